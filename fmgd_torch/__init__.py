@@ -1,0 +1,43 @@
+"""Fixed mini-batch gradient descent: split the data once, and reuse the batches every epoch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fmgd_torch.experiments.compare import compare as compare
+    from fmgd_torch.experiments.results import Comparison as Comparison
+    from fmgd_torch.optimizer import FMGD as FMGD
+    from fmgd_torch.packs.errors import PackError as PackError
+    from fmgd_torch.packs.reader import PackedShardDataset as PackedShardDataset
+    from fmgd_torch.packs.writer import pack as pack
+    from fmgd_torch.sampler import FixedPartitionSampler as FixedPartitionSampler
+    from fmgd_torch.schedulers import ExponentialDecay as ExponentialDecay
+    from fmgd_torch.schedulers import PolynomialDecay as PolynomialDecay
+    from fmgd_torch.schedulers import StagewiseDecay as StagewiseDecay
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `fmgd --help` does not wait for torch.
+_MODULES = {
+    "Comparison": "experiments.results",
+    "ExponentialDecay": "schedulers",
+    "FMGD": "optimizer",
+    "FixedPartitionSampler": "sampler",
+    "PackError": "packs.errors",
+    "PackedShardDataset": "packs.reader",
+    "PolynomialDecay": "schedulers",
+    "StagewiseDecay": "schedulers",
+    "compare": "experiments.compare",
+    "pack": "packs.writer",
+}
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,88 @@
+"""The `fmgd` command: arguments and error display.
+
+Each module here holds one `Command` dataclass, whose fields are the flags. It imports torch
+only inside `run`, so that `--help` answers at once.
+"""
+
+import dataclasses
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, NoReturn
+
+import tyro
+
+from fmgd_torch import __version__
+from fmgd_torch.cli.config_file import load_config
+
+COMMANDS = {
+    "compare": "Draw FMGD, sFMGD and SMGD loss curves on a generated regression",
+    "catdog": "Draw the same curves on photos, with the paper's CNN",
+    "reproduce": "Run one of the paper's regression studies, or all",
+    "fit": "Fit a linear, logistic or Poisson model to a table",
+    "pack": "Pack photos or a table into fixed batches",
+    "inspect": "Describe a pack",
+    "verify": "Check every byte of a pack",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Run a command. Set FMGD_TRACEBACK=1 to see where an error came from."""
+    name, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    if name in ("-h", "--help"):
+        print(_usage())
+    elif name == "--version":
+        print(f"fmgd {__version__}")
+    elif name in COMMANDS:
+        _run(name, arguments)
+    else:
+        _fail(f"There is no command {name!r}. Choose from {', '.join(COMMANDS)}.", status=2)
+
+
+def _run(name: str, arguments: list[str]) -> None:
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _parse(name, arguments).run()
+    except KeyboardInterrupt:
+        _fail("Interrupted.", status=130)
+    except (ValueError, OSError, ImportError, MemoryError, RuntimeError) as error:
+        if os.environ.get("FMGD_TRACEBACK"):
+            raise
+        _fail(str(error) or type(error).__name__)
+
+
+def _parse(name: str, arguments: list[str]) -> Any:
+    """Flags win over the `--config` file, which wins over the defaults."""
+    command_type = import_module(f"{__name__}.{name}").Command
+    options: dict[str, Any] = {
+        "prog": f"fmgd {name}",
+        "args": arguments,
+        "config": (tyro.conf.OmitArgPrefixes,),
+    }
+    command = tyro.cli(command_type, **options)
+    if getattr(command, "config", None) is None:
+        return command
+    settings = load_config(command.config, type(command.settings))
+    return tyro.cli(
+        command_type, default=dataclasses.replace(command, settings=settings), **options
+    )
+
+
+def _usage() -> str:
+    commands = "\n".join(f"  {name:<11}{summary}" for name, summary in COMMANDS.items())
+    return (
+        "usage: fmgd COMMAND [OPTIONS]\n\nFixed mini-batch gradient descent for PyTorch.\n\n"
+        f"{commands}\n\nRun `fmgd COMMAND --help` for a command's options."
+    )
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"fmgd: warning: {message}", file=sys.stderr)
+
+
+def _fail(message: str, status: int = 1) -> NoReturn:
+    print(f"fmgd: {message}", file=sys.stderr)
+    sys.exit(status)

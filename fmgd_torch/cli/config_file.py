@@ -1,0 +1,65 @@
+"""Reading a TOML file into a dataclass of settings."""
+
+import codecs
+import difflib
+import tomllib
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+
+Settings = TypeVar("Settings")
+
+_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
+
+
+def load_config(path: Path, settings_type: type[Settings]) -> Settings:
+    """Settings from the file's keys; what it leaves out keeps its default."""
+    types = get_type_hints(settings_type)
+    values = {}
+    for key, value in _read_toml(path).items():
+        if key not in types:
+            close = difflib.get_close_matches(key.lower(), types, n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"The keys are {', '.join(types)}."
+            raise ValueError(f"{path}: unknown key {key!r}. {hint}")
+        try:
+            values[key] = _convert(value, types[key])
+        except TypeError:
+            wanted = _describe(types[key])
+            raise ValueError(f"{path}: {key} must be {wanted}, not {value!r}.") from None
+    try:
+        return settings_type(**values)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    data = path.read_bytes()
+    utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return tomllib.loads(data.decode("utf-16" if utf16 else "utf-8-sig"))
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{path} is not UTF-8 text ({error}). Save it as UTF-8.") from error
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not valid TOML: {error}.") from error
+
+
+def _convert(value: Any, wanted: Any) -> Any:
+    origin, options = get_origin(wanted), get_args(wanted)
+    if origin in (Union, UnionType):  # TOML has no null: None can only be a default.
+        return _convert(value, next(option for option in options if option is not NoneType))
+    if origin is tuple and isinstance(value, list):
+        return tuple(_convert(item, options[0]) for item in value)
+    if wanted is float and type(value) is int:
+        return float(value)
+    if type(value) is wanted or (origin is Literal and value in options):
+        return value
+    raise TypeError
+
+
+def _describe(wanted: Any) -> str:
+    origin, options = get_origin(wanted), get_args(wanted)
+    if origin is Literal:
+        return f"one of {', '.join(map(repr, options))}"
+    if origin is tuple:
+        return f"a list, each item {_describe(options[0])}"
+    return _describe(options[0]) if options else _NAMES[wanted]

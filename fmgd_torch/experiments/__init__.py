@@ -1,0 +1,1 @@
+"""Comparisons of FMGD, sFMGD and SMGD, and the paper's studies."""

@@ -1,0 +1,1 @@
+"""Generalised linear models: families, the theory of FMGD, and fitting."""

@@ -1,0 +1,1 @@
+"""Batches collated once and stored ready to read."""

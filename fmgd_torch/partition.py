@@ -1,0 +1,128 @@
+"""Which samples are in which batch. The sampler, the packs and the simulations all ask here."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fmgd_torch.checks import one_of, whole_number
+
+Mode = Literal["fixed", "reordered", "shuffled", "replacement"]
+Indices = NDArray[np.integer[Any]]
+
+# Independent random streams of one seed. Packs on disk depend on these numbers.
+_MEMBERS, _ORDER, _REPLACEMENT = range(3)
+
+
+@dataclass(frozen=True)
+class Partition:
+    """The batches of every epoch, as a pure function of these fields.
+
+    Batch m of epoch t is `indices(t)[start(m):start(m + 1)]`, and the epoch visits the batches
+    in `order(t)`. Epochs and batches count from 0.
+
+    >>> partition = Partition(5, batch_size=2)
+    >>> [partition.start(m) for m in range(len(partition) + 1)]
+    [0, 2, 4, 5]
+    """
+
+    size: int
+    batch_size: int | None = None
+    num_batches: int | None = None
+    mode: Mode = "fixed"
+    seed: int = 0
+    drop_last: bool = False
+
+    def __post_init__(self) -> None:
+        if (self.batch_size is None) == (self.num_batches is None):
+            raise ValueError(
+                "Give exactly one of batch_size and num_batches, not "
+                f"batch_size={self.batch_size} and num_batches={self.num_batches}."
+            )
+        batching = "num_batches" if self.batch_size is None else "batch_size"
+        checked = {
+            "size": whole_number("The number of samples", self.size),
+            batching: whole_number(batching, getattr(self, batching)),
+            "mode": one_of("mode", self.mode, get_args(Mode)),
+            "seed": whole_number("seed", self.seed, minimum=0),
+            "drop_last": bool(self.drop_last),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if self.num_batches is not None and self.drop_last:
+            raise ValueError("num_batches leaves no short batch to drop. Leave out drop_last.")
+        if not 0 < len(self) <= self.size:
+            raise ValueError(
+                f"{self.size} samples are too few for {batching}={checked[batching]}"
+                f"{' with drop_last' if self.drop_last else ''}. Lower {batching}."
+            )
+
+    def __len__(self) -> int:
+        if self.batch_size is None:
+            assert self.num_batches is not None
+            return self.num_batches
+        return self.size // self.batch_size if self.drop_last else -(-self.size // self.batch_size)
+
+    @property
+    def keeps_batches(self) -> bool:
+        """Whether the same samples share a batch in every epoch."""
+        return self.mode in ("fixed", "reordered")
+
+    def start(self, batch: int) -> int:
+        """The number of samples in the batches before this one."""
+        if self.batch_size is not None:
+            return min(batch * self.batch_size, self.size)
+        smaller_size, larger_batches = divmod(self.size, len(self))
+        return batch * smaller_size + min(batch, larger_batches)
+
+    def length(self, batch: int) -> int:
+        """The number of samples in this batch. No batch is larger than the one before it."""
+        return self.start(batch + 1) - self.start(batch)
+
+    def indices(self, epoch: int = 0) -> Indices:
+        """The samples of all batches, end to end."""
+        if self.mode == "replacement":
+            random = self._random(_REPLACEMENT, epoch)
+            return random.randint(self.size, size=self.size, dtype=self._dtype)
+        indices = np.arange(self.size, dtype=self._dtype)
+        self._random(_MEMBERS, 0 if self.keeps_batches else epoch).shuffle(indices)
+        return indices
+
+    def positions(self) -> Indices:
+        """Where each sample stands in `indices()`: the inverse of the fixed permutation."""
+        indices = self.indices()
+        positions = np.empty_like(indices)
+        step = 1 << 20  # In pieces, because NumPy widens an index array to 64 bits.
+        for first in range(0, self.size, step):
+            piece = indices[first : first + step]
+            positions[piece] = np.arange(first, first + len(piece), dtype=self._dtype)
+        return positions
+
+    def order(self, epoch: int = 0) -> Indices:
+        """The batches in the order of their steps."""
+        order = np.arange(len(self), dtype=self._dtype)
+        if self.mode == "reordered":
+            # Only batches of one size trade places, so a step has the same size in every epoch.
+            if self.batch_size is None:
+                larger_batches = self.size % len(self)
+            else:
+                larger_batches = self.size // self.batch_size
+            random = self._random(_ORDER, epoch)
+            random.shuffle(order[:larger_batches])
+            random.shuffle(order[larger_batches:])
+        return order
+
+    @property
+    def _dtype(self) -> type[np.integer[Any]]:
+        return np.uint32 if self.size < 2**32 else np.int64
+
+    def _random(self, stream: int, epoch: int) -> np.random.RandomState:
+        # NumPy freezes RandomState's methods and PCG64's bits, but not Generator's methods.
+        sequence = np.random.SeedSequence(self.seed, spawn_key=(stream, epoch))
+        return np.random.RandomState(np.random.PCG64(sequence))
+
+
+def derive_seed(seed: int, *keys: int) -> int:
+    """An independent 32-bit seed for each tuple of keys, such as a replication's number."""
+    return int(np.random.SeedSequence(seed, spawn_key=keys).generate_state(1)[0])

@@ -1,0 +1,204 @@
+"""The paper's learning-rate schedules, for any torch optimizer."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+from fmgd_torch.checks import differences, real_number, whole_number
+
+
+class EpochDecay(LRScheduler, ABC):
+    """A rate that is constant within each epoch: the initial rate times a factor."""
+
+    def __init__(
+        self, optimizer: Optimizer, steps_per_epoch: int, last_epoch: int, **settings: Any
+    ) -> None:
+        self.steps_per_epoch = whole_number("steps_per_epoch", steps_per_epoch)
+        self._settings = {
+            "schedule": type(self).__name__,
+            "steps_per_epoch": self.steps_per_epoch,
+            **settings,
+        }
+        super().__init__(optimizer, last_epoch)
+
+    @abstractmethod
+    def _factor(self, epoch: int) -> float:
+        """α_t / α_1, where `epoch` is t and counts from 1."""
+
+    @property
+    @abstractmethod
+    def sum_diverges(self) -> bool:
+        """Whether Σα = ∞, so that training can travel any distance."""
+
+    @property
+    @abstractmethod
+    def square_sum_converges(self) -> bool:
+        """Whether Σα² < ∞, so that the batch noise dies out."""
+
+    @property
+    def meets_sum_conditions(self) -> bool:
+        """Whether both hold, as Theorem 3 asks."""
+        return self.sum_diverges and self.square_sum_converges
+
+    def get_lr(self) -> list[float | Tensor]:
+        factor = self._factor(max(self.last_epoch, 0) // self.steps_per_epoch + 1)
+        return [initial * factor for initial in self.base_lrs]
+
+    def state_dict(self) -> dict[str, Any]:
+        # The optimizer's rates, not ours: under SequentialLR another schedule may be in charge.
+        rates = [float(group["lr"]) for group in self.optimizer.param_groups]
+        return {**super().state_dict(), "rates": rates}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restore the schedule and the optimizer's rate, whichever of the two is loaded first."""
+        if changed := differences(state_dict.get("_settings", {}), self._settings):
+            raise ValueError(
+                f"This state is from another schedule: {changed}. "
+                "Build the scheduler with the saved settings."
+            )
+        state = dict(state_dict)
+        for group, rate in zip(self.optimizer.param_groups, state.pop("rates"), strict=True):
+            if isinstance(group["lr"], Tensor):
+                group["lr"].fill_(rate)
+            else:
+                group["lr"] = rate
+        super().load_state_dict(state)
+
+
+class PolynomialDecay(EpochDecay):
+    """α_t = c · t^(−γ) in epoch t = 1, 2, …, where c is the optimizer's rate.
+
+    Args:
+        power: γ. Theorem 3's sum conditions hold for 0.5 < γ ≤ 1.
+        steps_per_epoch: How many calls of `step()` make an epoch.
+
+    >>> import torch
+    >>> optimizer = torch.optim.SGD([torch.zeros(1)], lr=0.2)
+    >>> scheduler = PolynomialDecay(optimizer, power=1)
+    >>> for epoch in range(2):
+    ...     print(scheduler.get_last_lr())
+    ...     optimizer.step(); scheduler.step()
+    [0.2]
+    [0.1]
+    """
+
+    def __init__(
+        self, optimizer: Optimizer, power: float, *, steps_per_epoch: int = 1, last_epoch: int = -1
+    ) -> None:
+        self.power = real_number("power", power, allow_zero=True)
+        super().__init__(optimizer, steps_per_epoch, last_epoch, power=self.power)
+
+    def _factor(self, epoch: int) -> float:
+        return epoch**-self.power
+
+    @property
+    def sum_diverges(self) -> bool:
+        return self.power <= 1
+
+    @property
+    def square_sum_converges(self) -> bool:
+        return self.power > 0.5
+
+
+class ExponentialDecay(EpochDecay):
+    """α_t = c · γ^((t − 1) / b) in epoch t = 1, 2, …, where c is the optimizer's rate.
+
+    The rates have a finite sum, so training can stop short of the optimum.
+
+    Args:
+        rate: γ, between 0 and 1.
+        decay_epochs: b, the epochs over which the learning rate is multiplied by γ.
+        steps_per_epoch: How many calls of `step()` make an epoch.
+
+    >>> import torch
+    >>> optimizer = torch.optim.SGD([torch.zeros(1)], lr=1.0)
+    >>> scheduler = ExponentialDecay(optimizer, rate=0.25, decay_epochs=2)
+    >>> for epoch in range(3):
+    ...     print(scheduler.get_last_lr())
+    ...     optimizer.step(); scheduler.step()
+    [1.0]
+    [0.5]
+    [0.25]
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        rate: float,
+        decay_epochs: float = 1,
+        *,
+        steps_per_epoch: int = 1,
+        last_epoch: int = -1,
+    ) -> None:
+        self.rate = _decay_rate(rate)
+        self.decay_epochs = real_number("decay_epochs", decay_epochs)
+        super().__init__(
+            optimizer, steps_per_epoch, last_epoch, rate=self.rate, decay_epochs=self.decay_epochs
+        )
+
+    def _factor(self, epoch: int) -> float:
+        return self.rate ** ((epoch - 1) / self.decay_epochs)
+
+    @property
+    def sum_diverges(self) -> bool:
+        return False
+
+    @property
+    def square_sum_converges(self) -> bool:
+        return True
+
+
+class StagewiseDecay(EpochDecay):
+    """α = c / k, or c · γ^(k − 1), in stage k = 1, 2, …, where c is the optimizer's rate.
+
+    Args:
+        stage_epochs: The length of a stage.
+        rate: γ, between 0 and 1. Only c / k, without it, meets Theorem 3's sum conditions.
+        steps_per_epoch: How many calls of `step()` make an epoch.
+
+    >>> import torch
+    >>> optimizer = torch.optim.SGD([torch.zeros(1)], lr=1.0)
+    >>> scheduler = StagewiseDecay(optimizer, stage_epochs=2)
+    >>> for epoch in range(3):
+    ...     print(scheduler.get_last_lr())
+    ...     optimizer.step(); scheduler.step()
+    [1.0]
+    [1.0]
+    [0.5]
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        stage_epochs: int,
+        *,
+        rate: float | None = None,
+        steps_per_epoch: int = 1,
+        last_epoch: int = -1,
+    ) -> None:
+        self.stage_epochs = whole_number("stage_epochs", stage_epochs)
+        self.rate = None if rate is None else _decay_rate(rate)
+        super().__init__(
+            optimizer, steps_per_epoch, last_epoch, stage_epochs=self.stage_epochs, rate=self.rate
+        )
+
+    def _factor(self, epoch: int) -> float:
+        stage = (epoch - 1) // self.stage_epochs + 1
+        return 1 / stage if self.rate is None else self.rate ** (stage - 1)
+
+    @property
+    def sum_diverges(self) -> bool:
+        return self.rate is None
+
+    @property
+    def square_sum_converges(self) -> bool:
+        return True
+
+
+def _decay_rate(rate: float) -> float:
+    if real_number("rate", rate) >= 1:
+        raise ValueError(f"rate must be below 1, or the learning rate does not decay; got {rate}.")
+    return float(rate)

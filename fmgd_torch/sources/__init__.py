@@ -1,0 +1,1 @@
+"""Photos and tables as data to pack."""
