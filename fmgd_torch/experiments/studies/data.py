@@ -1,0 +1,44 @@
+"""The paper's generated regressions."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fmgd_torch.checks import one_of, whole_number
+from fmgd_torch.glm.families import FAMILIES
+
+_COEFFICIENTS = {"linear": 1.0, "logistic": 0.1, "poisson": 0.02}
+
+
+def generate(
+    family: str, *, num_samples: int = 5000, num_features: int = 50, seed: int = 0
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Draw x ~ N(0, Σ) and its response; return x, y and the true θ, in float64 on the CPU.
+
+    One seed gives the same x for every family.
+
+    >>> x, y, theta = generate("logistic", num_samples=200, num_features=2)
+    >>> tuple(x.shape), y.unique().tolist(), theta.tolist()
+    ((200, 2), [0.0, 1.0], [0.1, 0.1])
+    """
+    one_of("family", family, FAMILIES)
+    shape = whole_number("num_samples", num_samples), whole_number("num_features", num_features)
+    # NumPy freezes RandomState's methods, so a seed gives the same data in later releases.
+    random = np.random.RandomState(np.random.PCG64(whole_number("seed", seed, minimum=0)))
+    root = torch.linalg.cholesky(design_covariance(num_features))
+    x = torch.from_numpy(random.standard_normal(shape)) @ root.T
+    theta = torch.full((num_features,), _COEFFICIENTS[family], dtype=torch.float64)
+    mean = FAMILIES[family].mean(x @ theta).numpy()
+    if family == "linear":
+        y = random.normal(mean)
+    elif family == "logistic":
+        y = random.binomial(1, mean)
+    else:
+        y = random.poisson(mean)
+    return x, torch.tensor(y, dtype=torch.float64), theta
+
+
+def design_covariance(num_features: int) -> Tensor:
+    """Σ, whose entry (i, j) is 0.5^|i − j|."""
+    index = torch.arange(num_features, dtype=torch.float64)
+    return 0.5 ** (index[:, None] - index).abs()
