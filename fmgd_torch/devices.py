@@ -1,4 +1,8 @@
-"""Choosing where to compute."""
+"""Choosing where to compute, and moving batches there."""
+
+import copy
+from collections.abc import Callable, MutableMapping
+from typing import Any
 
 import torch
 
@@ -22,3 +26,17 @@ def choose_device(name: str | torch.device = "auto", *, float64: bool = False) -
             f"The device {str(name)!r} cannot be used ({cause}). Choose 'auto' or 'cpu'."
         ) from error
     return device
+
+
+def map_tensors(function: Callable[[torch.Tensor], torch.Tensor], nest: Any) -> Any:
+    """Apply `function` to every tensor in a nest of tuples, lists and mappings."""
+    if isinstance(nest, torch.Tensor):
+        return function(nest)
+    if isinstance(nest, MutableMapping):
+        mapped = copy.copy(nest)
+        mapped.update({key: map_tensors(function, value) for key, value in nest.items()})
+        return mapped
+    if isinstance(nest, list | tuple):
+        items = [map_tensors(function, item) for item in nest]
+        return type(nest)(*items) if hasattr(nest, "_fields") else type(nest)(items)
+    return nest

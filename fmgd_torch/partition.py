@@ -1,6 +1,7 @@
 """Which samples are in which batch. The sampler, the packs and the simulations all ask here."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -71,10 +72,20 @@ class Partition:
 
     def start(self, batch: int) -> int:
         """The number of samples in the batches before this one."""
-        if self.batch_size is not None:
-            return min(batch * self.batch_size, self.size)
-        smaller_size, larger_batches = divmod(self.size, len(self))
-        return batch * smaller_size + min(batch, larger_batches)
+        size, count, later_size = self._sizes
+        return batch * size if batch <= count else count * size + (batch - count) * later_size
+
+    def starts(self, batches: Indices) -> Indices:
+        """`start` of many batches at once."""
+        size, count, later_size = self._sizes
+        starts = np.minimum(batches, count) * size + np.maximum(batches - count, 0) * later_size
+        return np.minimum(starts, self.size)
+
+    def batch_at(self, positions: Indices | int) -> Indices:
+        """The batch that holds each of these places in `indices()`."""
+        size, count, later_size = self._sizes
+        later = np.maximum(positions - count * size, 0)
+        return (positions - later) // size + later // later_size
 
     def length(self, batch: int) -> int:
         """The number of samples in this batch. No batch is larger than the one before it."""
@@ -104,14 +115,24 @@ class Partition:
         order = np.arange(len(self), dtype=self._dtype)
         if self.mode == "reordered":
             # Only batches of one size trade places, so a step has the same size in every epoch.
-            if self.batch_size is None:
-                larger_batches = self.size % len(self)
-            else:
-                larger_batches = self.size // self.batch_size
+            _, larger_batches, _ = self._sizes
             random = self._random(_ORDER, epoch)
             random.shuffle(order[:larger_batches])
             random.shuffle(order[larger_batches:])
         return order
+
+    def describe(self) -> str:
+        batching = "num_batches" if self.batch_size is None else "batch_size"
+        return f"{batching}={getattr(self, batching)} and seed={self.seed}"
+
+    @cached_property
+    def _sizes(self) -> tuple[int, int, int]:
+        """The size of the larger batches, which come first, their number, and the others' size."""
+        if self.batch_size is None:
+            smaller_size, count = divmod(self.size, len(self))
+            return smaller_size + 1, count, smaller_size
+        count, left_over = divmod(self.size, self.batch_size)
+        return self.batch_size, count, left_over or self.batch_size
 
     @property
     def _dtype(self) -> type[np.integer[Any]]:

@@ -2,15 +2,17 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from dataclasses import asdict
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch.distributed as dist
 from torch.utils.data import Sampler
 
 from fmgd_torch.checks import differences, whole_number
 from fmgd_torch.partition import Indices, Mode, Partition
+
+Batch = TypeVar("Batch")
 
 
 class FixedPartitionSampler(Sampler[list[int]]):
@@ -71,17 +73,7 @@ class FixedPartitionSampler(Sampler[list[int]]):
         return len(self._partition)
 
     def __iter__(self) -> Iterator[list[int]]:
-        # A generator, because DataLoader makes an iterator that it never starts.
-        _refuse_accelerate_sharding()
-        epoch, first_step = self._begin_pass()
-        this_pass = self._pass
-        indices = self._indices(epoch)
-        for step, (start, stop) in enumerate(self._spans(epoch, first_step), first_step + 1):
-            if this_pass == self._pass:
-                self._next_batch = step
-            yield indices[start:stop].tolist()
-        if this_pass == self._pass:
-            self._move_to(epoch + 1, 0)
+        return self._pass_over(self._batches)
 
     def set_epoch(self, epoch: int, start_batch: int = 0) -> None:
         """Make the next pass run `epoch` from step `start_batch`; both count from 0.
@@ -99,11 +91,11 @@ class FixedPartitionSampler(Sampler[list[int]]):
         A stock DataLoader with workers reads ahead of training. To save in mid-epoch under one,
         use torchdata's StatefulDataLoader, or count steps and resume with `set_epoch`.
         """
-        return {**asdict(self._partition), "epoch": self._epoch, "next_batch": self._next_batch}
+        return {**self._settings(), "epoch": self._epoch, "next_batch": self._next_batch}
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Continue where the state was saved, on any number of ranks."""
-        settings = asdict(self._partition)
+        settings = self._settings()
         if changed := differences({key: state_dict.get(key) for key in settings}, settings):
             raise ValueError(
                 f"This state is from another partition: {changed}. "
@@ -125,7 +117,7 @@ class FixedPartitionSampler(Sampler[list[int]]):
         """
         length = self._partition.length(self._checked_step("step", step, len(self) - 1))
         rank, world_size = self._ranks()
-        start, stop = _share(length, rank, world_size)
+        start, stop = share_of(length, rank, world_size)
         return (stop - start) * world_size / length
 
     def batch_order(self, epoch: int) -> list[int]:
@@ -142,14 +134,30 @@ class FixedPartitionSampler(Sampler[list[int]]):
         """Itself: Lightning calls `set_epoch` on `batch_sampler.sampler` only."""
         return self
 
-    def _begin_pass(self) -> tuple[int, int]:
-        """Return the epoch and the first step of a new pass."""
-        if self._in_pass:
+    def _settings(self) -> dict[str, Any]:
+        return asdict(self._partition)
+
+    def _pass_over(self, batches: Callable[[int, int], Iterable[Batch]]) -> Iterator[Batch]:
+        """Yield `batches(epoch, first_step)`, and keep the position up to date.
+
+        Nothing happens before the first `next`: DataLoader makes an iterator that it never starts.
+        """
+        _refuse_accelerate_sharding()
+        if self._in_pass:  # The last pass was abandoned, or stopped on its last batch.
             self._move_to(self._epoch + 1, 0)
-        else:
-            self._move_to(self._epoch, self._next_batch)
-        self._in_pass = True
-        return self._epoch, self._next_batch
+        epoch, first_step = self._epoch, self._next_batch
+        self._move_to(epoch, first_step)
+        self._in_pass, this_pass = True, self._pass
+        for step, batch in enumerate(batches(epoch, first_step), first_step + 1):
+            if this_pass == self._pass:
+                self._next_batch = step
+            yield batch
+        if this_pass == self._pass:
+            self._move_to(epoch + 1, 0)
+
+    def _batches(self, epoch: int, first_step: int) -> Iterator[list[int]]:
+        indices = self._indices(epoch)
+        return (indices[start:stop].tolist() for start, stop in self._spans(epoch, first_step))
 
     def _move_to(self, epoch: int, next_batch: int) -> None:
         self._epoch, self._next_batch = epoch, next_batch
@@ -169,7 +177,7 @@ class FixedPartitionSampler(Sampler[list[int]]):
         rank, world_size = self._ranks()
         for batch in map(int, partition.order(epoch)[first_step:]):
             first = partition.start(batch)
-            start, stop = _share(partition.start(batch + 1) - first, rank, world_size)
+            start, stop = share_of(partition.start(batch + 1) - first, rank, world_size)
             yield first + start, first + stop
 
     def _ranks(self) -> tuple[int, int]:
@@ -231,7 +239,8 @@ def warn_of_short_batch(partition: Partition) -> None:
         )
 
 
-def _share(length: int, rank: int, world_size: int) -> tuple[int, int]:
+def share_of(length: int, rank: int, world_size: int) -> tuple[int, int]:
+    """Where a rank's slice of a batch starts and stops."""
     return length * rank // world_size, length * (rank + 1) // world_size
 
 
