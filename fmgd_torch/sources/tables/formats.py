@@ -1,0 +1,182 @@
+"""CSV, Parquet and data frames behind one interface: named columns, in chunks of Arrow arrays."""
+
+import csv
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any, Protocol
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet
+
+from fmgd_torch.sources.tables.layout import Record, checked_lines, detect_layout, records
+from fmgd_torch.sources.tables.opening import damaged, is_parquet, open_bytes, open_text
+from fmgd_torch.sources.tables.options import TableOptions
+from fmgd_torch.sources.tables.spelling import Spelling, clean_label
+
+_CHUNK_CELLS = 1 << 19
+
+
+class Format(Protocol):
+    title: str
+    names: list[str]
+    spelling: Spelling
+
+    def chunks(self, columns: list[int]) -> Iterator[list[Any]]:
+        """The chosen columns, some thousands of rows at a time."""
+
+    def place(self, row: int) -> str:
+        """Where a user finds this row of data, counted from 0."""
+
+
+def open_table(source: Any, options: TableOptions) -> Format:
+    """`source` is a `Path`, or anything that `pyarrow.table` takes."""
+    if not isinstance(source, Path):
+        return Frame(source, options)
+    return Parquet(source, options) if is_parquet(source) else Delimited(source, options)
+
+
+class Delimited:
+    """Arrow parses the rows. It knows no line numbers, so `csv` reads again to place a fault."""
+
+    def __init__(self, path: Path, options: TableOptions) -> None:
+        self._path = path
+        self._layout = detect_layout(path, options)
+        self.title = str(path)
+        self.names = self._layout.names
+        self.spelling = self._layout.spelling
+
+    def chunks(self, columns: list[int]) -> Iterator[list[Any]]:
+        quotes_checked = False
+        try:
+            for batch in self._batches():
+                # A quote left open swallows the rows below it, and Arrow does not object.
+                if not quotes_checked and any(map(_has_line_break, batch.columns)):
+                    self._raise_first_fault()
+                    quotes_checked = True
+                rows = _without_blank_rows(batch)
+                yield [rows.column(j) for j in columns]
+        except (pa.ArrowInvalid, UnicodeError, OSError) as error:
+            self._raise_first_fault()
+            if next(self._records(), None) is not None:
+                raise damaged(self._path, error) from error
+
+    def place(self, row: int) -> str:
+        try:
+            return f"line {next(islice(self._records(), row, None)).line}"
+        except csv.Error:  # A cell above is longer than `csv` allows.
+            return f"row {row + 1}"
+
+    def _batches(self) -> Iterator[Any]:
+        layout, keys = self._layout, [str(j) for j in range(len(self.names))]
+        reading = pyarrow.csv.ReadOptions(
+            column_names=keys,
+            skip_rows=layout.lines_above,
+            encoding="utf8" if layout.encoding == "utf-8" else layout.encoding,
+            block_size=max(1 << 20, 4096 * len(keys)),
+            use_threads=False,
+        )
+        parsing = pyarrow.csv.ParseOptions(
+            delimiter=layout.separator,
+            newlines_in_values=True,
+            invalid_row_handler=lambda row: (
+                "error" if row.text.replace(layout.separator, "").strip() else "skip"
+            ),
+        )
+        # As text, because a type guessed from the first rows can be wrong for the last.
+        as_text = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string()))
+        with open_bytes(self._path) as stream:
+            yield from pyarrow.csv.open_csv(stream, reading, parsing, as_text)
+
+    def _records(self, *, strict: bool = False) -> Iterator[Record]:
+        layout = self._layout
+        with open_text(self._path, layout.encoding) as text:
+            lines = checked_lines(text, self._path, layout.encoding)
+            below = islice(lines, layout.lines_above, None)
+            yield from records(below, layout.separator, layout.lines_above, strict=strict)
+
+    def _raise_first_fault(self) -> None:
+        try:
+            for row in self._records(strict=True):
+                if len(row.cells) != len(self.names):
+                    raise ValueError(
+                        f"{self._path}, line {row.line}: {len(self.names)} fields were expected, "
+                        f"but there are {len(row.cells)}, from {row.cells[0][:40]!r} on. Mend or "
+                        f"delete that line, and quote values that hold {self._layout.separator!r}."
+                    )
+        except csv.Error as error:
+            raise ValueError(
+                f'{self._path}: a quote is left open ({error}). Close it, or write it as "".'
+            ) from error
+
+
+class Parquet:
+    def __init__(self, path: Path, options: TableOptions) -> None:
+        self._path = path
+        try:
+            self._fields = pyarrow.parquet.read_schema(str(path)).names
+        except (pa.ArrowException, OSError) as error:
+            raise damaged(path, error) from error
+        self.title = str(path)
+        self.names = _field_names(self._fields)
+        self.spelling = Spelling(options.decimal, options.missing)
+
+    def chunks(self, columns: list[int]) -> Iterator[list[Any]]:
+        fields = [self._fields[j] for j in columns]
+        rows = _CHUNK_CELLS // len(fields) + 1
+        try:
+            # A small buffer, so that a huge row group is not read whole.
+            with pyarrow.parquet.ParquetFile(
+                str(self._path), buffer_size=1 << 16, pre_buffer=False
+            ) as file:
+                for batch in file.iter_batches(rows, columns=fields, use_threads=False):
+                    yield [batch.column(field) for field in fields]
+        except (pa.ArrowException, OSError) as error:
+            raise damaged(self._path, error) from error
+
+    def place(self, row: int) -> str:
+        return f"row {row + 1}"
+
+
+class Frame:
+    """A pandas or Polars data frame, an Arrow table, or a dict of columns."""
+
+    title = "The table"
+
+    def __init__(self, frame: Any, options: TableOptions) -> None:
+        try:
+            self._table = pa.table(frame)
+        except pa.ArrowException as error:
+            raise ValueError(
+                f"The table cannot be read ({error}). Give all columns one length, each one type."
+            ) from error
+        self.names = _field_names(self._table.column_names)
+        self.spelling = Spelling(options.decimal, options.missing)
+
+    def chunks(self, columns: list[int]) -> Iterator[list[Any]]:
+        for batch in self._table.select(columns).to_batches(_CHUNK_CELLS // len(columns) + 1):
+            yield batch.columns
+
+    def place(self, row: int) -> str:
+        return f"row {row} (from 0)"
+
+
+def _field_names(fields: list[str]) -> list[str]:
+    """pandas stores an index without a name as a column."""
+    return ["" if field.startswith("__index_level_") else clean_label(field) for field in fields]
+
+
+def _has_line_break(cells: Any) -> bool:
+    text = bytes(cells.buffers()[2] or b"")
+    return b"\n" in text or b"\r" in text
+
+
+def _without_blank_rows(batch: Any) -> Any:
+    blank = pa.scalar(True)
+    for cells in batch.columns:
+        blank = pc.and_(blank, pc.equal(pc.utf8_trim_whitespace(cells), ""))
+        if not pc.any(blank).as_py():
+            return batch
+    return batch.filter(pc.invert(blank))

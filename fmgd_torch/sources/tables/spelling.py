@@ -1,0 +1,111 @@
+"""How people write numbers, labels and missing values."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", ".", "?")
+
+_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
+_THOUSANDS = {".": "[, '’\u00a0\u202f]", ",": "[. '’\u00a0\u202f]"}
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_FRACTION = {
+    ".": re.compile(r"[+-]?(\d*|\d{1,3}([, '’]\d{3})+)\.\d+([eE][+-]?\d+)?|\d{1,3}(,\d{3}){2,}"),
+    ",": re.compile(r"[+-]?(\d*|\d{1,3}([. '’]\d{3})+),\d+([eE][+-]?\d+)?|\d{1,3}(\.\d{3}){2,}"),
+}
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """One table's conventions. Its methods take Arrow arrays of strings."""
+
+    decimal: str | None = None
+    """None if the table does not show it: then it is a point, and digits are not grouped."""
+    missing: tuple[str, ...] | None = None
+    doubtful_point: bool = False
+    """Whether 1.234 could be a whole number here."""
+
+    def is_missing(self, label: str) -> bool:
+        return label.lower() in self._missing_words
+
+    def numbers(self, cells: Any) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+        """The cells' values, NaN where there is none, and which cells are not numbers."""
+        if self.decimal != "," and self.missing is None and not self.doubtful_point:
+            try:  # Most columns need no cleaning.
+                return as_floats(cells), np.zeros(len(cells), dtype=bool)
+            except pa.ArrowInvalid:
+                pass
+        cells = pc.utf8_lower(pc.utf8_trim(pc.utf8_trim_whitespace(cells.fill_null("")), "\"'"))
+        missing = pc.is_in(cells, pa.array(self._missing_words, cells.type))
+        cells = pc.replace_substring(cells, "−", "-")
+        for word, digit in (("true", "1"), ("false", "0")):
+            cells = pc.if_else(pc.equal(cells, word), digit, cells)
+        if self.decimal is not None:
+            cells = self._ungrouped(cells, self.decimal)
+        if self.decimal == ",":  # A point that is left is no decimal mark, so it must not parse.
+            cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
+        valid = pc.and_not(pc.match_substring_regex(cells, _NUMBER), missing)
+        if self.doubtful_point:
+            valid = pc.and_not(valid, pc.match_substring_regex(cells, f"^{_EITHER_WAY.pattern}$"))
+        unreadable = ~pc.or_(valid, missing).to_numpy(zero_copy_only=False)
+        return as_floats(pc.if_else(valid, cells, None)), unreadable
+
+    @property
+    def _missing_words(self) -> list[str]:
+        return ["", *map(str.lower, MISSING if self.missing is None else self.missing)]
+
+    @staticmethod
+    def _ungrouped(cells: Any, decimal: str) -> Any:
+        mark = _THOUSANDS[decimal]
+        pattern = rf"^[+-]?[1-9]\d{{0,2}}({mark}\d{{3}})+([{decimal}]\d*)?$"
+        grouped = pc.match_substring_regex(cells, pattern)
+        if not pc.any(grouped).as_py():
+            return cells
+        return pc.if_else(grouped, pc.replace_substring_regex(cells, mark, ""), cells)
+
+
+def detect_spelling(
+    cells: Iterable[str], separator: str, decimal: str | None, missing: tuple[str, ...] | None
+) -> Spelling:
+    """Find the decimal mark from the cells that can be read in only one way."""
+    if decimal is not None:
+        return Spelling(decimal, missing)
+    votes = Counter(
+        mark
+        for cell in map(clean_label, cells)
+        for mark, pattern in _FRACTION.items()
+        if pattern.fullmatch(cell) and not _EITHER_WAY.fullmatch(cell)
+    )
+    if len(votes) == 1:
+        return Spelling(next(iter(votes)), missing)
+    # Semicolons come from the countries where a point groups thousands.
+    return Spelling(None, missing, doubtful_point=separator == ";")
+
+
+def as_floats(cells: Any) -> NDArray[np.float64]:
+    return pc.cast(cells, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+
+
+def clean_label(text: str) -> str:
+    """Remove what a reader would not see or count: spare spaces, quotes, control characters."""
+    text = " ".join(unicodedata.normalize("NFC", text).split())
+    if not text.isprintable():
+        text = "".join(
+            c for c in text if unicodedata.category(c) != "Cc" and c not in "\ufeff\u200b"
+        )
+    if len(text) > 1 and text[0] == text[-1] and text[0] in "\"'":
+        text = text[1:-1].strip()
+    return text
+
+
+def looks_numeric(label: str) -> bool:
+    """True also of dates and amounts, which must be refused rather than made indicators."""
+    return bool(re.match(r"[\W_]*\d", label)) or label.lower() in ("true", "false")
