@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from fmgd_torch.checks import one_of, whole_number
@@ -25,20 +26,20 @@ def generate(
     shape = whole_number("num_samples", num_samples), whole_number("num_features", num_features)
     # NumPy freezes RandomState's methods, so a seed gives the same data in later releases.
     random = np.random.RandomState(np.random.PCG64(whole_number("seed", seed, minimum=0)))
-    root = torch.linalg.cholesky(design_covariance(num_features))
+    root = torch.linalg.cholesky(_covariance(num_features))
     x = torch.from_numpy(random.standard_normal(shape)) @ root.T
     theta = torch.full((num_features,), _COEFFICIENTS[family], dtype=torch.float64)
     mean = FAMILIES[family].mean(x @ theta).numpy()
+    return x, torch.tensor(_responses(family, mean, random), dtype=torch.float64), theta
+
+
+def _responses(family: str, mean: NDArray[np.float64], random: np.random.RandomState) -> ArrayLike:
     if family == "linear":
-        y = random.normal(mean)
-    elif family == "logistic":
-        y = random.binomial(1, mean)
-    else:
-        y = random.poisson(mean)
-    return x, torch.tensor(y, dtype=torch.float64), theta
+        return random.normal(mean)
+    return random.binomial(1, mean) if family == "logistic" else random.poisson(mean)
 
 
-def design_covariance(num_features: int) -> Tensor:
+def _covariance(num_features: int) -> Tensor:
     """Σ, whose entry (i, j) is 0.5^|i − j|."""
     index = torch.arange(num_features, dtype=torch.float64)
     return 0.5 ** (index[:, None] - index).abs()
