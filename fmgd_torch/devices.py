@@ -1,6 +1,7 @@
 """Choosing where to compute, and moving batches there."""
 
 import copy
+import os
 from collections.abc import Callable, MutableMapping
 from typing import Any
 
@@ -28,6 +29,16 @@ def choose_device(name: str | torch.device = "auto", *, float64: bool = False) -
     return device
 
 
+def fast_dtype(device: torch.device) -> torch.dtype | None:
+    """The 16-bit dtype that this device computes faster in, if there is one."""
+    if device.type == "cuda":
+        major, _ = torch.cuda.get_device_capability(device)
+        return torch.bfloat16 if major >= 8 else torch.float16 if major == 7 else None
+    # Without these instructions bfloat16 is emulated, and far slower than float32.
+    has_bfloat16 = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+    return torch.bfloat16 if device.type == "cpu" and has_bfloat16() else None
+
+
 def map_tensors(function: Callable[[torch.Tensor], torch.Tensor], nest: Any) -> Any:
     """Apply `function` to every tensor in a nest of tuples, lists and mappings."""
     if isinstance(nest, torch.Tensor):
@@ -40,3 +51,9 @@ def map_tensors(function: Callable[[torch.Tensor], torch.Tensor], nest: Any) -> 
         items = [map_tensors(function, item) for item in nest]
         return type(nest)(*items) if hasattr(nest, "_fields") else type(nest)(items)
     return nest
+
+
+def default_workers() -> int:
+    """How many processes to decode with: one for each usable core, up to 8, or none on one."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores, 8) if cores and cores > 1 else 0

@@ -1,0 +1,35 @@
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from fmgd_torch.experiments.catdog.config import MICROSOFT_URL, CatDogConfig
+
+
+@dataclass(frozen=True)
+class Command:
+    """Draw FMGD, sFMGD and SMGD curves on photos. Run it again to continue an interrupted run."""
+
+    data: Path | None = None
+    """A folder or zip: class folders, with or without train and validation, or cat.0.jpg names."""
+    download: bool = False
+    """Fetch Microsoft's cats and dogs (825 MB) to --data, or to data/catdog.zip, if absent."""
+    url: str = MICROSOFT_URL
+    """What --download fetches."""
+    out: Path = Path("runs/catdog")
+    """The folder for curves and checkpoints."""
+    cache: Path | None = None
+    """The folder for the packed photos, which runs can share. By default OUT/packs."""
+    config: Path | None = None
+    """A TOML file of settings. Flags win over it."""
+    settings: CatDogConfig = field(default_factory=CatDogConfig)
+
+    def run(self) -> None:
+        if self.data is None and not self.download:
+            raise ValueError("Give a folder or zip of photos as --data, or add --download.")
+        from fmgd_torch.experiments.catdog.run import run_catdog
+
+        data = self.data or Path("data/catdog.zip")
+        if self.download and (data.is_dir() or data.suffix.lower() != ".zip"):
+            data /= "catdog.zip"
+        url = self.url if self.download else None
+        if result := run_catdog(data, self.out, self.settings, cache=self.cache, url=url):
+            print(f"{result}\nFigure: {self.out / 'curves.png'}")

@@ -1,0 +1,80 @@
+"""One file for each method and replication, replaced atomically after every epoch."""
+
+import json
+import pickle
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from fmgd_torch.checks import differences
+from fmgd_torch.files import replacing
+
+VERSION = 1
+
+
+def checkpoint_path(out: Path, method: str, replication: int) -> Path:
+    return out / "checkpoints" / f"{method}-{replication}.pt"
+
+
+def save_checkpoint(path: Path, state: dict[str, Any]) -> None:
+    with replacing(path) as scratch:
+        try:
+            torch.save({"version": VERSION, **state}, scratch)
+        except RuntimeError as error:  # How torch reports a full disk.
+            raise OSError(f"{path} cannot be written ({error}). Free some space.") from error
+
+
+def load_checkpoint(path: Path, settings: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The saved state, or None if there is none yet."""
+    for scratch in path.parent.glob(f".*.partial.{path.name}"):  # Left by a killed run.
+        scratch.unlink()
+    if not path.exists():
+        return None
+    try:
+        with zipfile.ZipFile(path) as archive:  # torch.load does not check the CRCs.
+            if archive.testzip() is not None:
+                raise ValueError("it fails its checksum")
+        state = torch.load(path, map_location="cpu", weights_only=True)
+        version = state["version"]
+    except (
+        zipfile.BadZipFile,
+        pickle.UnpicklingError,
+        RuntimeError,
+        ValueError,
+        KeyError,
+    ) as error:
+        raise ValueError(
+            f"{path} cannot be loaded ({error}). Delete it to train that method from the start."
+        ) from error
+    if version != VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to {VERSION}. "
+            "Upgrade fmgd_torch."
+        )
+    _refuse_differences(path.parents[1], state["settings"], settings)
+    return state
+
+
+def refuse_other_run(out: Path, settings: Mapping[str, Any]) -> None:
+    """Refuse a folder whose `run.json` disagrees with any of these settings."""
+    path = out / "run.json"
+    if not path.exists():
+        return
+    try:
+        saved = dict(json.loads(path.read_bytes())["settings"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is not from a run of ours. Choose another folder.") from error
+    _refuse_differences(out, {key: saved.get(key) for key in settings}, settings)
+
+
+def _refuse_differences(out: Path, saved: Mapping[str, Any], current: Mapping[str, Any]) -> None:
+    if changed := differences(
+        saved, {key: json.loads(json.dumps(current.get(key))) for key in saved}
+    ):
+        raise ValueError(
+            f"{out} holds a run with other settings: {changed}. "
+            "Use those settings to continue it, or choose another folder."
+        )

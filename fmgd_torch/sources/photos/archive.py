@@ -1,0 +1,100 @@
+"""The photo files in a folder or a zip, behind one interface."""
+
+import os
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import xxhash
+
+MAX_FILE_BYTES = 512 * 2**20
+# HEIC and AVIF are not decoded, but they are photos: they get listed as skipped, not ignored.
+_SUFFIXES = {
+    *(".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".gif", ".webp"),
+    *(".tif", ".tiff", ".ppm", ".pgm", ".heic", ".heif", ".avif"),
+}
+
+
+class PhotoArchive:
+    """Names are relative and use `/`, so a folder and its zip list the same ones."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._is_folder = path.is_dir()
+        self._zips: dict[int, zipfile.ZipFile] = {}
+        if not path.exists():
+            raise FileNotFoundError(f"{path} does not exist. Give a folder or a zip of photos.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_zips": {}}
+
+    def scan(self) -> tuple[list[str], str]:
+        """The photos' names in order, and a fingerprint that changes when any photo does."""
+        entries = sorted(self._folder_entries() if self._is_folder else self._zip_entries())
+        return [name for name, *_ in entries], xxhash.xxh3_128_hexdigest(ascii(entries).encode())
+
+    def read(self, name: str) -> bytes:
+        """Return a file's bytes, or raise ValueError with the cause."""
+        try:
+            if self._is_folder:
+                _check_size((self.path / name).stat().st_size)
+                return (self.path / name).read_bytes()
+            member = self._zip().NameToInfo.get(name) or self._zip().getinfo(
+                name.replace("/", "\\")
+            )
+            _check_size(member.file_size)
+            with self._zip().open(member) as file:
+                return file.read(member.file_size + 1)  # Bounded, even if the zip lies.
+        except Exception as error:  # zipfile and its codecs raise many types.
+            raise ValueError(getattr(error, "strerror", None) or str(error)) from error
+
+    def close(self) -> None:
+        while self._zips:
+            self._zips.popitem()[1].close()
+
+    def _zip(self) -> zipfile.ZipFile:
+        # One for each process: forked workers would otherwise share a file position.
+        if os.getpid() not in self._zips:
+            try:
+                self._zips[os.getpid()] = zipfile.ZipFile(self.path)
+            except zipfile.BadZipFile as error:
+                raise ValueError(
+                    f"{self.path} is neither a folder nor a whole zip. "
+                    "If it is a download, it may be cut short: fetch it again."
+                ) from error
+        return self._zips[os.getpid()]
+
+    def _zip_entries(self) -> Iterator[tuple[str, int, int]]:
+        for member in self._zip().infolist():
+            name = member.filename.replace("\\", "/")
+            if not member.is_dir() and _is_photo(name):
+                yield name, member.file_size, member.CRC
+
+    def _folder_entries(self, *parts: str) -> Iterator[tuple[str, int, int]]:
+        folder = self.path.joinpath(*parts)
+        for entry in list(os.scandir(folder)):
+            name = "/".join([*parts, entry.name])
+            if entry.is_dir():
+                loops = entry.is_symlink() and folder.resolve().is_relative_to(
+                    Path(entry).resolve()
+                )
+                if not _is_junk(entry.name) and not loops:
+                    yield from self._folder_entries(*parts, entry.name)
+            elif _is_photo(name):
+                status = entry.stat(follow_symlinks=entry.is_file())
+                yield name, status.st_size, status.st_mtime_ns
+
+
+def _is_junk(part: str) -> bool:
+    return part.startswith(".") or part.upper() in ("__MACOSX", "@EADIR")
+
+
+def _is_photo(name: str) -> bool:
+    path = PurePosixPath(name)
+    return path.suffix.lower() in _SUFFIXES and not any(map(_is_junk, path.parts))
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise ValueError(f"its {size:,} bytes are over the limit of {MAX_FILE_BYTES:,}")

@@ -1,0 +1,99 @@
+"""Decoding photos once, into packs of uint8 pixels and class numbers."""
+
+from contextlib import closing
+from pathlib import Path
+
+from fmgd_torch.packs.cache import holds
+from fmgd_torch.packs.staging import check_destination
+from fmgd_torch.partition import Partition
+from fmgd_torch.sources.photos.archive import PhotoArchive
+from fmgd_torch.sources.photos.layout import Layout, find_layout, stratified_split
+from fmgd_torch.sources.photos.spool import PhotoSpool
+
+
+def pack_photos(
+    source: Path,
+    destination: Path,
+    *,
+    side: int,
+    batch_size: int,
+    seed: int = 0,
+    num_workers: int = 0,
+    overwrite: bool = False,
+    batches_per_shard: int | None = None,
+    progress: bool = True,
+) -> None:
+    """Pack all the photos of a folder or zip that has no validation split."""
+    Partition(1, batch_size, seed=seed)  # Checks the options before the long part.
+    check_destination(destination, overwrite)
+    with closing(PhotoArchive(source)) as archive:
+        names, _ = archive.scan()
+        layout = _layout(source, names)
+        if layout.validation:
+            raise ValueError(
+                f"{source} has a training and a validation split, which one pack would mix. "
+                "Pack each split's folder by itself."
+            )
+        with closing(PhotoSpool(destination.parent, layout, side, progress)) as photos:
+            photos.fill(archive, names, num_workers)
+            labels = photos.readable(layout.train)
+            photos.write(labels, destination, batch_size, seed, {}, overwrite, batches_per_shard)
+
+
+def pack_splits(
+    source: Path,
+    folder: Path,
+    *,
+    side: int,
+    batch_size: int,
+    seed: int,
+    train_fraction: float,
+    max_photos: int | None = None,
+    num_workers: int = 0,
+    progress: bool = True,
+) -> tuple[Path, Path]:
+    """Make the training and the validation pack in `folder`, unless they are there already."""
+    paths = folder / "train.pack", folder / "validation.pack"
+    with closing(PhotoArchive(source)) as archive:
+        names, fingerprint = archive.scan()
+        made_from = {
+            "photos": fingerprint,
+            "side": side,
+            "batch_size": batch_size,
+            "seed": seed,
+            "train_fraction": train_fraction,
+            "max_photos": max_photos,
+        }
+        if all(holds(path, made_from) for path in paths):
+            return paths
+        for path in paths:
+            check_destination(path, overwrite=True)
+        layout = _layout(source, names)
+        if max_photos is not None:
+            layout, names = _thinned(layout, names, max_photos, seed)
+        with closing(PhotoSpool(folder, layout, side, progress)) as photos:
+            photos.fill(archive, names, num_workers)
+            splits = photos.readable(layout.train), photos.readable(layout.validation)
+            if not layout.validation:
+                splits = stratified_split(splits[0], train_fraction, seed)
+            for labels, path in zip(splits, paths, strict=True):
+                photos.write(labels, path, batch_size, seed, {"source": made_from}, overwrite=True)
+    return paths
+
+
+def _layout(source: Path, names: list[str]) -> Layout:
+    try:
+        return find_layout(names)
+    except ValueError as error:
+        raise ValueError(f"{source}: {error}") from error
+
+
+def _thinned(layout: Layout, names: list[str], most: int, seed: int) -> tuple[Layout, list[str]]:
+    """About `most` photos, with the same share of every class and split."""
+    fraction = most / (len(layout.train) + len(layout.validation))
+    if fraction >= 1:
+        return layout, names
+    train, validation = (
+        stratified_split(s, fraction, seed)[0] for s in (layout.train, layout.validation)
+    )
+    return Layout(layout.classes, train, validation), [*train, *validation]
