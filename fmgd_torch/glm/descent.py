@@ -13,8 +13,8 @@ from fmgd_torch.glm.problem import Problem, require_finite, spectrum
 from fmgd_torch.glm.rows import Array, Rows
 
 # An epoch shrinks the error by exp(−αM), and the cycle round the optimum widens with α.
-_MOST_RATE_PER_EPOCH = 8.0
-_TOLERANCE = 0.05  # Standard errors still to go, by a cautious estimate.
+_MOST_RATE_PER_EPOCH = 6.0
+_TOLERANCE = 0.02  # Standard errors from the cycle's mean, as foreseen from the last move.
 _CURVATURE_DRIFT = 1.3  # Beyond this factor, in any direction, the whitening is renewed.
 _VANISHING_CURVATURE = 1e-4  # It suggests separation, which is for Newton's method to judge.
 
@@ -68,7 +68,7 @@ def _run_epochs(problem: Problem, rows: Rows, theta: Array, epochs: Any) -> Desc
         if max(curvatures[-1], 1 / curvatures[0]) > _CURVATURE_DRIFT:
             whitening = _whitening(here.hessian)
             rate = min(2 * rate, _rate(problem, rows, theta, whitening))
-        elif moved <= _TOLERANCE * math.expm1(rate_per_epoch / 2):
+        elif count > 1 and moved <= _TOLERANCE * math.expm1(rate_per_epoch):
             return Descent(theta, count, settled=True)
     return Descent(theta, count, settled=False)
 

@@ -128,13 +128,15 @@ def _from_table(source: Any, options: TableOptions, batch_size: int, seed: int) 
 
 
 def _from_pack(packed: PackedShardDataset, options: TableOptions) -> Data:
-    table = packed.metadata.get("table") or _describe_pairs(packed)
+    if table := packed.metadata.get("table"):  # It has no gaps left to drop.
+        options = dataclasses.replace(options, drop_missing=False)
+    else:
+        table = _describe_pairs(packed)
     columns = [Column(**column) for column in table["columns"]]
     chosen = _choose_from_pack(columns, options, table["target"])
     *predictors, target = (columns[j] for j in chosen)
-    run_batches = max(
-        1, _RUN_CELLS * len(packed) // packed.num_samples // (len(term_names(predictors)) + 1)
-    )
+    batch_cells = packed.num_samples // len(packed) * (len(term_names(predictors)) + 1)
+    run_batches = max(1, _RUN_CELLS // batch_cells)
 
     def runs() -> Iterator[Run]:
         for batch, edges in read_runs(packed):
@@ -161,6 +163,13 @@ def _describe_pairs(packed: PackedShardDataset) -> dict[str, Any]:
     ):
         raise ValueError(f"{packed} holds neither a table nor (x, y) pairs of tensors.")
     columns = [*_numbered(as_matrix(batch[0]).shape[1]), Column("y")]
+    for (x, y), _ in read_runs(packed):
+        finite = np.append(np.isfinite(as_matrix(x)).all(axis=0), np.isfinite(as_matrix(y)).all())
+        if not finite.all():
+            raise ValueError(
+                f"{packed} holds NaN or infinity in {columns[finite.argmin()].name!r}. "
+                "Pack the data again without those samples."
+            )
     return {"columns": list(map(dataclasses.asdict, columns)), "target": "y", "rows_dropped": 0}
 
 
@@ -171,7 +180,7 @@ def _choose_from_pack(
     for name, value in dataclasses.asdict(options).items():
         if value != getattr(choice, name):
             flag = name.replace("_", "-")
-            raise ValueError(f"A pack's rows are already read. Give --{flag} to fmgd pack instead.")
+            raise ValueError(f"A pack's rows are already read. Give --{flag} when packing instead.")
     if (target := options.target or target) is None:
         raise ValueError("Name the response column with --target.")
     names = [column.name for column in columns]

@@ -68,22 +68,29 @@ def epoch(
     for m in range(len(batches)):
         longest = max(longest, batches[m, 1] - batches[m, 0])
     residuals = np.empty(longest, x.dtype)
+    # Memory is the limit, so it must never be idle: the next batch is fetched at an even pace
+    # through the three products, and in a burst before each stretch between them.
+    burst = longest * p // 12
+    vectors = _padded(p, x) * x.itemsize // VECTOR_BYTES
+    pace = (longest * p - 2 * burst) // (vectors * (longest + p // 2)) + 1
     for m in range(len(batches)):
         start, stop = batches[m, 0], batches[m, 1]
         batch = _with_margin(x, start, stop)
-        intercept = theta[p]
+        intercept = float(theta[p])
         for j in range(p):
             slopes[j] = theta[j]
             intercept -= slopes[j] * centre[j]
-        # Memory is the limit, so each product fetches half of the next batch as it goes.
-        ahead = batches[min(m + 1, len(batches) - 1), 0] * p
-        _row_products(batch, slopes, residuals, x, ahead)
+        upcoming = batches[min(m + 1, len(batches) - 1), 0]
+        ahead = _row_products(batch, slopes, residuals, x, upcoming * p, pace)
+        ahead = _fetch(x, ahead, burst)
         residual_sum = _to_residuals(family, residuals, intercept, y[start:stop])
-        _column_products(batch, residuals, gradient, x, ahead + batch.size // 2)
+        _fetch(y, upcoming, longest)
+        ahead = _column_products(batch, residuals, gradient, x, ahead, pace)
         for j in range(p):
             gradient[j] -= centre[j] * residual_sum
         gradient[p] = residual_sum
-        _column_products(padded_gain, gradient, step, padded_gain, 0)
+        ahead = _column_products(padded_gain, gradient, step, x, ahead, pace)
+        _fetch(x, ahead, (upcoming + longest) * p - ahead)
         for j in range(p + 1):
             total[j] += theta[j]
             theta[j] -= step[j]
@@ -151,14 +158,15 @@ def _with_margin(x: Array, start: int, stop: int) -> Array:
 
 
 @_compiled
-def _row_products(matrix: Array, vector: Array, out: Array, upcoming: Array, ahead: int) -> None:
-    """out ← matrix @ vector. Meanwhile fetch half as many numbers of `upcoming`, from `ahead`."""
+def _row_products(matrix: Array, vector: Array, out: Array, x: Array, ahead: int, pace: int) -> int:
+    """out ← matrix @ vector. Meanwhile fetch x from `ahead` on, and return how far that got."""
     (rows, p), lanes = matrix.shape, VECTOR_BYTES // matrix.itemsize
     for i in range(0, rows - 3, 4):
         a = b = c = d = splat(matrix.dtype.type(0))
         for j in range(0, p, lanes):
-            prefetch(upcoming, ahead + i * p // 2 + 2 * j)
-            prefetch(upcoming, ahead + i * p // 2 + 2 * j + lanes)
+            prefetch(x, ahead)
+            prefetch(x, ahead + pace)
+            ahead += 2 * pace
             factor = load(vector, j)
             a = multiply_add(load(matrix, i * p + j), factor, a)
             b = multiply_add(load(matrix, (i + 1) * p + j), factor, b)
@@ -175,23 +183,34 @@ def _row_products(matrix: Array, vector: Array, out: Array, upcoming: Array, ahe
         for j in range(0, p, lanes):
             a = multiply_add(load(matrix, i * p + j), load(vector, j), a)
         out[i] = lane_sum(a)
+    return ahead
 
 
 @_compiled
-def _column_products(matrix: Array, vector: Array, out: Array, upcoming: Array, ahead: int) -> None:
+def _column_products(
+    matrix: Array, vector: Array, out: Array, x: Array, ahead: int, pace: int
+) -> int:
     """out ← vector @ matrix, fetching as `_row_products` does."""
     (rows, p), lanes = matrix.shape, VECTOR_BYTES // matrix.itemsize
     for j in range(0, p, lanes):
         # Two sums, so that one need not wait for the other.
         even = odd = splat(matrix.dtype.type(0))
         for i in range(0, rows - 1, 2):
-            prefetch(upcoming, ahead)
-            ahead += min(lanes, p - j)
+            prefetch(x, ahead)
+            ahead += pace
             even = multiply_add(load(matrix, i * p + j), load_one(vector, i), even)
             odd = multiply_add(load(matrix, (i + 1) * p + j), load_one(vector, i + 1), odd)
         if rows % 2:
             even = multiply_add(load(matrix, (rows - 1) * p + j), load_one(vector, rows - 1), even)
         store(out, j, multiply_add(even, splat(matrix.dtype.type(1)), odd))
+    return ahead
+
+
+@_compiled
+def _fetch(array: Array, first: int, count: int) -> int:
+    for offset in range(first, first + count, VECTOR_BYTES // array.itemsize):
+        prefetch(array, offset)
+    return first + count
 
 
 @_compiled

@@ -31,16 +31,15 @@ def finish(problem: Problem, theta: Array, *, progress: bool) -> Optimum:
     Raises:
         ValueError: If there is no optimum, because the rows are separated.
     """
-    rows, passes = problem.rows, problem.passes
+    rows = problem.rows
     tolerance = _REACH_IF_SMALL if problem.pilot is rows else _REACH_IF_LARGE
-    if single := _single_precision_will_do(problem, theta):
-        theta = np.append(theta[:-1].astype(np.float32), theta[-1])
-    here = passes.derivatives(rows, theta, single=single)
+    single = _single_precision_will_do(problem, theta)
+    theta, here = _visit(problem, theta, single)
     if not here.finite:
         require_finite(rows, problem.terms)
-        theta, here = problem.start, passes.derivatives(rows, problem.start)
+        theta, here = _visit(problem, problem.start, single=False)
 
-    least_dissent, runaway = 1.0, theta
+    least_harm, runaway = 1.0, theta
     with tqdm(desc="Finishing", unit=" steps", delay=1, disable=not progress) as bar:
         for steps in range(1, _MAX_STEPS + 1):
             values, vectors = spectrum(here.hessian)
@@ -53,25 +52,27 @@ def finish(problem: Problem, theta: Array, *, progress: bool) -> Optimum:
                 # The step is exact but for rounding, which is all that a third can leave.
                 reach, converged = 0.0, gained <= dispersion / 2 or steps == 3
             else:
-                reach, dissent = _inspect(problem, step)
+                reach = _reach(problem, step)
                 converged = (
                     reach <= tolerance and reach**2 * gained <= 1e-6 and values[0] > _SINGULAR
                 )
-                if dissent < least_dissent:
-                    least_dissent, runaway = dissent, step
+                # Under separation, every step moves some η by about 1.
+                if reach > 0.1 and (harm := _harm(problem, step) / reach) < least_harm:
+                    least_harm, runaway = harm, step
             if converged:
                 return Optimum(theta + step, dispersion * inverse, loss, steps, converged=True)
-            if least_dissent < 1e-9:
+            if least_harm < 1e-9:
                 break
-            theta, here = _advance(problem, theta, step, reach, here.loss)
+            single = single and steps == 1 and reach < 0.1
+            theta, here = _advance(problem, theta, step, reach, here.loss, single)
             bar.update()
-    if least_dissent < 1e-4:
+    if least_harm < 1e-4:
         raise _separation(problem, runaway)
     return Optimum(theta, dispersion * inverse, here.loss, _MAX_STEPS, converged=False)
 
 
 def _single_precision_will_do(problem: Problem, theta: Array) -> bool:
-    """For the first step on a large float32 table, if it is well conditioned and noisy."""
+    """For the first two steps on a large float32 table, if it is well conditioned and noisy."""
     if problem.pilot is problem.rows or next(problem.pilot.blocks())[0].dtype != np.float32:
         return False
     here = problem.passes.derivatives(problem.pilot, theta, single=True)
@@ -81,35 +82,47 @@ def _single_precision_will_do(problem: Problem, theta: Array) -> bool:
     return spectrum(here.hessian)[0][0] > 1e-3 and not nearly_exact
 
 
+def _visit(problem: Problem, theta: Array, single: bool) -> tuple[Array, Derivatives]:
+    if single:  # The kernel will round the slopes, and the next step must start from there.
+        theta = np.append(theta[:-1].astype(np.float32), theta[-1])
+    return theta, problem.passes.derivatives(problem.rows, theta, single=single)
+
+
 def _advance(
-    problem: Problem, theta: Array, step: Array, reach: float, loss: float
+    problem: Problem, theta: Array, step: Array, reach: float, loss: float, single: bool
 ) -> tuple[Array, Derivatives]:
     """Halve the step until the loss falls. It must once no η moves by more than 1."""
     while True:
-        there = problem.passes.derivatives(problem.rows, theta + step)
+        candidate, there = _visit(problem, theta + step, single)
         if not reach > 1 or (there.finite and there.loss < loss):
-            return theta + step, there
+            return candidate, there
         step, reach = step / 2, reach / 2
 
 
-def _inspect(problem: Problem, step: Array) -> tuple[float, float]:
-    """The most that `step` moves a row's η, and, as a share of that, the most to a row's harm.
+def _reach(problem: Problem, step: Array) -> float:
+    """The most that `step` moves any row's η."""
+    reach, offset = 0.0, step[-1] - problem.centre @ step[:-1]
+    for x, _ in problem.rows.blocks():
+        moves = x @ step[:-1].astype(x.dtype)
+        reach = max(reach, abs(moves.max() + offset), abs(moves.min() + offset))
+    return reach
+
+
+def _harm(problem: Problem, step: Array) -> float:
+    """The most that `step` moves any row's η in a direction that its response speaks against.
 
     If no row is harmed, the likelihood rises along `step` for ever: that is separation.
     """
-    reach = harm = 0.0
+    harm = 0.0
     offset = step[-1] - problem.centre @ step[:-1]
     for x, y in problem.rows.blocks():
-        # A rough answer is enough to see convergence, but not separation.
-        moves = x @ step[:-1].astype(x.dtype) + offset
-        if x.dtype != np.float64 and np.abs(moves).max() > _REACH_IF_LARGE:
-            moves = x @ step[:-1] + offset
+        moves = x @ step[:-1] + offset
         if problem.family == "logistic":
             harms = moves * (1 - 2 * y)
         else:
             harms = np.where(y > 0, np.abs(moves), moves)
-        reach, harm = max(reach, np.abs(moves).max()), max(harm, harms.max())
-    return reach, harm / reach if reach > 0.1 else 1.0
+        harm = max(harm, harms.max())
+    return harm
 
 
 def _separation(problem: Problem, direction: Array) -> ValueError:

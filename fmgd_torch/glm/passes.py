@@ -1,7 +1,7 @@
 """The two passes that a fit makes over its rows: fused on the CPU, in torch elsewhere."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -42,7 +42,8 @@ class FusedPasses:
     def epoch(self, rows: Rows, theta: Array, gain: Array) -> tuple[Array, Array]:
         code, theta, total = kernels.FAMILY_CODES[self.family], theta.copy(), np.zeros_like(theta)
         for x, y, batches in rows.runs():
-            kernels.epoch(code, *_read_only(x, y, batches, self.centre, gain), theta, total)
+            x, y, batches = map(_read_only, (x, y, batches))
+            kernels.epoch(code, x, y, batches, self.centre, gain, theta, total)
         return theta, total / rows.num_batches
 
     def derivatives(self, rows: Rows, theta: Array, *, single: bool = False) -> Derivatives:
@@ -50,7 +51,9 @@ class FusedPasses:
         sums = np.zeros((len(theta) + 1, len(theta)))
         for x, y in rows.blocks():
             x = x if single else x.astype(np.float64, copy=False)
-            loss += kernels.derivatives(code, *_read_only(x, y, self.centre, theta), sums)
+            loss += kernels.derivatives(
+                code, _read_only(x), _read_only(y), self.centre, theta, sums
+            )
         return Derivatives(loss, sums[-1], sums[:-1] + np.tril(sums[:-1], -1).T)
 
 
@@ -93,9 +96,8 @@ class TorchPasses:
         return torch.tensor(values, dtype=torch.float64, device=self.device)
 
 
-def _read_only(*arrays: Array) -> Any:
+def _read_only(array: Array) -> Array:
     """Numba would compile once for arrays that can be written, and again for the others."""
-    views = [np.ascontiguousarray(array).view() for array in arrays]
-    for view in views:
-        view.flags.writeable = False
-    return views
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view

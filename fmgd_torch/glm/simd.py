@@ -4,16 +4,20 @@ Left to vectorise rows of some tens of numbers itself, LLVM spends half the time
 Nothing here checks bounds, and arrays must be C-contiguous.
 """
 
+from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
-from numba import types
+from llvmlite import ir  # type: ignore[import-untyped, unused-ignore]
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 VECTOR_BYTES = 64
 
 _INT32 = ir.IntType(32)
+
+# Each function below is given its arguments' types, and returns its signature and its code.
+intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
 
 
 class Vector(types.Type):  # type: ignore[misc]

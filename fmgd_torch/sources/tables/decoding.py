@@ -40,6 +40,8 @@ class Decoder:
             cells = cells.dictionary_decode()
             if self.holds_labels is None:
                 self.holds_labels = self._declared = True
+        if cells.type == pa.string_view():  # From Polars. Arrow has few functions for it.
+            cells = cells.cast(pa.large_string())
         if pa.types.is_nested(cells.type):
             raise CellError(0, f"{cells.type} cannot be read. Leave it out with --exclude.")
         if self.holds_labels is None:

@@ -64,8 +64,8 @@ def detect_layout(path: Path, options: TableOptions) -> Layout:
         names = [f"column{j + 1}" if _is_filled(data, j) else "" for j in range(width)]
     else:
         names = _header_names(path, header, data, width)
-    cells = (cell for row in data for cell in row)
-    spelling = detect_spelling(cells, separator, options.decimal, options.missing)
+    regular = [cells for cells in data if len(cells) == width]
+    spelling = detect_spelling(regular, separator, options.decimal, options.missing)
     return Layout(encoding, separator, names, first_line - 1, spelling)
 
 
@@ -125,8 +125,8 @@ def _find_header(
 
     def is_data(index: int) -> bool:
         cells = [labels[index][j] for j in numeric if j < len(labels[index])]
-        numbers = sum(map(looks_numeric, cells))
-        words = sum(not looks_numeric(cell) and not is_missing(cell) for cell in cells)
+        numbers = sum(map(_is_value, cells))
+        words = sum(not _is_value(cell) and not is_missing(cell) for cell in cells)
         return numbers > words and (len(labels[index]) == width or numbers > 1)
 
     # A title fills few cells, even where a spreadsheet has padded it with separators.
@@ -156,6 +156,13 @@ def _find_header(
             "row of units, or say how many lines stand above the header with --skip-rows."
         )
     return header, header.last_line + 1
+
+
+def _is_value(cell: str) -> bool:
+    """A number, an amount or a date, but not a name such as 2nd_dose."""
+    if _PLAIN_NUMBER.fullmatch(cell) or cell.lower() in ("true", "false"):
+        return True
+    return looks_numeric(cell) and not any(map(str.isalpha, cell))
 
 
 def _refuse_numbered_header(path: Path, row: Record) -> None:

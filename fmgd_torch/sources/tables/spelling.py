@@ -2,9 +2,8 @@
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from numpy.typing import NDArray
 MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", ".", "?")
 
 _NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
-_THOUSANDS = {".": "[, '’\u00a0\u202f]", ",": "[. '’\u00a0\u202f]"}
+_THOUSANDS = {None: "[ '’\u00a0\u202f]", ".": "[, '’\u00a0\u202f]", ",": "[. '’\u00a0\u202f]"}
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _FRACTION = {
     ".": re.compile(r"[+-]?(\d*|\d{1,3}([, '’]\d{3})+)\.\d+([eE][+-]?\d+)?|\d{1,3}(,\d{3}){2,}"),
@@ -28,7 +27,7 @@ class Spelling:
     """One table's conventions. Its methods take Arrow arrays of strings."""
 
     decimal: str | None = None
-    """None if the table does not show it: then it is a point, and digits are not grouped."""
+    """None if the table does not show it: then it is a point, and no comma groups digits."""
     missing: tuple[str, ...] | None = None
     doubtful_point: bool = False
     """Whether 1.234 could be a whole number here."""
@@ -48,8 +47,7 @@ class Spelling:
         cells = pc.replace_substring(cells, "−", "-")
         for word, digit in (("true", "1"), ("false", "0")):
             cells = pc.if_else(pc.equal(cells, word), digit, cells)
-        if self.decimal is not None:
-            cells = self._ungrouped(cells, self.decimal)
+        cells = self._ungrouped(cells)
         if self.decimal == ",":  # A point that is left is no decimal mark, so it must not parse.
             cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
         valid = pc.and_not(pc.match_substring_regex(cells, _NUMBER), missing)
@@ -62,9 +60,8 @@ class Spelling:
     def _missing_words(self) -> list[str]:
         return ["", *map(str.lower, MISSING if self.missing is None else self.missing)]
 
-    @staticmethod
-    def _ungrouped(cells: Any, decimal: str) -> Any:
-        mark = _THOUSANDS[decimal]
+    def _ungrouped(self, cells: Any) -> Any:
+        mark, decimal = _THOUSANDS[self.decimal], self.decimal or "."
         pattern = rf"^[+-]?[1-9]\d{{0,2}}({mark}\d{{3}})+([{decimal}]\d*)?$"
         grouped = pc.match_substring_regex(cells, pattern)
         if not pc.any(grouped).as_py():
@@ -73,21 +70,27 @@ class Spelling:
 
 
 def detect_spelling(
-    cells: Iterable[str], separator: str, decimal: str | None, missing: tuple[str, ...] | None
+    rows: list[list[str]], separator: str, decimal: str | None, missing: tuple[str, ...] | None
 ) -> Spelling:
     """Find the decimal mark from the cells that can be read in only one way."""
     if decimal is not None:
         return Spelling(decimal, missing)
-    votes = Counter(
+    columns = [[clean_label(cell) for cell in column] for column in zip(*rows, strict=False)]
+    marks = {
         mark
-        for cell in map(clean_label, cells)
+        for cell in chain(*columns)
         for mark, pattern in _FRACTION.items()
         if pattern.fullmatch(cell) and not _EITHER_WAY.fullmatch(cell)
+    }
+    if len(marks) == 1:
+        return Spelling(marks.pop(), missing)
+    # Where a point groups thousands, commas do not separate, and 2.800 stands beside 190.
+    beside_whole_numbers = any(
+        any(map(_EITHER_WAY.fullmatch, column)) and any(map(str.isdecimal, column))
+        for column in columns
     )
-    if len(votes) == 1:
-        return Spelling(next(iter(votes)), missing)
-    # Semicolons come from the countries where a point groups thousands.
-    return Spelling(None, missing, doubtful_point=separator == ";")
+    doubtful = separator == ";" or (separator != "," and beside_whole_numbers)
+    return Spelling(None, missing, doubtful)
 
 
 def as_floats(cells: Any) -> NDArray[np.float64]:
