@@ -1,0 +1,39 @@
+"""`fmgd reproduce`."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal, get_args
+
+import tyro
+
+from fmgd_torch.experiments.studies.settings import Study, StudySettings
+
+
+@dataclass(frozen=True)
+class Command:
+    """Run the paper's regression studies. Each writes a figure, a CSV and run.json."""
+
+    studies: tyro.conf.Positional[tuple[Literal[Study, "all"], ...]]
+    """Which studies to run."""
+    out: Path = Path("runs/reproduce")
+    """The folder for the results. Several studies get a folder each inside it."""
+    config: Path | None = None
+    """A TOML file of settings. Flags win over it."""
+    overwrite: bool = False
+    """Replace the results of an earlier run."""
+    progress: bool = True
+    """Show progress on stderr."""
+    settings: StudySettings = field(default_factory=StudySettings)
+
+    def run(self) -> None:
+        known = get_args(Study)
+        studies = [study for study in known if study in self.studies or "all" in self.studies]
+        if not studies:
+            raise ValueError(f"Name a study: {', '.join(known)}, or all.")
+
+        from fmgd_torch.experiments.studies.reproduce import reproduce
+
+        for folder, report in reproduce(
+            studies, self.out, self.settings, overwrite=self.overwrite, progress=self.progress
+        ):
+            print(f"{report.table()}\nSaved in {folder}\n", flush=True)

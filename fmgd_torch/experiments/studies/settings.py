@@ -1,0 +1,65 @@
+"""The studies' settings. Nothing here imports torch, so that `--help` is quick."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from fmgd_torch.checks import real_number, whole_number
+
+Study = Literal[
+    "constant-rate", "schedules", "convergence", "glm", "theory", "beyond", "sampling-cost"
+]
+
+
+@dataclass(frozen=True)
+class StudySettings:
+    """The defaults are the paper's full settings."""
+
+    replications: int = 200
+    """How many data sets to draw."""
+    epochs: int = 100
+    """Passes over each data set."""
+    num_samples: int = 5000
+    """N, the samples in a data set."""
+    num_features: int = 50
+    """p, the number of coefficients."""
+    batch_size: int = 100
+    """n, the samples in a batch."""
+    rates: tuple[float, ...] = (0.2, 0.1, 0.05, 0.01)
+    """The constant rates to compare."""
+    lr: float = 0.2
+    """c, the first rate of the schedule c * t^-power."""
+    powers: tuple[float, ...] = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
+    """The powers of that schedule to compare."""
+    constant_lr: float = 0.1
+    """The one constant rate that convergence and beyond follow epoch by epoch."""
+    power: float = 0.6
+    """The one power that convergence, theory and beyond follow epoch by epoch."""
+    variance_reduction_lr: float = 0.02
+    """The rate of variance reduction in beyond. The flatter logistic loss takes five times it."""
+    sizes: tuple[int, ...] = tuple(range(10_000, 100_001, 10_000))
+    """The numbers of rows that sampling-cost times."""
+    max_timings: int = 20
+    """The most replications that sampling-cost makes."""
+    seed: int = 0
+    """Decides the data and the batches."""
+    device: str = "auto"
+    """auto, cpu, cuda or cuda:N. sampling-cost always runs on the CPU."""
+
+    def __post_init__(self) -> None:
+        counts = "replications", "epochs", "num_samples", "num_features", "batch_size"
+        for name in (*counts, "max_timings"):
+            whole_number(name, getattr(self, name))
+        whole_number("seed", self.seed, minimum=0)
+        for name in ("lr", "constant_lr", "power", "variance_reduction_lr"):
+            real_number(name, getattr(self, name))
+        for name, check in ("rates", real_number), ("powers", real_number), ("sizes", whole_number):
+            values = getattr(self, name)
+            if not values or len(set(values)) < len(values):
+                raise ValueError(f"{name} must list at least one value, each once, not {values}.")
+            for value in values:
+                check(f"Each of {name}", value)
+        if self.num_samples <= self.num_features or self.num_samples < self.batch_size:
+            raise ValueError(
+                f"num_samples={self.num_samples} must be above num_features={self.num_features} "
+                f"and at least batch_size={self.batch_size}. Raise it, or lower those."
+            )
