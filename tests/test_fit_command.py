@@ -41,6 +41,12 @@ def test_errors_go_to_stderr(fmgd, table, arguments, message):
     assert message in " ".join(errors.split())
 
 
+def test_pack_then_fit(fmgd, table, tmp_path):
+    assert fmgd("pack", table, tmp_path / "p", "--exclude", "id", "--drop-missing")[0] == 0
+    result = json.loads(fmgd("fit", tmp_path / "p", "--target", "growth", "--json")[1])
+    assert result["coefficients"] == pytest.approx({"intercept": 0.7, "dose": 2.2})
+
+
 def test_files_are_not_replaced_unasked(fmgd, table, tmp_path):
     saved = tmp_path / "fit.json"
     saved.write_text("mine")

@@ -69,3 +69,9 @@ def test_values_that_are_not_finite_come_through(family, value):
     passes = FusedPasses(family, centre)
     assert not passes.derivatives(rows, theta).finite
     assert not np.isfinite(passes.epoch(rows, theta, np.eye(6) / 1000)[0]).all()
+
+
+def test_a_wild_poisson_step_does_not_look_like_progress():
+    rows, centre, theta = problem(300, 5, 100)
+    theta[-1] = 1e30
+    assert not FusedPasses("poisson", centre).derivatives(rows, theta).finite

@@ -164,6 +164,15 @@ def test_dropped_rows_are_counted_and_leave_no_labels():
     assert (reader.rows_dropped, reader.columns()[1].levels) == (3, ("x", "y"))
 
 
+def test_only_the_chosen_columns_of_a_frame_need_be_readable():
+    frame = pd.DataFrame({"a": [1, 2], "mixed": [1, "x"]})
+    assert TableReader(frame, TableOptions(exclude="mixed")).read().tolist() == [[1], [2]]
+    with pytest.raises(ValueError, match="'mixed' cannot be read"):
+        TableReader(frame, TableOptions()).read()
+    with pytest.raises(ValueError, match=r"row 1 \(from 0\), column 'a': the value is missing"):
+        TableReader({"a": ["x", np.nan]}, TableOptions()).read()
+
+
 def test_names_that_begin_with_digits(read):
     assert read("y,3m,6m\n1,2,3\n") == ([Column("y"), Column("3m"), Column("6m")], [[1, 2, 3]])
 

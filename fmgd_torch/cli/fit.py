@@ -5,7 +5,7 @@ import json
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import tyro
 
@@ -19,7 +19,7 @@ class Command:
     Example: fmgd fit visits.csv --target visits --family poisson
     """
 
-    table: tyro.conf.Positional[str]
+    table: Annotated[tyro.conf.Positional[str], tyro.conf.arg(metavar="TABLE")]
     """A CSV file, gzipped or not, a Parquet file, or a pack."""
     family: Literal["linear", "logistic", "poisson"] = "linear"
     """The model."""

@@ -17,6 +17,7 @@ from fmgd_torch.glm.rows import Array, Rows, Run, batched, between, held
 from fmgd_torch.packs.reader import PackedShardDataset, read_runs
 from fmgd_torch.sources.tables.cache import cached_pack
 from fmgd_torch.sources.tables.columns import Column, choose_columns
+from fmgd_torch.sources.tables.formats import frame_columns
 from fmgd_torch.sources.tables.options import TableOptions
 from fmgd_torch.sources.tables.reader import TableReader
 
@@ -48,7 +49,7 @@ def open_data(
     elif isinstance(data, PackedShardDataset):
         yield _from_pack(data, options)
     elif not (isinstance(data, Path) or is_frame(data)):
-        raise TypeError(f"A {type(data).__name__} has no named columns. Call fit(x, y).")
+        raise TypeError(f"{type(data).__name__} has no named columns. Call fit(x, y).")
     elif options.target is None:
         raise ValueError("Name the response column with --target.")
     elif isinstance(data, Path) and data.stat().st_size > SMALL_FILE_BYTES:
@@ -98,9 +99,7 @@ def _numbered(count: int) -> list[Column]:
 
 def _from_arrays(x: Any, y: Any, options: TableOptions, batch_size: int, seed: int) -> Data:
     if is_frame(x):
-        frame = {
-            str(name): x[name] for name in getattr(x, "column_names", getattr(x, "columns", x))
-        }
+        frame = frame_columns(x)
         y = _as_response(y, max(map(len, frame.values()), default=0))
     else:
         x = as_matrix(x)

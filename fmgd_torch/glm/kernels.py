@@ -28,6 +28,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 FAMILY_CODES = {"linear": 0, "logistic": 1, "poisson": 2}
 _LINEAR, _LOGISTIC, _POISSON = FAMILY_CODES.values()
+_LARGEST_ETA = 64.0
 _BLOCK_ROWS = 64  # Two blocks of 50 columns fit in the first-level cache.
 _ROWS_PER_SUM = 32 * _BLOCK_ROWS
 
@@ -132,9 +133,13 @@ def derivatives(family: int, x: Array, y: Array, centre: Array, theta: Array, su
                 store(weighted, i * width + j, multiply_add(load(z, i * width + j), weight, zero))
             weighted[i, p + 1] = eta[i]
         _add_lower_product(weighted, z, rows, p + 2, products, x, (start + rows) * p)
+        # The gradient needs more digits than the Hessian, so its sums are widened at once.
+        for k in range(p + 1):
+            sums[p + 1, k] += products[p + 1, k]
+            products[p + 1, k] = 0
         if (start + rows) % _ROWS_PER_SUM == 0 or start + rows == len(x):
-            for j in range(p + 2):
-                for k in range(min(j, p) + 1):
+            for j in range(p + 1):
+                for k in range(j + 1):
                     sums[j, k] += products[j, k]
             products.fill(0)
     return loss
@@ -266,7 +271,8 @@ def _loss_terms(family: int, eta: Array, y: Array, weights: Array) -> float:
     elif family == _POISSON:
         for i in range(len(y)):
             weights[i] = _exp(eta[i])
-            loss += weights[i] - y[i] * eta[i]
+            # Where `_exp` is capped, the loss would seem to fall without end.
+            loss += weights[i] - y[i] * eta[i] if eta[i] < _LARGEST_ETA else math.inf
             eta[i] = weights[i] - y[i]
     else:
         product = 1.0  # Of factors up to 2, so that one logarithm serves the block.
@@ -286,7 +292,7 @@ def _loss_terms(family: int, eta: Array, y: Array, weights: Array) -> float:
 @_compiled
 def _exp(x: float) -> float:
     """exp(x / 256) by its series, to the 256th power: good to 1e-13, and it vectorises."""
-    t = min(max(x, -64.0), 64.0) / 256
+    t = min(max(x, -_LARGEST_ETA), _LARGEST_ETA) / 256
     tail = 1 / 720 + t * (1 / 5040 + t * (1 / 40320 + t * (1 / 362880 + t * (1 / 3628800))))
     power = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * tail)))))
     for _ in range(8):

@@ -78,8 +78,10 @@ def _single_precision_will_do(problem: Problem, theta: Array) -> bool:
     here = problem.passes.derivatives(problem.pilot, theta, single=True)
     if not here.finite or np.diag(here.hessian).min() < 1e-20:
         return False
-    nearly_exact = problem.family == "linear" and here.loss < 1e-4 * problem.at_start.loss
-    return spectrum(here.hessian)[0][0] > 1e-3 and not nearly_exact
+    # Rounding η shifts the fit by up to 6e-8 of the slopes' joint size, in standard errors.
+    information = here.hessian[:-1, :-1] * problem.rows.size / problem.pilot.size
+    information /= problem.dispersion(here.loss, problem.pilot.size)
+    return spectrum(here.hessian)[0][0] > 1e-3 and theta[:-1] @ information @ theta[:-1] < 3000**2
 
 
 def _visit(problem: Problem, theta: Array, single: bool) -> tuple[Array, Derivatives]:

@@ -55,7 +55,9 @@ def find_column(names: Sequence[str], wanted: str) -> int:
             raise ValueError(f"Columns {numbers} are all named {wanted!r}. Give one by its number.")
     if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
         return int(wanted) - 1
-    if "column1" in names:
+    if len(names) == 1:
+        hint = " If there should be more columns, give the --separator."
+    elif "column1" in names:
         hint = " No header was found; if the first row is one, say --header True."
     else:
         close = difflib.get_close_matches(wanted, names, n=1)

@@ -6,6 +6,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -32,7 +33,7 @@ class Format(Protocol):
 
 
 def open_table(source: Any, options: TableOptions) -> Format:
-    """`source` is a `Path`, or anything that `pyarrow.table` takes."""
+    """`source` is a `Path`, a data frame or a dict of columns."""
     if not isinstance(source, Path):
         return Frame(source, options)
     return Parquet(source, options) if is_parquet(source) else Delimited(source, options)
@@ -146,21 +147,39 @@ class Frame:
     title = "The table"
 
     def __init__(self, frame: Any, options: TableOptions) -> None:
-        try:
-            self._table = pa.table(frame)
-        except pa.ArrowException as error:
-            raise ValueError(
-                f"The table cannot be read ({error}). Give all columns one length, each one type."
-            ) from error
-        self.names = _field_names(self._table.column_names)
+        self._columns = frame_columns(frame)
+        self.names = _field_names(list(self._columns))
         self.spelling = Spelling(options.decimal, options.missing)
 
     def chunks(self, columns: list[int]) -> Iterator[list[Any]]:
-        for batch in self._table.select(columns).to_batches(_CHUNK_CELLS // len(columns) + 1):
+        keys = list(self._columns)
+        arrays = {keys[j]: self._as_arrow(keys[j]) for j in columns}
+        if len(lengths := {len(cells) for cells in arrays.values()}) > 1:
+            raise ValueError(f"The columns must have one length, not {sorted(lengths)}.")
+        for batch in pa.table(arrays).to_batches(_CHUNK_CELLS // len(columns) + 1):
             yield batch.columns
 
     def place(self, row: int) -> str:
         return f"row {row} (from 0)"
+
+    def _as_arrow(self, key: str) -> Any:
+        cells = self._columns[key]
+        try:
+            if isinstance(cells, list | np.ndarray):  # pandas marks a missing label with NaN.
+                return pa.array(cells, from_pandas=True)
+            return pa.table({key: cells}).column(0)
+        except (pa.ArrowException, TypeError, ValueError) as error:
+            raise ValueError(
+                f"The column {key!r} cannot be read ({error}). Give it one type, or exclude it."
+            ) from error
+
+
+def frame_columns(frame: Any) -> dict[str, Any]:
+    keys = list(getattr(frame, "column_names", getattr(frame, "columns", frame)))
+    if len(set(map(str, keys))) < len(keys):
+        twice = max(map(str, keys), key=list(map(str, keys)).count)
+        raise ValueError(f"Several columns are named {twice!r}. Rename them.")
+    return {str(key): frame[key] for key in keys}
 
 
 def _field_names(fields: list[str]) -> list[str]:

@@ -11,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 import torch
 
+from fmgd_torch.checks import whole_number
 from fmgd_torch.files import StrPath
 from fmgd_torch.packs.reader import PackedShardDataset
 from fmgd_torch.packs.staging import check_destination
@@ -29,6 +30,7 @@ def pack_table(
     batch_size: int = 100,
     seed: int = 0,
     overwrite: bool = False,
+    batches_per_shard: int | None = None,
     progress: bool = True,
     metadata: dict[str, Any] | None = None,
 ) -> PackedShardDataset:
@@ -42,6 +44,8 @@ def pack_table(
 
     # Faults in the arguments are better found before a long read than after it.
     partition = Partition(1, batch_size, seed=seed)
+    if batches_per_shard is not None:
+        whole_number("batches_per_shard", batches_per_shard)
     folder = Path(dest).expanduser()
     check_destination(folder, overwrite)
     reader = TableReader(Path(source).expanduser(), options)
@@ -62,7 +66,13 @@ def pack_table(
         )
         metadata = {**(metadata or {}), "table": table}
         write_pack(
-            batches, dest, partition, overwrite=overwrite, metadata=metadata, progress=progress
+            batches,
+            dest,
+            partition,
+            overwrite=overwrite,
+            batches_per_shard=batches_per_shard,
+            metadata=metadata,
+            progress=progress,
         )
     return PackedShardDataset(dest)
 
