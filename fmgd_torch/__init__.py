@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from fmgd_torch.experiments.compare import compare as compare
     from fmgd_torch.experiments.results import Comparison as Comparison
+    from fmgd_torch.glm.fitting import fit as fit
+    from fmgd_torch.glm.result import GLMFit as GLMFit
     from fmgd_torch.optimizer import FMGD as FMGD
     from fmgd_torch.packs.errors import PackError as PackError
     from fmgd_torch.packs.reader import PackedShardDataset as PackedShardDataset
@@ -23,11 +25,13 @@ _MODULES = {
     "ExponentialDecay": "schedulers",
     "FMGD": "optimizer",
     "FixedPartitionSampler": "sampler",
+    "GLMFit": "glm.result",
     "PackError": "packs.errors",
     "PackedShardDataset": "packs.reader",
     "PolynomialDecay": "schedulers",
     "StagewiseDecay": "schedulers",
     "compare": "experiments.compare",
+    "fit": "glm.fitting",
     "pack": "packs.writer",
 }
 __all__ = list(_MODULES)

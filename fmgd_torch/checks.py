@@ -2,6 +2,7 @@
 
 import math
 import operator
+import textwrap
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -32,8 +33,15 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
 
 def differences(saved: Mapping[str, Any], current: Mapping[str, Any]) -> str:
     """Describe each setting that differs, with both values; empty if none does."""
-    return "; ".join(
-        f"{key} was {saved.get(key)!r} and is now {current.get(key)!r}"
-        for key in {**saved, **current}
-        if saved.get(key) != current.get(key)
-    )
+    changes = []
+    for key in {**saved, **current}:
+        old, new = saved.get(key), current.get(key)
+        if isinstance(old, Mapping) and isinstance(new, Mapping):
+            changes.append(differences(old, new))
+        elif old != new:
+            changes.append(f"{key} was {_brief(old)} and is now {_brief(new)}")
+    return "; ".join(filter(None, dict.fromkeys(changes)))
+
+
+def _brief(value: Any) -> str:
+    return textwrap.shorten(repr(value), 100, placeholder=" ...")

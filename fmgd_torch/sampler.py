@@ -1,6 +1,5 @@
 """The partition as a batch sampler for DataLoader."""
 
-import inspect
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from dataclasses import asdict
@@ -10,6 +9,7 @@ import torch.distributed as dist
 from torch.utils.data import Sampler
 
 from fmgd_torch.checks import differences, whole_number
+from fmgd_torch.frameworks import refuse_accelerate_sharding
 from fmgd_torch.partition import Indices, Mode, Partition
 
 Batch = TypeVar("Batch")
@@ -60,7 +60,7 @@ class FixedPartitionSampler(Sampler[list[int]]):
         )
         self._given_ranks = _checked_ranks(rank, world_size)
         self._ranks()
-        warn_of_short_batch(self._partition)
+        _warn_of_short_batch(self._partition)
         self._fixed_indices: Indices | None = None
         self._epoch = 0
         self._next_batch = 0
@@ -142,7 +142,7 @@ class FixedPartitionSampler(Sampler[list[int]]):
 
         Nothing happens before the first `next`: DataLoader makes an iterator that it never starts.
         """
-        _refuse_accelerate_sharding()
+        refuse_accelerate_sharding()
         if self._in_pass:  # The last pass was abandoned, or stopped on its last batch.
             self._move_to(self._epoch + 1, 0)
         epoch, first_step = self._epoch, self._next_batch
@@ -220,7 +220,7 @@ def size_of(dataset: Sized | int) -> int:
     )
 
 
-def warn_of_short_batch(partition: Partition) -> None:
+def _warn_of_short_batch(partition: Partition) -> None:
     if partition.batch_size is None:
         return
     full_batches, left_over = divmod(partition.size, partition.batch_size)
@@ -253,15 +253,3 @@ def _checked_ranks(rank: int | None, world_size: int | None) -> tuple[int, int] 
     if rank >= world_size:
         raise ValueError(f"rank={rank} must be below world_size={world_size}; ranks count from 0.")
     return rank, world_size
-
-
-def _refuse_accelerate_sharding() -> None:
-    # Accelerate wraps a batch sampler without telling it, so the caller is the only sign.
-    frame = inspect.currentframe()
-    caller = frame and frame.f_back and frame.f_back.f_back
-    if caller and caller.f_code.co_qualname.startswith("BatchSamplerShard."):
-        raise RuntimeError(
-            "Accelerate is dealing these batches out to its processes, but FixedPartitionSampler "
-            "splits each batch itself. Leave the loader out of accelerator.prepare(), and move "
-            "each batch to accelerator.device."
-        )

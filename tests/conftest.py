@@ -1,10 +1,10 @@
 import os
-from pathlib import Path
 
 import pytest
 import torch
 
 from fmgd_torch.cli import main
+from tests.real_data import real_data_folder
 
 # Tests run side by side, and the processes that they start inherit this.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -13,8 +13,7 @@ torch.set_num_threads(1)
 
 @pytest.fixture(scope="session")
 def real_data():
-    default = Path(__file__).parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("FMGD_TEST_DATA", default)).resolve()
+    folder = real_data_folder()
     if not folder.is_dir():
         pytest.skip(f"no real data at {folder}; set FMGD_TEST_DATA")
     return folder

@@ -107,6 +107,8 @@ def compare(
     """
     if isinstance(make_model, nn.Module):
         raise TypeError("make_model must build a model, not be one. Pass `lambda: model`.")
+    if getattr(loss_fn, "reduction", None) == "sum":
+        raise ValueError("loss_fn has reduction='sum', but must be a mean. Use reduction='mean'.")
     partition = partition_of(dataset, batch_size, num_batches, seed)
     seed, replications = (
         whole_number("seed", seed, minimum=0),

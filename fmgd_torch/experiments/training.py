@@ -129,12 +129,17 @@ class Trainer:
         with torch.autocast(self.recipe.device.type, dtype, enabled=dtype is not None):
             outputs = model(*inputs)
             try:
-                return self.recipe.loss_fn(outputs, targets), outputs
+                loss = self.recipe.loss_fn(outputs, targets)
             except (RuntimeError, ValueError):
                 # Some losses refuse NaN. That is divergence, which must not end the comparison.
                 if isinstance(outputs, Tensor) and not outputs.isfinite().all():
                     return outputs.sum() * math.nan, outputs
                 raise
+        if loss.numel() != 1:
+            raise ValueError(
+                f"loss_fn gave shape {tuple(loss.shape)}, not one number. Return the batch's mean."
+            )
+        return loss, outputs
 
 
 def _hits(outputs: Any, targets: Any, loss_fn: LossFunction) -> Tensor | None:

@@ -80,7 +80,7 @@ class Contents:
     def read_joined(self, batches: range) -> Any:
         """The batches of a window as one batch."""
         shard, first = self._locate(batches.start)
-        if len(set(map(shard.sample_form, range(first, first + len(batches))))) > 1:
+        if shard.only_sample_form is None:
             raise ValueError(f"{shard.name}: its samples differ in shape, so they form no table.")
         count = self.partition.start(batches.stop) - self.partition.start(batches.start)
         return _one_batch(shard.structure, shard.read_rows(first, 0, count))
@@ -99,7 +99,7 @@ class Contents:
         samples: list[Any] = [None] * len(positions)
         for places, structure, fields in self._gather(positions):
             assembled = assemble(structure, map(along_first_axis, fields))
-            for place, sample in zip(places, assembled, strict=False):
+            for place, sample in zip(places.tolist(), assembled, strict=False):
                 samples[place] = sample
         return samples
 
@@ -115,7 +115,7 @@ class Contents:
         number = bisect_right(self._first_batches, batch) - 1
         return self.shard(number), batch - self._first_batches[number]
 
-    def _gather(self, positions: Indices) -> list[tuple[list[int], Node, list[Array]]]:
+    def _gather(self, positions: Indices) -> list[tuple[Array, Node, list[Array]]]:
         """Samples in groups of one structure and shape, each with its places in `positions`."""
         self.require_sample_axis()
         positions = positions.astype(np.int64)
@@ -124,14 +124,15 @@ class Contents:
         numbers = np.searchsorted(self._first_batches, batches, "right") - 1
         batches -= np.take(self._first_batches, numbers)
 
+        forms = {self.shard(number).only_sample_form for number in set(numbers.tolist())}
+        if len(forms) == 1 and None not in forms:
+            return [(np.arange(len(rows)), *self._gather_alike(numbers, batches, rows))]
         groups: dict[str, list[int]] = {}
-        for place, (number, batch) in enumerate(
-            zip(numbers.tolist(), batches.tolist(), strict=True)
-        ):
-            groups.setdefault(self.shard(number).sample_form(batch), []).append(place)
+        for place, number in enumerate(numbers.tolist()):
+            groups.setdefault(self.shard(number).sample_form(batches[place]), []).append(place)
         return [
             (places, *self._gather_alike(numbers[places], batches[places], rows[places]))
-            for places in groups.values()
+            for places in map(np.array, groups.values())
         ]
 
     def _gather_alike(
@@ -142,7 +143,7 @@ class Contents:
             np.empty((len(rows), *shape[1:]), NUMPY_DTYPES[dtype])
             for shape, dtype in zip(first.shapes(batches[0]), first.dtypes, strict=True)
         ]
-        for number in np.unique(numbers).tolist():
+        for number in set(numbers.tolist()):
             places = np.flatnonzero(numbers == number)
             self.shard(number).gather(batches[places], rows[places], fields, places)
         return first.structure, fields

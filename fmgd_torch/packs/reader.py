@@ -9,6 +9,7 @@ import numpy as np
 from torch.utils.data import Dataset
 
 from fmgd_torch.files import StrPath
+from fmgd_torch.frameworks import refuse_lightning_shuffling
 from fmgd_torch.packs.contents import Contents
 from fmgd_torch.packs.loader import PackedLoader, make_loader
 from fmgd_torch.packs.read_ahead import read_ahead
@@ -39,10 +40,11 @@ class PackedShardDataset(Dataset[Any]):
                 store.identity(entry)
 
     def __len__(self) -> int:
+        refuse_lightning_shuffling()
         return len(self._contents.partition)
 
     def __getitem__(self, index: int) -> Any:
-        batch = _checked_index(index, len(self), "batches")
+        batch = _checked_index(index, len(self._contents.partition), "batches")
         return next(self._contents.read_window(range(batch, batch + 1)))
 
     def __iter__(self) -> Iterator[Any]:

@@ -51,6 +51,11 @@ class Shard:
         """Equal for two batches, of any shards, if their samples can be stacked together."""
         return self._sample_forms[bisect_right(self._run_starts, batch) - 1]
 
+    @cached_property
+    def only_sample_form(self) -> str | None:
+        """The form of all its samples, or None if they differ."""
+        return self._sample_forms[0] if len(set(self._sample_forms)) == 1 else None
+
     def read_batches(self, first: int, stop: int) -> list[Iterator[Array]]:
         """For each field, its array in each of these batches, all from one read."""
         cuts = [first, *(start for start in self._run_starts if first < start < stop), stop]
@@ -171,13 +176,15 @@ class Shard:
         tensor, block = self._tensors[name], self._block_bytes
         rows = values.reshape(len(values), -1).view(np.uint8)
         size = rows.shape[1]
-        touched = starts[:, None] + np.append(np.arange(0, size, block), size - 1)
-        checked = tensor.passed[touched // block].all(axis=1)
-        for start, place in zip(starts[~checked].tolist(), places[~checked], strict=True):
-            rows[place] = self._read_bytes(name, start, start + size)
+        if not tensor.passed.all():
+            touched = starts[:, None] + np.append(np.arange(0, size, block), size - 1)
+            checked = tensor.passed[touched // block].all(axis=1)
+            for start, place in zip(starts[~checked].tolist(), places[~checked], strict=True):
+                rows[place] = self._read_bytes(name, start, start + size)
+            starts, places = starts[checked], places[checked]
         memory = rows.reshape(-1).data
-        buffers = [memory[low : low + size] for low in (places[checked] * size).tolist()]
-        self._store.read_into(self._entry, (tensor.start + starts[checked]).tolist(), buffers)
+        buffers = [memory[low : low + size] for low in (places * size).tolist()]
+        self._store.read_into(self._entry, (tensor.start + starts).tolist(), buffers)
 
     def _forget_checks_if_changed(self) -> None:
         if isinstance(self._store, LocalStore):

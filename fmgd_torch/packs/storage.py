@@ -68,11 +68,11 @@ class LocalStore:
         """Fill each buffer of bytes from its place in the file."""
         try:
             with FileIO(self._folder / shard.file) as file:
+                read_at = _positioned_reader(file)
                 for start, buffer in zip(starts, buffers, strict=True):
-                    file.seek(start)
-                    filled = file.readinto(buffer)
+                    filled = read_at((buffer,), start)
                     while filled < len(buffer):  # One read gives 2 GiB at most.
-                        if not (count := file.readinto(buffer[filled:])):
+                        if not (count := read_at((buffer[filled:],), start + filled)):
                             raise damaged(self.name(shard.file), "it is cut short")
                         filled += count
         except OSError as error:
@@ -170,6 +170,18 @@ def open_store(path: StrPath, storage_options: dict[str, Any] | None = None) -> 
     if isinstance(path, str) and "://" in path:
         return RemoteStore(path, storage_options or {})
     return LocalStore(path)
+
+
+def _positioned_reader(file: FileIO) -> Callable[[tuple[Any], int], int]:
+    """Reads into a buffer from an offset: in one system call, except on Windows."""
+    if hasattr(os, "preadv"):
+        return partial(os.preadv, file.fileno())
+
+    def seek_and_read(buffers: tuple[Any], start: int) -> int:
+        file.seek(start)
+        return file.readinto(buffers[0])
+
+    return seek_and_read
 
 
 def _no_pack(store: Store) -> FileNotFoundError:

@@ -4,6 +4,7 @@ from contextlib import closing
 from pathlib import Path
 
 from fmgd_torch.packs.cache import holds
+from fmgd_torch.packs.reader import PackedShardDataset
 from fmgd_torch.packs.staging import check_destination
 from fmgd_torch.partition import Partition
 from fmgd_torch.sources.photos.archive import PhotoArchive
@@ -22,7 +23,7 @@ def pack_photos(
     overwrite: bool = False,
     batches_per_shard: int | None = None,
     progress: bool = True,
-) -> None:
+) -> PackedShardDataset:
     """Pack all the photos of a folder or zip that has no validation split."""
     Partition(1, batch_size, seed=seed)  # Checks the options before the long part.
     check_destination(destination, overwrite)
@@ -38,6 +39,7 @@ def pack_photos(
             photos.fill(archive, names, num_workers)
             labels = photos.readable(layout.train)
             photos.write(labels, destination, batch_size, seed, {}, overwrite, batches_per_shard)
+    return PackedShardDataset(destination)
 
 
 def pack_splits(

@@ -1,0 +1,45 @@
+"""Fixed batches under Lightning. Run it with python, or with torchrun for several processes."""
+
+import os
+from typing import Any
+
+import lightning as L
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from fmgd_torch import FMGD, FixedPartitionSampler, PolynomialDecay
+
+
+class Regression(L.LightningModule):
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+
+    def training_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
+        x, y = batch
+        weight = self.trainer.train_dataloader.batch_sampler.loss_weight(batch_idx)
+        return weight * nn.functional.mse_loss(self.model(x), y)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = FMGD(self.parameters(), lr=0.05)
+        return [optimizer], [PolynomialDecay(optimizer, power=0.6)]
+
+
+def train(model: nn.Module, loader: DataLoader, epochs: int, **options: Any) -> None:
+    """`loader` is a DataLoader with a FixedPartitionSampler, or `packed.loader()`."""
+    trainer = L.Trainer(
+        max_epochs=epochs,
+        devices=int(os.environ.get("LOCAL_WORLD_SIZE", 1)),
+        use_distributed_sampler=False,  # The sampler gives each process its slice of every batch.
+        **options,
+    )
+    trainer.fit(Regression(model), loader)
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    x = torch.randn(1000, 3)
+    dataset = TensorDataset(x, x.sum(1, keepdim=True))
+    sampler = FixedPartitionSampler(dataset, batch_size=100)
+    train(nn.Linear(3, 1), DataLoader(dataset, batch_sampler=sampler), epochs=3)

@@ -1,0 +1,20 @@
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from fmgd_torch.experiments.demo_config import DemoConfig
+
+
+@dataclass(frozen=True)
+class Command:
+    """Draw FMGD, sFMGD and SMGD loss curves on the paper's generated regression."""
+
+    out: Path = Path("runs/compare")
+    """The folder for curves and checkpoints."""
+    config: Path | None = None
+    """A TOML file of settings. Flags win over it."""
+    settings: DemoConfig = field(default_factory=DemoConfig)
+
+    def run(self) -> None:
+        from fmgd_torch.experiments.demo import run_demo
+
+        print(f"{run_demo(self.out, self.settings)}\nFigure: {self.out / 'curves.png'}")

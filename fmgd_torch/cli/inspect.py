@@ -1,0 +1,16 @@
+from dataclasses import dataclass
+
+from tyro.conf import Positional
+
+
+@dataclass(frozen=True)
+class Command:
+    """Describe a pack."""
+
+    pack: Positional[str]
+    """The pack's folder or URL."""
+
+    def run(self) -> None:
+        from fmgd_torch.packs.reports import describe
+
+        print(describe(self.pack))

@@ -1,0 +1,16 @@
+from dataclasses import dataclass
+
+from tyro.conf import Positional
+
+
+@dataclass(frozen=True)
+class Command:
+    """Check every byte of a pack against its checksums, and name each damaged shard."""
+
+    pack: Positional[str]
+    """The pack's folder or URL."""
+
+    def run(self) -> None:
+        from fmgd_torch.packs.reports import verify
+
+        print(verify(self.pack))
