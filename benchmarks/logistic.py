@@ -56,9 +56,8 @@ def _whole_fit(x: Any, y: Any, rounds: int) -> Iterator[Ratio]:
     def error(slopes: Any) -> float:
         return np.abs((np.ravel(slopes) - optimum) / scale).max()
 
-    print(
-        f"ours: {error([result.coefficients[n] for n in names]):.1g} standard errors from the optimum"
-    )
+    slopes = [result.coefficients[name] for name in names]
+    print(f"ours: {error(slopes):.1g} standard errors from the optimum")
     contenders = {"ours": ours}
     peers = {
         "lbfgs": lambda tol: LogisticRegression(C=np.inf, tol=tol),

@@ -4,7 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -88,7 +88,7 @@ class FMGD(Optimizer):
                 )
         super().load_state_dict(state_dict)
 
-    def step(  # type: ignore[override]
+    def step(
         self, closure: Callable[[], Any] | None = None, *, batch_index: int | None = None
     ) -> Any:
         """Take one step.
@@ -143,7 +143,7 @@ class FMGD(Optimizer):
             params, directions = self._corrected_gradients(group, batch)
         else:
             params = [p for p in group["params"] if p.grad is not None]
-            directions = [p.grad for p in params]
+            directions = [cast(Tensor, p.grad) for p in params]
         if group["average"]:
             self._start_averaging(params)
         self._descend(group, params, directions)

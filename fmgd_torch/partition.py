@@ -135,7 +135,7 @@ class Partition:
         return self.batch_size, count, left_over or self.batch_size
 
     @property
-    def _dtype(self) -> type[np.integer[Any]]:
+    def _dtype(self) -> Any:
         return np.uint32 if self.size < 2**32 else np.int64
 
     def _random(self, stream: int, epoch: int) -> np.random.RandomState:

@@ -20,6 +20,8 @@ class Command:
     """The folder for the packed photos, which runs can share. By default OUT/packs."""
     config: Path | None = None
     """A TOML file of settings. Flags win over it."""
+    progress: bool = True
+    """Show progress on stderr."""
     settings: CatDogConfig = field(default_factory=CatDogConfig)
 
     def run(self) -> None:
@@ -31,5 +33,6 @@ class Command:
         if self.download and (data.is_dir() or data.suffix.lower() != ".zip"):
             data /= "catdog.zip"
         url = self.url if self.download else None
-        if result := run_catdog(data, self.out, self.settings, cache=self.cache, url=url):
+        cache = self.cache or self.out / "packs"
+        if result := run_catdog(data, self.out, cache, self.settings, url, self.progress):
             print(f"{result}\nFigure: {self.out / 'curves.png'}")

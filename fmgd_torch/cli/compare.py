@@ -12,9 +12,12 @@ class Command:
     """The folder for curves and checkpoints."""
     config: Path | None = None
     """A TOML file of settings. Flags win over it."""
+    progress: bool = True
+    """Show progress on stderr."""
     settings: DemoConfig = field(default_factory=DemoConfig)
 
     def run(self) -> None:
         from fmgd_torch.experiments.demo import run_demo
 
-        print(f"{run_demo(self.out, self.settings)}\nFigure: {self.out / 'curves.png'}")
+        result = run_demo(self.out, self.settings, progress=self.progress)
+        print(f"{result}\nFigure: {self.out / 'curves.png'}")

@@ -27,6 +27,8 @@ class Command:
     """Photos are resized to this many pixels square."""
     num_workers: int | None = None
     """Processes that decode photos. By default one for each core, up to 8."""
+    progress: bool = True
+    """Show progress on stderr."""
     table: TableOptions = field(default_factory=TableOptions)
     """For tables only."""
 
@@ -57,6 +59,7 @@ class Command:
             num_workers=default_workers() if self.num_workers is None else self.num_workers,
             overwrite=self.overwrite,
             batches_per_shard=self.batches_per_shard,
+            progress=self.progress,
         )
         if packed.metadata["skipped"]:
             print(describe_skipped(packed.metadata["skipped"], most=10), file=sys.stderr)
@@ -72,4 +75,5 @@ class Command:
             seed=self.seed,
             overwrite=self.overwrite,
             batches_per_shard=self.batches_per_shard,
+            progress=self.progress,
         )

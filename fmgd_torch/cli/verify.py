@@ -9,8 +9,10 @@ class Command:
 
     pack: Positional[str]
     """The pack's folder or URL."""
+    progress: bool = True
+    """Show progress on stderr."""
 
     def run(self) -> None:
         from fmgd_torch.packs.reports import verify
 
-        print(verify(self.pack))
+        print(verify(self.pack, progress=self.progress))

@@ -77,9 +77,9 @@ def compare(
         loss_fn: `loss_fn(model(*inputs), targets)`, a mean over the batch.
         epochs: How long to train.
         lr: The learning rate.
-        batch_size: As for `FixedPartitionSampler`; so is `num_batches`. A pack has its own.
+        batch_size, num_batches: As for `FixedPartitionSampler`. A pack has its own.
         validation: A dataset or pack to measure too, with accuracy if the task has one.
-        momentum: Passed to the optimizer unless zero; so is `weight_decay`.
+        momentum, weight_decay: Passed to the optimizer unless zero.
         make_optimizer: Called as `make_optimizer(parameters, lr=lr)`; `torch.optim.Adam` fits.
         make_scheduler: Builds a scheduler from the optimizer. It is stepped after each epoch.
         schedule_each_batch: Step the scheduler after each batch instead. A scheduler of ours
@@ -91,7 +91,7 @@ def compare(
         loss_samples: About how many samples to measure the training loss on; None for all.
         device: `"auto"` takes CUDA, then MPS, then the CPU.
         mixed_precision: Use a 16-bit dtype if the device is faster in one.
-        num_workers: As for DataLoader; so is `collate_fn`.
+        num_workers, collate_fn: As for DataLoader.
         out: A folder for a checkpoint after each epoch, and for the results. The same call
             then continues an interrupted run, and a different one is refused.
         metadata: Anything that JSON can hold, to record and to count among the settings.

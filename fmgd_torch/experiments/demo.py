@@ -21,7 +21,7 @@ class _Rows(TensorDataset):
         return [self[indices]]
 
 
-def run_demo(out: Path, config: DemoConfig) -> Comparison:
+def run_demo(out: Path, config: DemoConfig, *, progress: bool) -> Comparison:
     x, y, _ = generate(config.family, seed=config.seed)
 
     def make_model() -> nn.Module:
@@ -45,5 +45,6 @@ def run_demo(out: Path, config: DemoConfig) -> Comparison:
         seed=config.seed,
         device=config.device,
         out=out,
+        progress=progress,
         metadata={"family": config.family, "power": config.power},
     )

@@ -89,4 +89,4 @@ class Runner:
 
     def _skip(self, epochs: int) -> None:
         """Take epochs that will not be trained off the progress bar."""
-        self.bar.total -= epochs * len(self.train.partition)
+        self.bar.total = (self.bar.total or 0) - epochs * len(self.train.partition)

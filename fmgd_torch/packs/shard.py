@@ -90,7 +90,8 @@ class Shard:
                 self._gather_bytes(str(field), firsts * values.itemsize, values, places)
                 continue
             for first, place in zip(firsts.tolist(), places, strict=True):
-                values[place, ...].flat = self._read_elements(field, first, first + row_size)
+                row = self._read_elements(field, first, first + row_size)
+                values[place, ...] = row.reshape(values.shape[1:])
 
     def check(self) -> None:
         """Read and check every byte."""

@@ -138,7 +138,8 @@ def _container_maker(node: Node) -> Callable[[tuple[Any, ...]], Any]:
     if kind in ("list", "tuple"):
         return list if kind == "list" else tuple
     if kind == "namedtuple":
-        return partial(_make_namedtuple, *node["class"], tuple(node["keys"]))
+        module, name = node["class"]
+        return partial(_make_namedtuple, module, name, tuple(node["keys"]))
     mapping = {"dict": dict, "ordered_dict": OrderedDict}[kind]
     return lambda values: mapping(zip(node["keys"], values, strict=True))
 
@@ -158,6 +159,8 @@ def _make_namedtuple(module: str, name: str, keys: tuple[str, ...], values: Any)
 @cache
 def _stand_in(name: str, keys: tuple[str, ...]) -> Any:
     """A namedtuple like one whose class is not at hand, which workers can still pickle."""
-    stand_in: Any = namedtuple(name, keys, rename=True)  # type: ignore[misc]
-    stand_in.__reduce__ = lambda self: (_make_namedtuple, ("", name, keys, tuple(self)))
-    return stand_in
+
+    def reduce(self: Any) -> Any:
+        return _make_namedtuple, ("", name, keys, tuple(self))
+
+    return type(name, (namedtuple(name, keys, rename=True),), {"__reduce__": reduce})

@@ -45,8 +45,8 @@ def pack(
     Args:
         dataset: Any map-style dataset. Random augmentation in it would be frozen.
         path: The folder to make.
-        batch_size: As for `FixedPartitionSampler`; so are `num_batches` and `seed`.
-        num_workers: As for DataLoader; so is `collate_fn`.
+        batch_size, num_batches, seed: As for `FixedPartitionSampler`.
+        num_workers, collate_fn: As for DataLoader.
         overwrite: Replace a pack at `path`. Other files are never replaced.
         batches_per_shard: The batches in each file. By default, a file has about 32 MiB.
         metadata: Anything that JSON can hold, to keep with the pack.

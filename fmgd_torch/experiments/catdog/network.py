@@ -65,6 +65,7 @@ class CatDogNet(nn.Module):
         # The shift acts as a fourth channel of ones, which is zero in the padding as it should be.
         scaled = self.conv.weight * self.norm.weight[:, None, None]
         shift = (self.conv.weight * self.norm.bias[:, None, None]).sum(1)
+        assert self.conv.bias is not None
         if _suits_fused_block(photos):
             rows, columns = (_inside(side, shift) for side in photos.shape[2:])
             offset = torch.einsum("hy,wx,oyx->hwo", rows, columns, shift) + self.conv.bias

@@ -27,12 +27,7 @@ from fmgd_torch.sources.photos.spool import describe_skipped
 
 
 def run_catdog(
-    data: Path,
-    out: Path,
-    config: CatDogConfig,
-    *,
-    cache: Path | None = None,
-    url: str | None = None,
+    data: Path, out: Path, cache: Path, config: CatDogConfig, url: str | None, progress: bool
 ) -> Comparison | None:
     """Train and save into `out`, after fetching `url` to `data` if it is given.
 
@@ -45,8 +40,8 @@ def run_catdog(
     def prepare() -> tuple[Path, Path]:
         refuse_other_run(out, {"metadata": recipe})  # Before its packs are replaced.
         if url is not None:
-            download_zip(url, data)
-        return _pack(data, cache or out / "packs", out, config)
+            download_zip(url, data, progress=progress)
+        return _pack(data, cache, out, config, progress)
 
     with process_group(config.device) as device:
         train, validation = map(PackedShardDataset, on_first_rank(prepare))
@@ -70,11 +65,14 @@ def run_catdog(
             mixed_precision=config.mixed_precision,
             out=out,
             metadata=recipe,
+            progress=progress,
         )
         return result if current_ranks()[0] == 0 else None
 
 
-def _pack(data: Path, folder: Path, out: Path, config: CatDogConfig) -> tuple[Path, Path]:
+def _pack(
+    data: Path, folder: Path, out: Path, config: CatDogConfig, progress: bool
+) -> tuple[Path, Path]:
     paths = pack_splits(
         data,
         folder,
@@ -84,6 +82,7 @@ def _pack(data: Path, folder: Path, out: Path, config: CatDogConfig) -> tuple[Pa
         train_fraction=config.train_fraction,
         max_photos=config.max_photos,
         num_workers=default_workers() if config.num_workers is None else config.num_workers,
+        progress=progress,
     )
     train, validation = map(PackedShardDataset, paths)
     if skipped := train.metadata["skipped"]:

@@ -22,7 +22,7 @@ def download_zip(url: str, path: Path, *, progress: bool = True) -> None:
                 scratch.open("wb") as file,
                 tqdm.wrapattr(file, "write", size, desc=path.name, disable=not progress) as counted,
             ):
-                shutil.copyfileobj(reply, counted)  # type: ignore[misc]
+                shutil.copyfileobj(reply, counted)
             if size not in (None, scratch.stat().st_size) or not zipfile.is_zipfile(scratch):
                 raise OSError("what arrived is not a whole zip")
     except (OSError, HTTPException) as error:

@@ -1,0 +1,56 @@
+"""The package as it is shipped."""
+
+import ast
+import os
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import fmgd_torch
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["core", "packs", "sources", "glm", "experiments", "cli"]
+
+
+def test_the_wheel_runs_outside_the_checkout(tmp_path):
+    pip = [sys.executable, "-m", "pip", "--quiet"]
+    offline = ["--no-deps", "--no-index", "--no-build-isolation"]
+    subprocess.run([*pip, "wheel", *offline, "--wheel-dir", tmp_path, ROOT], check=True)
+    site = tmp_path / "site"
+    subprocess.run(
+        [*pip, "install", *offline, "--target", site, *tmp_path.glob("*.whl")], check=True
+    )
+    assert (site / "fmgd_torch/py.typed").exists()
+
+    def output(*arguments):
+        environment = {**os.environ, "PYTHONPATH": str(site)}
+        return subprocess.check_output(
+            [sys.executable, *arguments], cwd=tmp_path, env=environment, text=True
+        )
+
+    assert output("-c", "import fmgd_torch; print(fmgd_torch.__file__)").startswith(str(site))
+    assert "SMGD" in output(site / "bin/fmgd", "compare", "--epochs", "2", "--replications", "1")
+    assert (tmp_path / "runs/compare/curves.png").exists()
+
+
+def test_one_version():
+    assert fmgd_torch.__version__ == version("fmgd-torch")
+
+
+def layer(module):
+    part = [*module.split("."), ""][1]
+    return LAYERS.index(part) if part in LAYERS else 0
+
+
+def test_imports_point_one_way():
+    wrong = []
+    for path in (ROOT / "fmgd_torch").rglob("*.py"):
+        module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        if module in ("fmgd_torch.__init__", "fmgd_torch.__main__"):
+            continue
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            ours = isinstance(node, ast.ImportFrom) and node.module.startswith("fmgd_torch")
+            if ours and layer(node.module) > layer(module):
+                wrong.append((module, node.module))
+    assert not wrong

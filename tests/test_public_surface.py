@@ -1,0 +1,71 @@
+"""Released names, arguments, defaults and flags. Lines may be added to the list, never changed."""
+
+import dataclasses
+import inspect
+import re
+from importlib import import_module
+from pathlib import Path
+
+import fmgd_torch
+from fmgd_torch.cli import COMMANDS
+from fmgd_torch.glm import theory
+from fmgd_torch.packs.loader import PackedLoader
+from fmgd_torch.sources.tables.options import TableOptions
+
+ROOT = Path(__file__).parents[1]
+PUBLIC = {
+    **{name: getattr(fmgd_torch, name) for name in fmgd_torch.__all__},
+    **{f"theory.{name}": getattr(theory, name) for name in theory.__all__},
+}
+
+
+def arguments(name, function):
+    yield f"{name}()"
+    parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    for place, parameter in enumerate(parameters):
+        default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+        where = place if parameter.kind is parameter.POSITIONAL_OR_KEYWORD else "keyword"
+        yield f"{name}({parameter.name}{default}) {where}"
+
+
+def members(name, cls):
+    if dataclasses.is_dataclass(cls):  # Results, which users read and do not build.
+        yield from (f"{name}.{field.name}" for field in dataclasses.fields(cls))
+    elif not issubclass(cls, Exception) and cls is not PackedLoader:
+        yield from arguments(name, cls.__init__)
+    for base in (base for base in cls.__mro__ if base.__module__.startswith("fmgd_torch")):
+        for attribute in (a for a in vars(base) if not a.startswith("_")):
+            value = getattr(cls, attribute)
+            if callable(value):
+                yield from arguments(f"{name}.{attribute}", value)
+            else:
+                yield f"{name}.{attribute}"
+
+
+def flags(prefix, settings):
+    for field in dataclasses.fields(settings):
+        if dataclasses.is_dataclass(field.default_factory):
+            yield from flags(prefix, field.default_factory)
+        elif field.default is dataclasses.MISSING:
+            yield f"{prefix} {field.name.upper()}"
+        else:
+            yield f"{prefix} --{field.name.replace('_', '-')} {field.default}".replace("\\", "/")
+
+
+def surface():
+    lines = set()
+    for name, value in {**PUBLIC, "PackedShardDataset.loader()": PackedLoader}.items():
+        lines |= {name, *(members if inspect.isclass(value) else arguments)(name, value)}
+    lines |= {f"fit({field.name}) keyword" for field in dataclasses.fields(TableOptions)}
+    for command in COMMANDS:
+        lines |= set(flags(f"fmgd {command}", import_module(f"fmgd_torch.cli.{command}").Command))
+    return sorted(lines)
+
+
+def test_is_as_released():
+    assert surface() == (ROOT / "tests/public_surface.txt").read_text().splitlines()
+
+
+def test_every_name_is_in_the_reference():
+    words = set(re.findall(r"\w+", (ROOT / "docs/api.md").read_text(encoding="utf-8")))
+    assert {name.split(".")[-1] for name in PUBLIC} <= words
