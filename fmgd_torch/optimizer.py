@@ -87,6 +87,13 @@ class FMGD(Optimizer):
                     "Build FMGD with the saved settings."
                 )
         super().load_state_dict(state_dict)
+        # torch has cast all state to its parameter's dtype, which would round the means.
+        numbers = (number for group in state_dict["param_groups"] for number in group["params"])
+        params = (p for group in self.param_groups for p in group["params"])
+        for number, p in zip(numbers, params, strict=True):
+            for key, value in state_dict["state"].get(number, {}).items():
+                if key in ("running_mean", "mean"):
+                    self.state[p][key] = value.to(p.device, _mean_dtype(p), copy=True)
 
     def step(
         self, closure: Callable[[], Any] | None = None, *, batch_index: int | None = None
@@ -130,7 +137,7 @@ class FMGD(Optimizer):
         iterates = [value.clone() for value in values]
         try:
             self._holds_average = True
-            torch._foreach_copy_(values, [self.state[p]["mean"] for p in params])
+            torch._foreach_copy_(values, [self.state[p]["mean"].to(p.dtype) for p in params])
             yield
         finally:
             torch._foreach_copy_([p.data for p in params], iterates)
@@ -195,12 +202,12 @@ class FMGD(Optimizer):
         for p in params:
             if "running_mean" not in self.state[p]:
                 # It has not moved yet, so its value is the mean of its iterates so far.
-                self.state[p]["running_mean"] = p.detach().clone()
+                self.state[p]["running_mean"] = p.detach().to(_mean_dtype(p), copy=True)
 
     def _update_running_means(self, group: Group, position: int) -> None:
         if params := self._having("running_mean", group):
             means = [self.state[p]["running_mean"] for p in params]
-            torch._foreach_lerp_(means, params, 1 / (position + 1))
+            torch._foreach_lerp_(means, [p.to(_mean_dtype(p)) for p in params], 1 / (position + 1))
 
     def _end_epoch(self, group: Group) -> None:
         for p in self._having("running_mean", group):
@@ -224,6 +231,11 @@ class FMGD(Optimizer):
     def _refuse_while_averaged(self, call: str) -> None:
         if self._holds_average:
             raise RuntimeError(f"{call} cannot be called inside averaged(). Leave the block first.")
+
+
+def _mean_dtype(param: Tensor) -> torch.dtype:
+    # In 16 bits, a late iterate's share of the mean would round to nothing.
+    return torch.promote_types(param.dtype, torch.float32)
 
 
 def _checked(options: Group) -> Group:

@@ -68,6 +68,7 @@ class FixedPartitionSampler(Sampler[list[int]]):
         # The number of the pass that may move the position; older passes are abandoned.
         self._pass = 0
         self._in_pass = False
+        self._overruled_pass: int | None = None
 
     def __len__(self) -> int:
         return len(self._partition)
@@ -82,6 +83,8 @@ class FixedPartitionSampler(Sampler[list[int]]):
         """
         epoch = whole_number("epoch", epoch, minimum=0)
         start_batch = self._checked_step("start_batch", start_batch, len(self))
+        if self._in_pass and epoch != self._epoch and self._partition.mode != "fixed":
+            self._overruled_pass = self._pass
         if not (self._restored and epoch == self._epoch and start_batch == 0):
             self._move_to(epoch, start_batch)
 
@@ -151,6 +154,13 @@ class FixedPartitionSampler(Sampler[list[int]]):
         for step, batch in enumerate(batches(epoch, first_step), first_step + 1):
             if this_pass == self._pass:
                 self._next_batch = step
+            elif this_pass == self._overruled_pass:
+                raise RuntimeError(
+                    f"set_epoch was called after the loader had begun to read epoch {epoch}, so "
+                    "these batches are from the wrong epoch. Call it before iterating. When "
+                    "resuming under Lightning, call sampler.set_epoch(self.global_step // "
+                    "len(sampler)) in train_dataloader()."
+                )
             yield batch
         if this_pass == self._pass:
             self._move_to(epoch + 1, 0)

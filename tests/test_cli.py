@@ -103,7 +103,7 @@ def test_pack_inspect_and_verify_photos(fmgd, tmp_path):
     assert fmgd(*command, "--batches-per-shard", 1)[0] == 0
     description = fmgd("inspect", tmp_path / "p")[1]
     assert "(uint8[4, 3, 16, 16], int64[4])" in description
-    assert '["cat", "dog"]' in description
+    assert '["Cat", "Dog"]' in description
     assert "2 batches in 2 shard(s)" in fmgd("verify", tmp_path / "p")[1]
     assert "--overwrite" in fmgd(*command)[2]
     assert fmgd(*command, "--overwrite")[0] == 0

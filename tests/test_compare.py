@@ -3,13 +3,15 @@ import json
 import math
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 from torch.testing import assert_close
-from torch.utils.data import TensorDataset
+from torch.utils.data import TensorDataset, default_collate
 
-from fmgd_torch import FixedPartitionSampler, PolynomialDecay, compare, pack
+from fmgd_torch import FMGD, FixedPartitionSampler, PolynomialDecay, compare, pack
 from fmgd_torch.experiments.methods import MODES
 
 X = torch.randn(40, 3, generator=torch.Generator().manual_seed(0))
@@ -65,6 +67,45 @@ def test_a_pack_gives_the_curves_of_its_dataset(tmp_path):
     assert without_seconds(from_pack.rows) == without_seconds(run(loss_samples=12).rows)
     with pytest.raises(ValueError, match="packed with batch_size=6"):
         run(dataset=packed, batch_size=5)
+
+
+def test_a_collate_fn_applies_to_every_method_on_a_pack(tmp_path):
+    def halve(samples):
+        return [field / 2 for field in default_collate(samples)]
+
+    packed = pack(REGRESSION, tmp_path / "p", 6)
+    rows = [run(dataset=data, collate_fn=halve).rows for data in (packed, REGRESSION)]
+    assert without_seconds(rows[0]) == without_seconds(rows[1]) != without_seconds(run().rows)
+
+
+def test_packs_with_different_classes_are_refused(tmp_path):
+    train, held_out = (pack(CLASSES, tmp_path / c, 6, metadata={"classes": ["a", c]}) for c in "bc")
+    with pytest.raises(ValueError, match="labels mean different things"):
+        run(dataset=train, validation=held_out)
+
+
+def test_averaged_weights_are_measured(tmp_path):
+    averaging = partial(FMGD, average=True, num_batches=7)
+    result = run(make_optimizer=averaging, methods=["fmgd"], out=tmp_path)
+    state = torch.load(tmp_path / "checkpoints/fmgd-0.pt")["optimizer"]["state"]
+    loss = nn.functional.mse_loss(X @ state[0]["mean"].T + state[1]["mean"], REGRESSION.tensors[1])
+    assert result.rows[-1]["train_loss"] == pytest.approx(loss.item())
+
+
+def test_lazy_models_nested_targets_and_numpy_schedules(tmp_path):
+    options = {
+        "make_model": partial(nn.LazyLinear, 1),
+        "make_scheduler": partial(LambdaLR, lr_lambda=lambda epoch: np.cos(epoch / 3)),
+    }
+    named = [(x, {"y": y}) for x, y in REGRESSION]
+    for _ in ("trained", "loaded"):
+        result = run(
+            dataset=named,
+            loss_fn=lambda z, t: nn.functional.mse_loss(z, t["y"]),
+            out=tmp_path,
+            **options,
+        )
+        assert without_seconds(result.rows) == without_seconds(run(**options).rows)
 
 
 def test_saved_files(tmp_path):
@@ -163,7 +204,10 @@ def test_an_interrupted_run_continues_to_the_same_end(tmp_path):
         ({"lr": 0.1}, r"lr was 0\.05 and is now 0\.1"),
         ({"epochs": 4}, "epochs was 3 and is now 4"),
         ({"make_model": lambda: nn.Linear(3, 1, bias=False)}, "model was"),
-        ({"loss_fn": nn.L1Loss()}, "loss was"),
+        ({"make_model": partial(nn.Linear, 3, 1)}, "start weights of size 2"),
+        ({"loss_fn": nn.HuberLoss(delta=2)}, "'delta': 1.0.*'delta': 2"),
+        ({"collate_fn": default_collate}, "collate_fn was None"),
+        ({"make_optimizer": partial(FMGD, momentum=0.9)}, "'momentum': 0.9"),
         ({"dataset": TensorDataset(X, -REGRESSION.tensors[1])}, "data was"),
         ({"make_scheduler": partial(PolynomialDecay, power=1)}, "rates was"),
         ({"make_optimizer": torch.optim.Adam}, "optimizer was"),
@@ -171,10 +215,10 @@ def test_an_interrupted_run_continues_to_the_same_end(tmp_path):
 )
 def test_other_settings_in_the_same_folder_are_refused(tmp_path, change, message):
     with pytest.raises(KeyboardInterrupt):
-        run(out=tmp_path, augment=Noise(stop_after=10))
+        run(out=tmp_path, augment=Noise(stop_after=10), loss_fn=nn.HuberLoss())
     for _ in ("by run.json", "by the checkpoint"):
         with pytest.raises(ValueError, match=message):
-            run(out=tmp_path, augment=Noise(), **change)
+            run(out=tmp_path, augment=Noise(), **{"loss_fn": nn.HuberLoss(), **change})
         (tmp_path / "run.json").unlink()
 
 
@@ -194,6 +238,7 @@ def test_a_damaged_checkpoint_is_named(tmp_path):
     [
         ({"make_model": constant_model()}, "lambda: model"),
         ({"methods": ["sgd"]}, "not 'sgd'"),
+        ({"make_scheduler": ReduceLROnPlateau}, "fixed beforehand"),
         ({"epochs": 0}, "epochs must be at least 1"),
         ({"device": "gpu"}, "'gpu' cannot be used"),
         ({"dataset": [{"x": 1.0}] * 12}, r"must be \(inputs, targets\), not this dict"),

@@ -157,6 +157,17 @@ def test_resumes_at_any_step(stop):
     assert results[0] == results[1]
 
 
+def test_a_bfloat16_parameter_is_averaged_in_float32():
+    theta = torch.ones(1, dtype=torch.bfloat16)
+    optimizer = FMGD([theta], 0.5, num_batches=400, average=True)
+    for step in range(400):
+        theta.grad = torch.full_like(theta, -(step == 200))
+        optimizer.step()
+        optimizer.load_state_dict(optimizer.state_dict())
+    with optimizer.averaged():
+        assert theta.item() == 1.25
+
+
 def test_misuse_is_explained():
     theta = zeros()
     with pytest.raises(ValueError, match=r"num_batches=len\(loader\)"):

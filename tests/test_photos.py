@@ -6,12 +6,15 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from torchvision.datasets import ImageFolder
+from torchvision.transforms import v2
 
 from fmgd_torch import PackedShardDataset
 from fmgd_torch.sources.photos import archive, decoding
 from fmgd_torch.sources.photos.decoding import decode
 from fmgd_torch.sources.photos.download import download_zip
-from fmgd_torch.sources.photos.packing import pack_splits
+from fmgd_torch.sources.photos.layout import find_layout
+from fmgd_torch.sources.photos.packing import pack_photos, pack_splits
 from tests.photos import write_pets, write_photo
 from tests.serving import serving
 
@@ -56,7 +59,7 @@ def test_layouts_without_a_split(tmp_path, pattern, zipped):
     if zipped:
         source = tmp_path / shutil.make_archive(source, "zip", source)
     train, validation = splits(source, tmp_path / "packs")
-    assert train.metadata["classes"] == ["cat", "dog"]
+    assert train.metadata["classes"] == (["Cat", "Dog"] if "kind" in pattern else ["cat", "dog"])
     assert list(train.metadata["skipped"]) == ["test/1.jpg"] * pattern.startswith("train")
     assert [label for label, _ in members(train)] == [0] * 6 + [1] * 6
     assert sorted(members(train) + members(validation)) == [
@@ -70,6 +73,42 @@ def test_a_given_split_is_kept(tmp_path, held_out):
     write_pets(tmp_path / "photos", 1, f"all/{held_out}/{{lower}}/{{number}}.jpg")
     train, validation = splits(tmp_path / "photos", tmp_path / "packs")
     assert (len(members(train)), members(validation)) == (10, [(0, 0), (1, 0)])
+
+
+@pytest.mark.parametrize(
+    ("train", "held_out"),
+    [
+        ("seg_train/seg_train", "seg_test/seg_test"),
+        ("data/train_images", "data/val_images"),
+        ("train/images", "val/images"),
+        ("train", "test"),
+    ],
+)
+def test_splits_as_data_sets_name_them(train, held_out):
+    classes = ["Zebra", "ant", "train"]
+    layout = find_layout(
+        [f"{split}/{kind}/1.jpg" for split in (train, held_out) for kind in classes]
+    )
+    assert layout.classes == classes
+    assert layout.train == {f"{train}/{kind}/1.jpg": n for n, kind in enumerate(classes)}
+    assert layout.validation == {f"{held_out}/{kind}/1.jpg": n for n, kind in enumerate(classes)}
+
+
+def test_a_split_inside_a_class_is_refused():
+    with pytest.raises(ValueError, match="'cat', which would be taken for a class"):
+        find_layout(
+            [f"{kind}/{split}/1.jpg" for kind in ("cat", "dog") for split in ("train", "val")]
+        )
+
+
+def test_labels_and_pixels_are_image_folders(tmp_path):
+    for number, kind in enumerate(["Zebra", "ant", "bee", "Cow"]):
+        write_photo(tmp_path / "photos" / kind / "0.png", (50 * number, 0, 0))
+    packed = pack_photos(tmp_path / "photos", tmp_path / "p", side=8, batch_size=2)
+    theirs = ImageFolder(tmp_path / "photos", v2.Compose([v2.Resize((8, 8)), v2.PILToTensor()]))
+    assert packed.metadata["classes"] == theirs.classes
+    for (x, y), (pixels, label) in zip(packed.samples, theirs, strict=True):
+        assert (x.tolist(), y) == (pixels.tolist(), label)
 
 
 def test_a_class_called_train_is_no_split(tmp_path):
@@ -126,7 +165,7 @@ def test_sources_that_are_no_use(tmp_path):
         "absent": "does not exist",
         "one": "two classes are needed",
         "cut.zip": "neither a folder nor a whole zip",
-        "odd": r"\['bird'\] are not among",
+        "odd": "none of the training classes",
     }.items():
         with pytest.raises((ValueError, FileNotFoundError), match=message):
             splits(tmp_path / name, tmp_path / "packs")

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from fmgd_torch.checks import differences
@@ -22,7 +23,7 @@ def checkpoint_path(out: Path, method: str, replication: int) -> Path:
 def save_checkpoint(path: Path, state: dict[str, Any]) -> None:
     with replacing(path) as scratch:
         try:
-            torch.save({"version": VERSION, **state}, scratch)
+            torch.save({"version": VERSION, **_without_numpy(state)}, scratch)
         except RuntimeError as error:  # How torch reports a full disk.
             raise OSError(f"{path} cannot be written ({error}). Free some space.") from error
 
@@ -68,6 +69,15 @@ def refuse_other_run(out: Path, settings: Mapping[str, Any]) -> None:
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is not from a run of ours. Choose another folder.") from error
     _refuse_differences(out, {key: saved.get(key) for key in settings}, settings)
+
+
+def _without_numpy(state: Any) -> Any:
+    """A schedule that calls np.cos, say, leaves NumPy scalars that `weights_only` refuses."""
+    if type(state) is dict:
+        return {key: _without_numpy(value) for key, value in state.items()}
+    if type(state) in (list, tuple):
+        return type(state)(map(_without_numpy, state))
+    return state.item() if isinstance(state, np.generic) else state
 
 
 def _refuse_differences(out: Path, saved: Mapping[str, Any], current: Mapping[str, Any]) -> None:

@@ -3,7 +3,7 @@
 import copy
 import json
 import math
-import re
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -15,12 +15,12 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import Dataset
 from tqdm.auto import tqdm
-from xxhash import xxh3_64_hexdigest
 
 from fmgd_torch.checks import one_of, real_number, whole_number
 from fmgd_torch.devices import fast_dtype
 from fmgd_torch.experiments.checkpoints import refuse_other_run
 from fmgd_torch.experiments.feeds import Feed, partition_of
+from fmgd_torch.experiments.identity import identify
 from fmgd_torch.experiments.methods import MODES
 from fmgd_torch.experiments.ranks import on_first_rank, process_group
 from fmgd_torch.experiments.records import write_run
@@ -81,6 +81,7 @@ def compare(
         validation: A dataset or pack to measure too, with accuracy if the task has one.
         momentum, weight_decay: Passed to the optimizer unless zero.
         make_optimizer: Called as `make_optimizer(parameters, lr=lr)`; `torch.optim.Adam` fits.
+            If it is `FMGD` with `average=True`, the averaged weights are measured.
         make_scheduler: Builds a scheduler from the optimizer. It is stepped after each epoch.
         schedule_each_batch: Step the scheduler after each batch instead. A scheduler of ours
             that has `steps_per_epoch` is stepped so anyway.
@@ -91,7 +92,7 @@ def compare(
         loss_samples: About how many samples to measure the training loss on; None for all.
         device: `"auto"` takes CUDA, then MPS, then the CPU.
         mixed_precision: Use a 16-bit dtype if the device is faster in one.
-        num_workers, collate_fn: As for DataLoader.
+        num_workers, collate_fn: As for DataLoader, also over a pack's samples.
         out: A folder for a checkpoint after each epoch, and for the results. The same call
             then continues an interrupted run, and a different one is refused.
         metadata: Anything that JSON can hold, to record and to count among the settings.
@@ -110,10 +111,10 @@ def compare(
     if getattr(loss_fn, "reduction", None) == "sum":
         raise ValueError("loss_fn has reduction='sum', but must be a mean. Use reduction='mean'.")
     partition = partition_of(dataset, batch_size, num_batches, seed)
-    seed, replications = (
-        whole_number("seed", seed, minimum=0),
-        whole_number("replications", replications),
-    )
+    seed = whole_number("seed", seed, minimum=0)
+    replications = whole_number("replications", replications)
+    if loss_samples is not None:
+        loss_samples = whole_number("loss_samples", loss_samples)
     settings: dict[str, Any] = {
         "methods": _checked_methods(methods),
         "epochs": whole_number("epochs", epochs),
@@ -126,12 +127,11 @@ def compare(
         "replications": replications,
         "seed": seed,
         "seeds": [seed, *(derive_seed(seed, number) for number in range(1, replications))],
-        "loss_samples": None
-        if loss_samples is None
-        else whole_number("loss_samples", loss_samples),
+        "loss_samples": loss_samples,
         "mixed_precision": bool(mixed_precision),
         "metadata": json.loads(json.dumps(metadata)),
     }
+    num_workers = whole_number("num_workers", num_workers, minimum=0)
     extras = {name: settings[name] for name in ("momentum", "weight_decay") if settings[name]}
     with process_group(device) as device:
         recipe = Recipe(
@@ -143,15 +143,8 @@ def compare(
             device,
             fast_dtype(device) if mixed_precision else None,
         )
-        loading = (
-            whole_number("num_workers", num_workers, minimum=0),
-            collate_fn,
-            device.type == "cuda",
-        )
-        train, held_out = Feed(dataset, partition, *loading), None
-        if validation is not None:
-            batches = partition_of(validation, partition.length(0), None, 0, strict=False)
-            held_out = Feed(validation, batches, *loading)
+        train = Feed(dataset, partition, num_workers, collate_fn, device.type == "cuda")
+        held_out = None if validation is None else train.alike(validation)
         folder = None if out is None else Path(out)
         return _run_all(make_model, recipe, train, held_out, settings, folder, progress)
 
@@ -167,12 +160,15 @@ def _run_all(
 ) -> Comparison:
     def build(seed: int) -> nn.Module:
         with seeded(derive_seed(seed), recipe.device):
-            return make_model()
+            model = make_model()
+            if any(map(nn.parameter.is_lazy, model.parameters())):
+                Trainer(model, recipe).evaluate([train.first_batch()])  # Gives it its weights.
+            return model
 
     model = build(settings["seed"])
     with seeded(0, recipe.device):
         first_loss = _rehearse(model, recipe, train)
-        settings = settings | _identify(model, recipe, train, validation, settings["epochs"])
+        settings = settings | identify(model, recipe, train, validation, settings["epochs"])
     rank, world_size = current_ranks()
     hardware = {
         "device": str(recipe.device),
@@ -182,19 +178,17 @@ def _run_all(
     }
     if out:
         on_first_rank(partial(refuse_other_run, out, settings))
+        if progress and rank == 0 and any(out.glob("checkpoints/*.pt")):
+            print(f"Taking the epochs that are already done from {out}", file=sys.stderr)
         on_first_rank(partial(write_run, out, settings, hardware=hardware))
 
     rows = []
-    steps = (
-        len(settings["seeds"])
-        * len(settings["methods"])
-        * settings["epochs"]
-        * len(train.partition)
-    )
-    with tqdm(total=steps, unit="batch", disable=not progress or rank > 0, mininterval=0.5) as bar:
-        limit = (
-            _DIVERGENCE_FACTOR * (1 + abs(first_loss)) if math.isfinite(first_loss) else math.inf
-        )
+    epochs = settings["replications"] * len(settings["methods"]) * settings["epochs"]
+    limit = _DIVERGENCE_FACTOR * (1 + abs(first_loss)) if math.isfinite(first_loss) else math.inf
+    hidden = not progress or rank > 0
+    with tqdm(
+        total=epochs * len(train.partition), unit="batch", disable=hidden, mininterval=0.5
+    ) as bar:
         runner = Runner(recipe, train, validation, settings, limit, out, bar)
         for replication, seed in enumerate(settings["seeds"]):
             model = build(seed) if replication else model
@@ -215,33 +209,6 @@ def _rehearse(model: nn.Module, recipe: Recipe, train: Feed) -> float:
     loss, _ = trainer.evaluate(batches)
     trainer.train_epoch(batches, lambda step: 1.0)
     return loss
-
-
-def _identify(
-    model: nn.Module, recipe: Recipe, train: Feed, validation: Feed | None, epochs: int
-) -> dict[str, Any]:
-    """Describe the arguments that are code or data, well enough to notice a different one."""
-    trainer = Trainer(copy.deepcopy(model), recipe)
-    shapes = [(name, tuple(p.shape), p.dtype) for name, p in model.named_parameters()]
-    options = (
-        sorted(trainer.optimizer.defaults.items()) if type(trainer.optimizer) is not FMGD else []
-    )
-    return {
-        "model": f"{type(model).__name__} {xxh3_64_hexdigest(f'{_name(model)}{shapes}'.encode())}",
-        "loss": _name(recipe.loss_fn),
-        "augment": recipe.augment and _name(recipe.augment),
-        "optimizer": type(trainer.optimizer).__name__ + "".join(f" {k}={v}" for k, v in options),
-        "rates": [
-            float(f"{rate:.10g}") for rate in trainer.planned_rates(epochs, len(train.partition))
-        ],
-        "data": train.fingerprint(),
-        "validation": validation and f"{validation.partition.size} {validation.fingerprint()}",
-    }
-
-
-def _name(function: Any) -> str:
-    """A name that is the same in every process."""
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", getattr(function, "__name__", None) or repr(function))
 
 
 def _checked_methods(methods: Sequence[str]) -> list[str]:

@@ -1,7 +1,7 @@
 """Training and evaluation batches, alike from a dataset and from a pack."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,21 @@ class Feed:
     collate_fn: Callable[[list[Any]], Any] | None
     pin_memory: bool
 
+    def alike(self, validation: Dataset[Any]) -> "Feed":
+        """A feed of validation data, loaded as this one is."""
+        ours, theirs = _classes(self.data), _classes(validation)
+        if ours and theirs and str(ours).lower() != str(theirs).lower():
+            raise ValueError(
+                f"The training pack has the classes {ours} and the validation pack {theirs}, so "
+                "their labels mean different things. Pack both from the same class folders."
+            )
+        batch_size = (
+            None if isinstance(validation, PackedShardDataset) else self.partition.length(0)
+        )
+        return replace(
+            self, data=validation, partition=partition_of(validation, batch_size, None, 0)
+        )
+
     def training_loader(self, mode: Mode, seed: int) -> DataLoader[Any]:
         """A loader whose `batch_sampler` is a `FixedPartitionSampler`."""
         batch_size, num_batches = self.partition.batch_size, self.partition.num_batches
@@ -37,8 +52,8 @@ class Feed:
                 self.partition.size, batch_size, num_batches=num_batches, mode=mode, seed=seed
             )
             return DataLoader(self.data, batch_sampler=sampler, **options)
-        if mode == "fixed":  # The stored batches, already collated.
-            options["collate_fn"], seed = None, self.partition.seed
+        if mode == "fixed":  # The stored batches.
+            seed = self.partition.seed
         return self.data.loader(
             mode, batch_size=batch_size, num_batches=num_batches, seed=seed, **options
         )
@@ -64,9 +79,13 @@ class Feed:
         return first if first == second else "random"
 
     def _batches(self, numbers: list[int], num_workers: int) -> Iterable[Any]:
+        start = self.partition.start
         if isinstance(self.data, PackedShardDataset):
-            return map(self.data.__getitem__, numbers)
-        indices, start = self.partition.indices(), self.partition.start
+            if self.collate_fn is None:
+                return map(self.data.__getitem__, numbers)
+            spans = (np.arange(start(m), start(m + 1)) for m in numbers)
+            return map(self.collate_fn, map(contents_of(self.data).read_samples, spans))
+        indices = self.partition.indices()
         return DataLoader(
             self.data,
             batch_sampler=(indices[start(m) : start(m + 1)].tolist() for m in numbers),
@@ -88,16 +107,14 @@ class Feed:
 
 
 def partition_of(
-    data: Dataset[Any],
-    batch_size: int | None,
-    num_batches: int | None,
-    seed: int,
-    *,
-    strict: bool = True,
+    data: Dataset[Any], batch_size: int | None, num_batches: int | None, seed: int
 ) -> Partition:
-    """The fixed batches of a dataset, or a pack's own. If `strict`, a pack must agree."""
+    """The fixed batches of a dataset, or a pack's own."""
     if not isinstance(data, PackedShardDataset):
         return Partition(size_of(data), batch_size, num_batches, seed=seed)  # type: ignore[arg-type]
-    if strict:
-        data.loader(batch_size=batch_size, num_batches=num_batches)
+    data.loader(batch_size=batch_size, num_batches=num_batches)  # Refuses other batches.
     return contents_of(data).partition
+
+
+def _classes(data: Dataset[Any]) -> Any:
+    return data.metadata.get("classes") if isinstance(data, PackedShardDataset) else None

@@ -57,7 +57,7 @@ class Runner:
 
     def _measure(self, trainer: Trainer) -> Row:
         # One seed for all epochs: a dataset that augments then gives the same samples each time.
-        with seeded(0, self.recipe.device):
+        with seeded(0, self.recipe.device), trainer.estimate():
             batches = self.train.evaluation_batches(self.settings["loss_samples"])
             measures: Row = {"train_loss": trainer.evaluate(batches)[0]}
             if self.validation:

@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +12,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from fmgd_torch.devices import map_tensors
 from fmgd_torch.experiments.ranks import share_buffers, sum_over_ranks
+from fmgd_torch.optimizer import FMGD
 from fmgd_torch.sampler import current_ranks
 
 LossFunction = Callable[[Any, Any], Tensor]
@@ -39,6 +41,11 @@ class Trainer:
         self.model = model.to(recipe.device)
         self.optimizer = recipe.make_optimizer(self.model.parameters())
         self.scheduler = recipe.make_scheduler(self.optimizer) if recipe.make_scheduler else None
+        if isinstance(self.scheduler, ReduceLROnPlateau):
+            raise ValueError(
+                "ReduceLROnPlateau would give each method its own rates, and they must share them. "
+                "Use a schedule that is fixed beforehand, such as StagewiseDecay."
+            )
         self._scaler = torch.amp.GradScaler("cuda", enabled=recipe.autocast_dtype == torch.float16)
         self._schedule_each_batch = (
             recipe.schedule_each_batch or getattr(self.scheduler, "steps_per_epoch", 1) > 1
@@ -75,8 +82,8 @@ class Trainer:
         for batch in batches:
             inputs, targets = self._on_device(batch)
             loss, outputs = self._loss(self.model, inputs, targets)
-            loss_sum += loss.item() * len(targets)
-            samples += len(targets)
+            loss_sum += loss.item() * _count(targets)
+            samples += _count(targets)
             if (hits := _hits(outputs, targets, self.recipe.loss_fn)) is not None:
                 correct += hits.sum().item()
                 labels += hits.numel()
@@ -84,6 +91,15 @@ class Trainer:
             [loss_sum, samples, correct, labels], self.recipe.device
         )
         return loss_sum / samples, correct / labels if labels else None
+
+    def estimate(self) -> AbstractContextManager[None]:
+        """Within the block, the model has the weights that the optimizer offers as its result."""
+        optimizer = self.optimizer
+        if isinstance(optimizer, FMGD) and any(
+            group["average"] for group in optimizer.param_groups
+        ):
+            return optimizer.averaged()
+        return nullcontext()
 
     def planned_rates(self, epochs: int, steps: int) -> list[float]:
         """The rate at the start of each epoch. This uses the trainer up."""
@@ -140,6 +156,15 @@ class Trainer:
                 f"loss_fn gave shape {tuple(loss.shape)}, not one number. Return the batch's mean."
             )
         return loss, outputs
+
+
+def _count(targets: Any) -> int:
+    """The samples in a batch. Targets may be nested, one entry for each head of a model."""
+    if isinstance(targets, Mapping):
+        return _count(next(iter(targets.values())))
+    if isinstance(targets, list | tuple) and isinstance(targets[0], Tensor) and targets[0].ndim:
+        return len(targets[0])
+    return len(targets)
 
 
 def _hits(outputs: Any, targets: Any, loss_fn: LossFunction) -> Tensor | None:

@@ -48,6 +48,10 @@ class _Reader(Dataset[Any]):
     def __len__(self) -> int:
         return self.contents.partition.size
 
+    def __getitem__(self, index: int) -> Any:
+        """For a look at `loader.dataset`. The loader itself asks for whole batches."""
+        return self.contents.read_samples(self.contents.positions[[index]])[0]
+
     def __getitems__(self, request: Request) -> Any:
         if self.by_sample:
             return self.contents.read_samples(np.asarray(request))

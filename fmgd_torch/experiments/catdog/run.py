@@ -1,6 +1,7 @@
 """The CatDog comparison: pack the photos, then `compare`."""
 
 import sys
+import textwrap
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -90,8 +91,8 @@ def _pack(
             scratch.write_text(describe_skipped(skipped) + "\n", encoding="utf-8")
         print(describe_skipped(skipped, most=10), file=sys.stderr)
     print(
-        f"{train.num_samples:,} training and {validation.num_samples:,} validation photos of "
-        f"{len(train.metadata['classes'])} classes, packed in {folder}",
+        f"{train.num_samples:,} training and {validation.num_samples:,} validation photos, packed "
+        f"in {folder}. Classes: {textwrap.shorten(', '.join(train.metadata['classes']), 200)}",
         file=sys.stderr,
     )
     return paths
@@ -103,6 +104,6 @@ def _scheduler(config: CatDogConfig, steps_per_epoch: int, optimizer: Optimizer)
         return StagewiseDecay(optimizer, half, rate=0.2, steps_per_epoch=steps_per_epoch)
     if config.schedule == "one-cycle":
         steps = config.epochs * steps_per_epoch
-        rise = -(-steps // 10)
+        rise = -(-steps // 30)
         return LambdaLR(optimizer, lambda k: min((k + 1) / rise, (steps - k) / (steps - rise + 1)))
     return LambdaLR(optimizer, lambda k: 1.0)

@@ -8,18 +8,21 @@ from pathlib import PurePosixPath
 
 from fmgd_torch.partition import Partition, derive_seed
 
-_TRAIN = {"train", "training", "train_set", "training_set"}
-_VALIDATION = {"val", "valid", "validation", "val_set", "validation_set"}
-_TEST = {"test", "testing", "test_set"}
+_TRAIN = {"train", "training"}
+_VALIDATION = {"val", "valid", "validation"}
+_TEST = {"test", "testing"}
 _FLAT_NAME = re.compile(r"([^\W\d]+?)[._ -]\d+\..+")  # cat.0.jpg
 
 # A photo's name, and its class's number.
 Labels = dict[str, int]
+# A photo's name, and the part of its path that is still to be interpreted.
+_Paths = dict[str, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
 class Layout:
     classes: list[str]
+    """In the order of their numbers, which is ImageFolder's."""
     train: Labels
     validation: Labels
     """Empty if the photos come with no split."""
@@ -27,29 +30,20 @@ class Layout:
 
 def find_layout(names: list[str]) -> Layout:
     """Recognise class folders or flat names, with or without folders for the splits."""
-    train = _class_names(_under(names, _TRAIN) or _unwrapped(names))
+    paths = _unwrapped({name: PurePosixPath(name).parts for name in names})
+    has_splits = _has_splits(paths)
+    if not has_splits:
+        _refuse_buried_splits(paths)
+    train = _class_names(_unwrapped(_under(paths, _TRAIN)) if has_splits else paths)
     classes = sorted(set(train.values()))
     if len(classes) < 2:
         raise ValueError(
             f"found {len(names)} photos in {len(classes)} class(es), and two classes are needed. "
             "Put each class in a folder of its own, or name the files like cat.0.jpg."
         )
-    validation = {}
-    if _under(names, _TRAIN):
-        validation = _class_names(_under(names, _VALIDATION) or _under(names, _TEST))
-    if unknown := sorted(set(validation.values()) - set(classes)):
-        if _under(names, _VALIDATION):
-            raise ValueError(
-                f"the validation classes {unknown} are not among the training classes {classes}. "
-                "Give the folders of both splits the same names."
-            )
-        validation = {}  # A test folder without labels.
     numbers = {name: number for number, name in enumerate(classes)}
-    return Layout(
-        classes,
-        {name: numbers[label] for name, label in train.items()},
-        {name: numbers[label] for name, label in validation.items()},
-    )
+    labels = {name: numbers[label] for name, label in train.items()}
+    return Layout(classes, labels, _validation_labels(paths, classes) if has_splits else {})
 
 
 def stratified_split(labels: Labels, train_fraction: float, seed: int) -> tuple[Labels, Labels]:
@@ -66,35 +60,74 @@ def stratified_split(labels: Labels, train_fraction: float, seed: int) -> tuple[
     )
 
 
-# Below, a photo's name maps to the part of its path that is still to be interpreted.
-_Paths = dict[str, tuple[str, ...]]
+def _validation_labels(paths: _Paths, classes: list[str]) -> Labels:
+    # The splits may spell a class in different letter case.
+    numbers = {name.lower(): number for number, name in enumerate(classes)}
+    numbers |= {name: number for number, name in enumerate(classes)}
+    held_out = _under(paths, _VALIDATION) or _under(paths, _TEST)
+    found = _class_names(_unwrapped(held_out, keep=numbers))
+    if _under(paths, _VALIDATION) and not found:
+        raise ValueError(
+            f"the validation photos are in none of the training classes {classes}. "
+            "Sort them into folders of those names."
+        )
+    if unknown := sorted(
+        {label for label in found.values() if not {label, label.lower()} & set(numbers)}
+    ):
+        if _under(paths, _VALIDATION) or len(unknown) < len(set(found.values())):
+            raise ValueError(
+                f"the validation classes {unknown} are not among the training classes {classes}. "
+                "Give the folders of both splits the same names."
+            )
+        return {}  # A test folder without labels.
+    return {
+        name: numbers[label if label in numbers else label.lower()] for name, label in found.items()
+    }
 
 
-def _under(names: list[str], splits: Collection[str]) -> _Paths:
-    """The photos in a split's folder. A class that happens to be called "train" is no split."""
-    paths = {}
-    for name in names:
-        parts = PurePosixPath(name).parts
-        if depths := [i for i, part in enumerate(parts[:-1]) if part.lower() in splits]:
-            paths[name] = parts[depths[-1] + 1 :]
-    if splits is _TRAIN and len(set(_class_names(paths).values())) < 2:
-        return {}
+def _is_split(folder: str, words: set[str]) -> bool:
+    """Whether the name has one of these words, as seg_train and test1 do."""
+    return not words.isdisjoint(re.findall("[a-z]+", folder.lower()))
+
+
+def _under(paths: _Paths, words: set[str]) -> _Paths:
+    folders = {folder for folder in _folders(paths) if _is_split(folder, words)}
+    return {name: parts[1:] for name, parts in paths.items() if parts[0] in folders}
+
+
+def _folders(paths: _Paths) -> set[str]:
+    return {parts[0] for parts in paths.values() if len(parts) > 1}
+
+
+def _has_splits(paths: _Paths) -> bool:
+    """Whether the top folders are splits. One class that is called "train" makes no split."""
+    train = _unwrapped(_under(paths, _TRAIN))
+    only_splits = all(_is_split(folder, _TRAIN | _VALIDATION | _TEST) for folder in _folders(paths))
+    return bool(train) and (only_splits or len(_folders(train)) > 1)
+
+
+def _refuse_buried_splits(paths: _Paths) -> None:
+    for name, parts in paths.items():
+        if len(parts) > 2 and any(_is_split(folder, _TRAIN) for folder in parts[1:-1]):
+            raise ValueError(
+                f"{name} lies in a training folder inside {parts[0]!r}, which would be taken for "
+                "a class. Give the folder that holds the splits, with the classes inside them."
+            )
+
+
+def _unwrapped(paths: _Paths, keep: Collection[str] = ()) -> _Paths:
+    """Step into folders, such as PetImages/, that only wrap the data, but not into `keep`."""
+    while len(folders := _folders(paths)) == 1 and folders.pop().lower() not in keep:
+        nested = {name: parts[1:] for name, parts in paths.items() if len(parts) > 1}
+        if 2 * len(nested) <= len(paths):
+            break
+        paths = nested
     return paths
-
-
-def _unwrapped(names: list[str]) -> _Paths:
-    """Step into folders, such as PetImages/, that only wrap the data."""
-    paths = {name: PurePosixPath(name).parts for name in names}
-    while True:
-        nested = {name: parts for name, parts in paths.items() if len(parts) > 1}
-        if len({parts[0] for parts in nested.values()}) != 1 or 2 * len(nested) <= len(paths):
-            return paths
-        paths = {name: parts[1:] for name, parts in nested.items()}
 
 
 def _class_names(paths: _Paths) -> dict[str, str]:
     """Classes by folder if most photos are in one, else by file name. Strays get none."""
-    by_folder = {name: parts[0].lower() for name, parts in paths.items() if len(parts) > 1}
+    by_folder = {name: parts[0] for name, parts in paths.items() if len(parts) > 1}
     if 2 * len(by_folder) > len(paths):
         return by_folder
     matches = {name: _FLAT_NAME.fullmatch(parts[-1]) for name, parts in paths.items()}

@@ -38,7 +38,9 @@ def pack_photos(
         with closing(PhotoSpool(destination.parent, layout, side, progress)) as photos:
             photos.fill(archive, names, num_workers)
             labels = photos.readable(layout.train)
-            photos.write(labels, destination, batch_size, seed, {}, overwrite, batches_per_shard)
+            photos.require_photos(labels, destination)
+            partition = Partition(len(labels), batch_size, seed=seed)
+            photos.write(labels, destination, partition, {}, overwrite, batches_per_shard)
     return PackedShardDataset(destination)
 
 
@@ -79,8 +81,17 @@ def pack_splits(
             if not layout.validation:
                 splits = stratified_split(splits[0], train_fraction, seed)
             for labels, path in zip(splits, paths, strict=True):
-                photos.write(labels, path, batch_size, seed, {"source": made_from}, overwrite=True)
+                photos.require_photos(labels, path)
+                partition = _without_a_tiny_batch(Partition(len(labels), batch_size, seed=seed))
+                photos.write(labels, path, partition, {"source": made_from}, overwrite=True)
     return paths
+
+
+def _without_a_tiny_batch(partition: Partition) -> Partition:
+    """A few photos would get a whole step every epoch, and the last word on BatchNorm."""
+    if 2 * partition.length(len(partition) - 1) < partition.length(0):
+        return Partition(partition.size, num_batches=len(partition), seed=partition.seed)
+    return partition
 
 
 def _layout(source: Path, names: list[str]) -> Layout:

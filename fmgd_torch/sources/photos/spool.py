@@ -55,27 +55,24 @@ class PhotoSpool:
     def readable(self, labels: Labels) -> Labels:
         return {name: label for name, label in labels.items() if name in self._offsets}
 
-    def write(
-        self,
-        labels: Labels,
-        path: Path,
-        batch_size: int,
-        seed: int,
-        metadata: dict[str, Any],
-        overwrite: bool,
-        batches_per_shard: int | None = None,
-    ) -> None:
-        """Pack these photos. The metadata gains the classes and the skipped files."""
+    def require_photos(self, labels: Labels, path: Path) -> None:
         if not labels:
             example = "".join(f" {name}: {cause}." for name, cause in [*self._skipped.items()][:1])
             raise ValueError(
                 f"No photo is left for {path.name}: {len(self._offsets)} are readable and "
                 f"{len(self._skipped)} were skipped.{example} Add more photos."
             )
-        partition = Partition(len(labels), batch_size, seed=seed)
-        if len(partition) > 1 and partition.length(len(partition) - 1) < batch_size / 2:
-            # A few photos would get a whole step every epoch, and BatchNorm's last word.
-            partition = Partition(len(labels), num_batches=len(partition), seed=seed)
+
+    def write(
+        self,
+        labels: Labels,
+        path: Path,
+        partition: Partition,
+        metadata: dict[str, Any],
+        overwrite: bool,
+        batches_per_shard: int | None = None,
+    ) -> None:
+        """Pack these photos. The metadata gains the classes and the skipped files."""
         write_pack(
             self._batches(labels, partition),
             path,
