@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from tqdm.auto import tqdm
+from xxhash import xxh3_64_intdigest
 
 Seconds = dict[str, list[float]]
 
@@ -59,8 +59,8 @@ def consume(batches: Iterable[Any], samples: int) -> None:
     """Read every byte of every batch, as cheaply as can be, and check that none is missing."""
     count = 0
     for x, y in batches:
-        x.numpy().reshape(-1).view(np.uint64).sum()
-        y.numpy().sum()
-        count += len(y)
+        xxh3_64_intdigest(x.numpy())  # Quicker than a sum.
+        xxh3_64_intdigest(y.numpy())
+        count += y.shape[0]
     if count != samples:
         raise RuntimeError(f"A loader gave {count} of {samples} samples.")

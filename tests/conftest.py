@@ -1,3 +1,5 @@
+import gc
+import multiprocessing
 import os
 
 import pytest
@@ -9,6 +11,14 @@ from tests.real_data import real_data_folder
 # Tests run side by side, and the processes that they start inherit this.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def no_workers_outlive_their_test():
+    """A traceback keeps a loader's workers alive, and later tests' forks would inherit them."""
+    yield
+    if multiprocessing.active_children():
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -18,7 +18,7 @@ def read_ahead(
     try:
         for request in requests:
             pending.append(pool.submit(read, request))
-            if len(pending) > threads:
+            if len(pending) > threads + 1:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

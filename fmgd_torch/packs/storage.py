@@ -31,7 +31,7 @@ class LocalStore:
     """Plain reads, with no file kept open. A memory map would turn a cut file into a bus error."""
 
     window_bytes = 4 * 2**20
-    threads = 2
+    threads = 1  # More only contend for the GIL, which hashing holds.
 
     def __init__(self, path: StrPath) -> None:
         self.location = str(path)
