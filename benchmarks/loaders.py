@@ -28,7 +28,7 @@ def photos(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:
     for name in (name for name in seconds if name.startswith("ImageFolder")):
         seconds[name] = [time * len(data) / len(folder) for time in seconds[name]]
     for peer in (
-        "tensordict",
+        "tensordict, in order",
         "tensordict, shuffled",
         "LitData",
         "WebDataset",
@@ -42,7 +42,7 @@ def photos(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:
 def rows(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:
     data = Generated("rows", SIZES["rows"])
     seconds = race("Rows", _epochs(_ours_and_tensordict(data, scratch), len(data)), rounds)
-    for peer in ("tensordict", "tensordict, shuffled", ".loader()"):
+    for peer in ("tensordict, in order", "tensordict, shuffled", ".loader()"):
         yield ratio("Rows, warm", seconds, peer)
 
 
@@ -65,8 +65,8 @@ def cold(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:
 
 
 def packing(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:
-    data = ConcatDataset([image_folder(real_photos)] * 3)
-    for workers in (0, 2):
+    for workers, repeats in ((0, 3), (2, 8)):  # Enough photos to outweigh starting the workers.
+        data = ConcatDataset([image_folder(real_photos)] * repeats)
         loader = DataLoader(data, BATCH_SIZE, shuffle=True, num_workers=workers)
         options: dict[str, Any] = {"num_workers": workers, "overwrite": True, "progress": False}
         contenders = {

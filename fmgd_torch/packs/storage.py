@@ -20,15 +20,18 @@ from fmgd_torch.packs.manifest import (
     ShardEntry,
     decode_manifest,
 )
+from fmgd_torch.packs.read_ahead import opened
 from fmgd_torch.packs.structure import Array
 
 T = TypeVar("T")
 
 RETRY_PAUSES = (0.05, 0.2, 0.8, 3.2)
+# The system fetches the next piece while it copies this one, but not within one large read.
+_PIECE_BYTES = 2**19
 
 
 class LocalStore:
-    """Plain reads, with no file kept open. A memory map would turn a cut file into a bus error."""
+    """Plain reads. A memory map would turn a cut file into a bus error."""
 
     window_bytes = 4 * 2**20
     threads = 1  # More only contend for the GIL, which hashing holds.
@@ -61,13 +64,15 @@ class LocalStore:
 
     def read(self, shard: ShardEntry, start: int, stop: int) -> Array:
         data = np.empty(stop - start, np.uint8)
-        self.read_into(shard, [start], [data])
+        offsets = range(0, len(data), _PIECE_BYTES)
+        pieces = (data[offset : offset + _PIECE_BYTES] for offset in offsets)
+        self.read_into(shard, range(start, stop, _PIECE_BYTES), pieces)
         return data
 
     def read_into(self, shard: ShardEntry, starts: Iterable[int], buffers: Iterable[Any]) -> None:
         """Fill each buffer of bytes from its place in the file."""
         try:
-            with FileIO(self._folder / shard.file) as file:
+            with opened(self._folder / shard.file) as file:
                 read_at = _positioned_reader(file)
                 for start, buffer in zip(starts, buffers, strict=True):
                     filled = read_at((buffer,), start)

@@ -127,8 +127,8 @@ def write_pack(
             sample_axis &= _has_rows(fields, partition.length(number))
             if shard and (shard.structure != structure or _is_full(shard, batches_per_shard)):
                 shards.append(_write_shard(shard, stage, len(shards)))
-                shard = None
-            shard = shard or ShardWriter(structure)
+            if shard is None or shard.structure != structure:
+                shard = ShardWriter(structure)
             shard.add(fields)
         assert shard is not None
         shards.append(_write_shard(shard, stage, len(shards)))
