@@ -47,7 +47,7 @@ def _epoch(x: Any, y: Any, rounds: int) -> Iterator[Ratio]:
 def _whole_fit(x: Any, y: Any, rounds: int) -> Iterator[Ratio]:
     ours = partial(fit, x, y, family="logistic", progress=False)
     result = ours()
-    # Neither precision nor solver of ours decides what is right: Newton's method in float64 does.
+    # The optimum comes from another solver, in float64.
     newton = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-10)
     optimum = newton.fit(x.astype(np.float64), y).coef_[0]
     names = [name for name in result.coefficients if name != "intercept"]
@@ -71,10 +71,13 @@ def _whole_fit(x: Any, y: Any, rounds: int) -> Iterator[Ratio]:
             errors[tolerance] = error(make(tolerance).fit(x, y).coef_)
             if errors[tolerance] <= _ACCURACY:
                 break
-        # A peer that never gets there is timed at its nearest, which favours it.
+        # A peer that never gets there is timed at its nearest.
         best = min(errors, key=errors.get)
         print(f"{name}, tol={best:g}: {errors[best]:.1g} standard errors from the optimum")
         contenders[name] = partial(make(best).fit, x, y)
+    default = LogisticRegression(C=np.inf)
+    print(f"default lbfgs: {error(default.fit(x, y).coef_):.1g} standard errors from the optimum")
+    contenders["default lbfgs"] = partial(default.fit, x, y)
     seconds = race("Logistic fit", contenders, rounds)
-    for name in peers:
+    for name in (*peers, "default lbfgs"):
         yield ratio("Whole logistic fit", seconds, name)

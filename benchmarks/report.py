@@ -21,11 +21,12 @@ def draw(ratios: list[Ratio], path: Path) -> None:
         panel.plot([ratio.low, ratio.high], [place, place], color=colour)
         panel.plot(ratio.median, place, "o", color=colour)
         beside = {"xytext": (7, 0), "textcoords": "offset points", "va": "center"}
-        panel.annotate(f"{ratio.median:.3g}×", (ratio.high, place), **beside)
+        backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+        panel.annotate(f"{ratio.median:.3g}×", (ratio.high, place), bbox=backing, **beside)
     panel.axvline(1, color=BLACK, linewidth=0.8)
     panel.set_yticks(range(len(ratios)), [f"{ratio.work}: {ratio.peer}" for ratio in ratios])
     panel.set(xscale="log", xlabel="Peer's time / our time (median and range)")
     panel.xaxis.set_major_formatter("{x:g}×")
-    panel.margins(x=0.12)
+    panel.margins(x=0.16)
     panel.invert_yaxis()
     save_figure(figure, path)

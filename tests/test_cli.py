@@ -146,6 +146,7 @@ def test_errors_have_no_traceback(fmgd, tmp_path, monkeypatch, arguments, messag
         ('lr = "0.1"', "lr must be a number"),
         ('methods = ["sgd"]', "each item one of 'fmgd'"),
         ("shift = -1", r"c\.toml: shift must be"),
+        ("", "is empty"),
         ("lr = 0,1", "not valid TOML.*line 1"),
     ],
 )

@@ -34,6 +34,8 @@ def load_config(path: Path, settings_type: type[Settings]) -> Settings:
 
 def _read_toml(path: Path) -> dict[str, Any]:
     data = path.read_bytes()
+    if not data.strip():
+        raise ValueError(f"{path} is empty. Put settings in it, or leave out --config.")
     utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         return tomllib.loads(data.decode("utf-16" if utf16 else "utf-8-sig"))

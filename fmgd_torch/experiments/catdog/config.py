@@ -20,8 +20,8 @@ class CatDogConfig:
     lr: float = 0.02
     """The learning rate, or the peak of its schedule."""
     schedule: Literal["constant", "stagewise", "one-cycle"] = "constant"
-    """stagewise cuts the rate to a fifth halfway. one-cycle raises it from zero over the first
-    thirtieth of the steps, then lowers it linearly to zero."""
+    """stagewise cuts the rate to a fifth halfway. one-cycle raises it from zero over the
+    first thirtieth of the steps, then lowers it linearly to zero."""
     momentum: float = 0.9
     """As in torch.optim.SGD."""
     weight_decay: float = 0.0
