@@ -4,6 +4,7 @@ import multiprocessing
 import re
 import time
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -26,9 +27,9 @@ def measure(scratch: Path) -> Iterator[dict[str, Any]]:
     for kind, size in tqdm(cases, "Scaling", unit="size"):
         row: dict[str, Any] = {"data": kind, "samples": size}
         for job in ("pack", "read"):
-            with context.Pool(1) as fresh_process:
-                measured = fresh_process.apply(_run, (job, kind, size, scratch / f"{kind}-{size}"))
-            row[f"{job}_seconds"], row[f"{job}_peak_mb"] = measured
+            with ProcessPoolExecutor(1, context) as fresh_process:
+                measured = fresh_process.submit(_run, job, kind, size, scratch / f"{kind}-{size}")
+            row[f"{job}_seconds"], row[f"{job}_peak_mb"] = measured.result()
         yield row
 
 
