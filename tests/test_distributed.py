@@ -1,6 +1,7 @@
 """Real processes under torchrun, with gloo."""
 
 import csv
+import sys
 
 import pytest
 import torch
@@ -24,6 +25,11 @@ def test_two_and_three_ranks_equal_one_and_resume_each_other(tmp_path):
 
     for shared, single in zip(three["rows"], ddp.run_compare(tmp_path, "single"), strict=True):
         assert shared == pytest.approx({**single, "seconds": shared["seconds"]}, abs=1e-10)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads thread names from /proc")
+def test_compare_leaves_no_gloo_thread_to_abort_the_exit():
+    assert torchrun(2, "-m", "tests.jobs.teardown").returncode == 0
 
 
 def test_catdog_script(tmp_path):

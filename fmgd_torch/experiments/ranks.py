@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from importlib import import_module
 from typing import Any, TypeVar
 
 import torch
@@ -27,6 +28,9 @@ def process_group(device_name: str | torch.device) -> Iterator[torch.device]:
         torch.cuda.set_device(device)
     joins = launched and not dist.is_initialized()
     if joins:
+        # torch imports this lazily, and its default arguments keep whatever group exists by then.
+        # That group's threads would outlive `destroy_process_group` and can abort Python's exit.
+        import_module("torch.distributed.nn")
         # The others wait while the first rank downloads and packs.
         backend = "nccl" if device.type == "cuda" else "gloo"
         dist.init_process_group(backend, timeout=timedelta(hours=2))

@@ -1,5 +1,6 @@
 """The recipes in examples/, and the frameworks' default flags. Records what each step saw."""
 
+import gc
 import os
 import sys
 from itertools import product
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import lightning as L
 import torch
+import torch.distributed.nn  # Before a group exists; `process_group` says why.
 from accelerate import Accelerator
 from torch.utils.data import DataLoader
 
@@ -69,3 +71,6 @@ if __name__ == "__main__":
     cases = [("lightning", "defaults", "stock loader over a pack", "fixed")]
     cases += product(frameworks, usages, ("sampler", "pack"), ("fixed", "shuffled"))
     torch.save({case: outcome(*case) for case in cases}, folder / f"{os.environ.get('RANK', 0)}.pt")
+    if torch.distributed.is_initialized():
+        gc.collect()  # The frameworks' replicas hold the group.
+        torch.distributed.destroy_process_group()
