@@ -22,3 +22,4 @@ if __name__ == "__main__":
     options = {"epochs": 1, "lr": 0.05, "batch_size": BATCH_SIZE, "device": "cpu"}
     compare(model_in_a_group, dataset(), nn.MSELoss(), **options)
     assert not gloo_threads(), gloo_threads()
+    print("no thread left")
