@@ -14,7 +14,7 @@ import tyro
 from benchmarks import loaders, logistic, scaling, steps
 from benchmarks.racing import Ratio
 from benchmarks.report import draw, markdown
-from fmgd_torch.experiments.records import write_csv, write_run
+from fmgd_torch.comparing.records import write_csv, write_run
 from tests.real_data import real_data_folder
 
 Group = Literal["photos", "cold", "rows", "packing", "sampler", "logistic", "network", "scaling"]

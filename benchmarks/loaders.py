@@ -11,7 +11,7 @@ from benchmarks import peers
 from benchmarks.data import BATCH_SIZE, SIZES, Generated, image_folder
 from benchmarks.racing import Ratio, consume, race, ratio
 from fmgd_torch import PackedShardDataset, pack
-from fmgd_torch.experiments.studies.disk import can_drop_from_cache, drop_from_cache
+from fmgd_torch.paper.studies.disk import can_drop_from_cache, drop_from_cache
 
 
 def photos(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:

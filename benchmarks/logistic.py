@@ -12,9 +12,9 @@ from sklearn.linear_model import LogisticRegression, SGDClassifier
 from benchmarks.data import BATCH_SIZE
 from benchmarks.racing import Ratio, race, ratio
 from fmgd_torch import fit
-from fmgd_torch.experiments.studies.data import generate
-from fmgd_torch.glm.passes import FusedPasses
-from fmgd_torch.glm.rows import Run, between, held
+from fmgd_torch.glm.fitting.passes import FusedPasses
+from fmgd_torch.glm.fitting.rows import Run, between, held
+from fmgd_torch.paper.studies.data import generate
 
 # A peer gets its loosest tolerance that comes this near the optimum, in standard errors.
 _ACCURACY = 0.01

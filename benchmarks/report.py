@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.racing import Ratio
-from fmgd_torch.experiments.style import BLACK, BLUE, VERMILION, new_figure, save_figure
+from fmgd_torch.comparing.style import BLACK, BLUE, VERMILION, new_figure, save_figure
 
 
 def markdown(rows: list[dict[str, Any]]) -> str:

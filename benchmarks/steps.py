@@ -12,8 +12,8 @@ from torch.utils.data import BatchSampler, RandomSampler
 from benchmarks.data import BATCH_SIZE, Generated
 from benchmarks.racing import Ratio, race, ratio
 from fmgd_torch import FMGD, FixedPartitionSampler
-from fmgd_torch.experiments.catdog.network import CatDogNet
-from tests.plain_network import plain_network
+from fmgd_torch.paper.catdog.network import CatDogNet
+from tests.paper.catdog.plain_network import plain_network
 
 
 def sampler(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:

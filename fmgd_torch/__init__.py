@@ -4,14 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fmgd_torch.experiments.compare import compare as compare
-    from fmgd_torch.experiments.results import Comparison as Comparison
-    from fmgd_torch.glm.fitting import fit as fit
-    from fmgd_torch.glm.result import GLMFit as GLMFit
+    from fmgd_torch.comparing.compare import compare as compare
+    from fmgd_torch.comparing.results import Comparison as Comparison
+    from fmgd_torch.glm.fitting.fit import fit as fit
+    from fmgd_torch.glm.fitting.result import GLMFit as GLMFit
     from fmgd_torch.optimizer import FMGD as FMGD
-    from fmgd_torch.packs.errors import PackError as PackError
-    from fmgd_torch.packs.reader import PackedShardDataset as PackedShardDataset
-    from fmgd_torch.packs.writer import pack as pack
+    from fmgd_torch.packs.format.errors import PackError as PackError
+    from fmgd_torch.packs.reading.dataset import PackedShardDataset as PackedShardDataset
+    from fmgd_torch.packs.writing.packing import pack as pack
     from fmgd_torch.sampler import FixedPartitionSampler as FixedPartitionSampler
     from fmgd_torch.schedulers import ExponentialDecay as ExponentialDecay
     from fmgd_torch.schedulers import PolynomialDecay as PolynomialDecay
@@ -21,18 +21,18 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `fmgd --help` does not wait for torch.
 _MODULES = {
-    "Comparison": "experiments.results",
+    "Comparison": "comparing.results",
     "ExponentialDecay": "schedulers",
     "FMGD": "optimizer",
     "FixedPartitionSampler": "sampler",
-    "GLMFit": "glm.result",
-    "PackError": "packs.errors",
-    "PackedShardDataset": "packs.reader",
+    "GLMFit": "glm.fitting.result",
+    "PackError": "packs.format.errors",
+    "PackedShardDataset": "packs.reading.dataset",
     "PolynomialDecay": "schedulers",
     "StagewiseDecay": "schedulers",
-    "compare": "experiments.compare",
-    "fit": "glm.fitting",
-    "pack": "packs.writer",
+    "compare": "comparing.compare",
+    "fit": "glm.fitting.fit",
+    "pack": "packs.writing.packing",
 }
 __all__ = list(_MODULES)
 

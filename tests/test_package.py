@@ -10,7 +10,7 @@ from pathlib import Path
 import fmgd_torch
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["core", "packs", "sources", "glm", "experiments", "cli"]
+LAYERS = ["core", "packs", "fixed_loader", "comparing", "sources", "glm", "paper", "cli"]
 
 
 def test_the_wheel_runs_outside_the_checkout(tmp_path):

@@ -1,7 +1,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from fmgd_torch.experiments.catdog.config import MICROSOFT_URL, CatDogConfig
+from fmgd_torch.paper.catdog.config import MICROSOFT_URL, CatDogConfig
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Command:
     def run(self) -> None:
         if self.data is None and not self.download:
             raise ValueError("Give a folder or zip of photos as --data, or add --download.")
-        from fmgd_torch.experiments.catdog.run import run_catdog
+        from fmgd_torch.paper.catdog.run import run_catdog
 
         data = self.data or Path("data/catdog.zip")
         if self.download and (data.is_dir() or data.suffix.lower() != ".zip"):

@@ -1,7 +1,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from fmgd_torch.experiments.demo_config import DemoConfig
+from fmgd_torch.paper.demo_config import DemoConfig
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Command:
     settings: DemoConfig = field(default_factory=DemoConfig)
 
     def run(self) -> None:
-        from fmgd_torch.experiments.demo import run_demo
+        from fmgd_torch.paper.demo import run_demo
 
         result = run_demo(self.out, self.settings, progress=self.progress)
         print(f"{result}\nFigure: {self.out / 'curves.png'}")

@@ -43,7 +43,7 @@ class Command:
 
     def run(self) -> None:
         self._check_out()
-        from fmgd_torch.glm.fitting import fit
+        from fmgd_torch.glm.fitting.fit import fit
 
         result = fit(
             self.table,

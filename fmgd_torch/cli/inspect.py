@@ -11,6 +11,6 @@ class Command:
     """The pack's folder or URL."""
 
     def run(self) -> None:
-        from fmgd_torch.packs.reports import describe
+        from fmgd_torch.packs.reading.reports import describe
 
         print(describe(self.pack))

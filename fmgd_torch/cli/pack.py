@@ -33,7 +33,7 @@ class Command:
     """For tables only."""
 
     def run(self) -> None:
-        from fmgd_torch.packs.reports import describe
+        from fmgd_torch.packs.reading.reports import describe
 
         if not self.source.exists():
             raise FileNotFoundError(f"{self.source} does not exist. Give photos or a table.")

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 
 import tyro
 
-from fmgd_torch.experiments.studies.settings import Study, StudySettings
+from fmgd_torch.paper.studies.settings import Study, StudySettings
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Command:
         if not studies:
             raise ValueError(f"Name a study: {', '.join(known)}, or all.")
 
-        from fmgd_torch.experiments.studies.reproduce import reproduce
+        from fmgd_torch.paper.studies.reproduce import reproduce
 
         for folder, report in reproduce(
             studies, self.out, self.settings, overwrite=self.overwrite, progress=self.progress

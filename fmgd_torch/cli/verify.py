@@ -13,6 +13,6 @@ class Command:
     """Show progress on stderr."""
 
     def run(self) -> None:
-        from fmgd_torch.packs.reports import verify
+        from fmgd_torch.packs.reading.reports import verify
 
         print(verify(self.pack, progress=self.progress))

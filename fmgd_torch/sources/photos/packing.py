@@ -3,9 +3,9 @@
 from contextlib import closing
 from pathlib import Path
 
-from fmgd_torch.packs.cache import holds
-from fmgd_torch.packs.reader import PackedShardDataset
-from fmgd_torch.packs.staging import check_destination
+from fmgd_torch.packs.reading.dataset import PackedShardDataset
+from fmgd_torch.packs.writing.freshness import holds
+from fmgd_torch.packs.writing.staging import check_destination
 from fmgd_torch.partition import Partition
 from fmgd_torch.sources.photos.archive import PhotoArchive
 from fmgd_torch.sources.photos.layout import Layout, find_layout, stratified_split

@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, Dataset
 from tqdm.auto import tqdm
 
 from fmgd_torch.checks import whole_number
-from fmgd_torch.packs.writer import write_pack
+from fmgd_torch.packs.writing.packing import write_pack
 from fmgd_torch.partition import Partition
 from fmgd_torch.sources.photos.archive import PhotoArchive
 from fmgd_torch.sources.photos.decoding import decode

@@ -11,8 +11,8 @@ import xxhash
 from filelock import FileLock
 
 from fmgd_torch import __version__
-from fmgd_torch.packs.cache import holds
-from fmgd_torch.packs.reader import PackedShardDataset
+from fmgd_torch.packs.reading.dataset import PackedShardDataset
+from fmgd_torch.packs.writing.freshness import holds
 from fmgd_torch.sources.tables.options import TableOptions
 from fmgd_torch.sources.tables.packing import pack_table
 

@@ -13,9 +13,9 @@ import torch
 
 from fmgd_torch.checks import whole_number
 from fmgd_torch.files import StrPath
-from fmgd_torch.packs.reader import PackedShardDataset
-from fmgd_torch.packs.staging import check_destination
-from fmgd_torch.packs.writer import write_pack
+from fmgd_torch.packs.reading.dataset import PackedShardDataset
+from fmgd_torch.packs.writing.packing import write_pack
+from fmgd_torch.packs.writing.staging import check_destination
 from fmgd_torch.partition import Partition
 from fmgd_torch.sources.tables.extra import require_tables_extra
 from fmgd_torch.sources.tables.options import TableOptions

@@ -1,0 +1,1 @@
+"""`compare`: what feeds a run, how a run trains, and what is recorded."""

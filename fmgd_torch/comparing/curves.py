@@ -1,0 +1,61 @@
+"""The figure of a comparison: each measure by epoch and by seconds."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from fmgd_torch.comparing.style import method_line, new_figure, save_figure
+
+_TITLES = {
+    "train_loss": "Training loss",
+    "val_loss": "Validation loss",
+    "val_accuracy": "Validation accuracy",
+    "epoch": "Epoch",
+    "seconds": "Seconds of training",
+}
+
+
+def draw_curves(rows: list[dict[str, Any]], path: Path) -> None:
+    measures = ["train_loss"]
+    if "val_loss" in rows[0]:
+        has_accuracy = any(row["val_accuracy"] is not None for row in rows)
+        measures.append("val_accuracy" if has_accuracy else "val_loss")
+    figure, panels = new_figure(len(measures), 2)
+    pairs = [(x, y) for y in measures for x in ("epoch", "seconds")]
+    for panel, (x, y) in zip(panels, pairs, strict=True):
+        for method in dict.fromkeys(row["method"] for row in rows):
+            _draw_method(panel, [row for row in rows if row["method"] == method], x, y)
+        _label(panel, x, y, [row[y] for row in rows if not math.isnan(row["train_loss"])])
+    replications = len({row["replication"] for row in rows})
+    title = f"Mean and range of {replications} replications" if replications > 1 else None
+    panels[0].legend(title=title, frameon=False)
+    save_figure(figure, path)
+
+
+def _draw_method(panel: Axes, rows: list[dict[str, Any]], x: str, y: str) -> None:
+    line = method_line(rows[0]["method"])
+    by_epoch: dict[int, list[tuple[float, float]]] = {}
+    for row in rows:
+        if math.isnan(row["train_loss"]):
+            line["label"] = line["label"].split()[0] + " (diverged)"
+        else:
+            by_epoch.setdefault(row["epoch"], []).append((row[x], row[y]))
+    points = [np.array(by_epoch[epoch]) for epoch in sorted(by_epoch)]
+    xs, ys = ([point[:, axis].mean() for point in points] for axis in (0, 1))
+    panel.plot(xs, ys, marker="o" if len(xs) <= 20 else None, markersize=3.5, **line)
+    lows, highs = ([extreme(point[:, 1]) for point in points] for extreme in (np.min, np.max))
+    panel.fill_between(xs, lows, highs, color=line["color"], alpha=0.15, linewidth=0)
+
+
+def _label(panel: Axes, x: str, y: str, values: list[float]) -> None:
+    panel.set(xlabel=_TITLES[x], ylabel=_TITLES[y])
+    if x == "epoch":
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if y == "val_accuracy":
+        panel.yaxis.set_major_formatter(PercentFormatter(1))
+    elif values and 0 < 20 * min(values) < max(values):
+        panel.set_yscale("log")

@@ -1,0 +1,66 @@
+"""Describing the arguments that are code or data, well enough to notice a different one.
+
+Checkpoints hold these descriptions, so they must be the same in every process and every release.
+"""
+
+import copy
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from torch import nn
+from xxhash import xxh3_64_hexdigest
+
+from fmgd_torch.comparing.feeds import Feed
+from fmgd_torch.comparing.training import Recipe, Trainer
+
+
+def identify(
+    model: nn.Module, recipe: Recipe, train: Feed, validation: Feed | None, epochs: int
+) -> dict[str, Any]:
+    trainer = Trainer(copy.deepcopy(model), recipe)
+    optimizer = trainer.optimizer
+    groups = [_plain_values(group) for group in optimizer.param_groups]
+    rates = trainer.planned_rates(epochs, len(train.partition))
+    return {
+        "model": _describe_model(model),
+        "loss": _describe(recipe.loss_fn),
+        "augment": _describe(recipe.augment),
+        "collate_fn": _describe(train.collate_fn),
+        "optimizer": f"{type(optimizer).__name__} {groups}",
+        "rates": [float(f"{rate:.10g}") for rate in rates],
+        "data": train.fingerprint(),
+        "validation": validation and f"{validation.partition.size} {validation.fingerprint()}",
+    }
+
+
+def _describe_model(model: nn.Module) -> str:
+    layout = [
+        (name, tuple(p.shape), p.dtype, p.requires_grad) for name, p in model.named_parameters()
+    ]
+    digest = xxh3_64_hexdigest(f"{_name(model)}{layout}".encode())
+    # Rounded, because the last digits of random weights differ between processors.
+    size = sum(p.detach().cpu().abs().double().sum().item() for p in model.parameters())
+    return f"{type(model).__name__} {digest}, with start weights of size {size:.4g}"
+
+
+def _describe(function: Any) -> str | None:
+    if isinstance(function, nn.Module):  # A loss does not print its options.
+        buffers = {
+            name: values.flatten()[:100].tolist() for name, values in function.named_buffers()
+        }
+        return f"{_name(function)} {_plain_values(vars(function)) | buffers}"
+    return None if function is None else _name(function)
+
+
+def _name(function: Any) -> str:
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", getattr(function, "__name__", None) or repr(function))
+
+
+def _plain_values(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that are set. A new option in a later torch is usually off, and so changes nothing."""
+    return {
+        name: value
+        for name, value in sorted(options.items())
+        if isinstance(value, int | float | str | tuple) and value and not name.startswith("_")
+    }

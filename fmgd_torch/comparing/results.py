@@ -1,0 +1,78 @@
+"""What `compare` returns."""
+
+import math
+import statistics
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fmgd_torch.comparing.checkpoints import refuse_other_run
+from fmgd_torch.comparing.methods import LABELS
+from fmgd_torch.comparing.records import write_csv, write_run
+from fmgd_torch.files import StrPath
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The curves of a comparison. Print it for a table of the last epoch.
+
+    Attributes:
+        rows: The lines of `curves.csv`, as dicts; `pandas.DataFrame(rows)` takes them.
+        settings: Everything that decided the curves.
+        hardware: The device, precision and number of processes.
+    """
+
+    rows: list[Row]
+    settings: dict[str, Any]
+    hardware: dict[str, Any]
+
+    @property
+    def diverged(self) -> list[Row]:
+        """The method, replication and epoch of each divergence. Its row's losses are NaN."""
+        keys = ("method", "replication", "epoch")
+        return [{k: row[k] for k in keys} for row in self.rows if math.isnan(row["train_loss"])]
+
+    def save(self, folder: StrPath) -> Path:
+        """Write `curves.png`, `curves.csv` and `run.json`, and return the figure's path."""
+        from fmgd_torch.comparing.curves import draw_curves
+
+        folder = Path(folder)
+        if (folder / "checkpoints").exists():
+            refuse_other_run(folder, self.settings)
+        write_run(folder, self.settings, hardware=self.hardware, diverged=self.diverged)
+        write_csv(folder / "curves.csv", list(self.rows[0]), self.rows)
+        draw_curves(self.rows, folder / "curves.png")
+        return folder / "curves.png"
+
+    def __str__(self) -> str:
+        columns = [
+            column
+            for column in ("train_loss", "val_loss", "val_accuracy", "seconds")
+            if any(row.get(column) is not None for row in self.rows)
+        ]
+        epochs, replications = self.settings["epochs"], self.settings["replications"]
+        lines = [
+            f"After {epochs} epoch(s), mean of {replications} replication(s):",
+            "method" + "".join(f"{column:>14}" for column in columns),
+        ]
+        for method in self.settings["methods"]:
+            last = [
+                row
+                for row in self.rows
+                if (row["method"], row["epoch"]) == (method, epochs)
+                and not math.isnan(row["train_loss"])
+            ]
+            means = [_mean(last, column) if last else "-" for column in columns]
+            lines.append(f"{LABELS[method]:<6}" + "".join(f"{mean:>14}" for mean in means))
+            if failed := [run["epoch"] for run in self.diverged if run["method"] == method]:
+                lines[-1] += (
+                    f"  diverged in {len(failed)} of {replications}, from epoch {min(failed)}"
+                )
+        return "\n".join(lines)
+
+
+def _mean(rows: list[Row], column: str) -> str:
+    form = {"val_accuracy": ".2%", "seconds": ".2f"}.get(column, "#.5g")
+    return format(statistics.fmean(row[column] for row in rows), form)

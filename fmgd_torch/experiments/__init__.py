@@ -1,1 +1,0 @@
-"""Comparisons of FMGD, sFMGD and SMGD, and the paper's studies."""

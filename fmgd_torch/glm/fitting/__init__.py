@@ -1,0 +1,1 @@
+"""`fit`: a linear, logistic or Poisson regression, out of core."""

@@ -1,0 +1,103 @@
+"""FMGD with epoch averaging, on whitened predictors, at a rate taken from the theory."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from fmgd_torch.glm.families import FAMILIES
+from fmgd_torch.glm.fitting.problem import Problem, require_finite, spectrum
+from fmgd_torch.glm.fitting.rows import Array, Rows
+
+# An epoch shrinks the error by exp(−αM), and the cycle round the optimum widens with α.
+_MOST_RATE_PER_EPOCH = 6.0
+_TOLERANCE = 0.02  # Standard errors from the cycle's mean, as foreseen from the last move.
+_CURVATURE_DRIFT = 1.3  # Beyond this factor, in any direction, the whitening is renewed.
+_VANISHING_CURVATURE = 1e-4  # It suggests separation, which is for Newton's method to judge.
+
+
+@dataclass(frozen=True)
+class Descent:
+    theta: Array
+    """The mean iterate of the last good epoch."""
+    epochs: int
+    settled: bool
+
+
+def descend(problem: Problem, max_epochs: int, *, progress: bool) -> Descent:
+    """Settle on the pilot first, if there is one: its epochs cost next to nothing."""
+    theta = problem.start
+    if problem.pilot is not problem.rows:
+        warm = _run_epochs(problem, problem.pilot, theta, range(max_epochs))
+        theta = warm.theta if warm.settled else theta
+    with tqdm(
+        iter(range(max_epochs)), "Fitting", unit=" epochs", delay=1, disable=not progress
+    ) as epochs:
+        return _run_epochs(problem, problem.rows, theta, epochs)
+
+
+def _run_epochs(problem: Problem, rows: Rows, theta: Array, epochs: Any) -> Descent:
+    passes, pilot, at_start = problem.passes, problem.pilot, problem.at_start
+    scale = rows.size / pilot.size  # From the pilot's Hessian to that of these rows.
+    first_whitening = _whitening(at_start.hessian)
+    worst_loss = at_start.loss + 0.1 * pilot.size * problem.dispersion(at_start.loss, pilot.size)
+
+    whitening = _whitening(passes.derivatives(pilot, theta).hessian)
+    rate = _rate(problem, rows, theta, whitening)
+    iterate, count, checked = theta, 0, False
+    for count, _ in enumerate(epochs, 1):
+        rate_per_epoch = rate * rows.num_batches
+        gain = rate_per_epoch / scale * whitening @ whitening.T
+        iterate, average = passes.epoch(rows, iterate, gain)
+        here = passes.derivatives(pilot, average)
+        if not (here.finite and here.loss <= worst_loss and np.isfinite(iterate).all()):
+            if not checked:  # To look at every value beforehand would cost most of an epoch.
+                require_finite(rows, problem.terms)
+            iterate, rate, checked = theta, rate / 4, True
+            continue
+        if _curvatures(here.hessian, first_whitening)[0] < _VANISHING_CURVATURE:
+            break
+
+        move, theta = average - theta, average
+        variance = problem.dispersion(here.loss, pilot.size) * len(theta) / scale
+        moved = math.sqrt(abs(move @ here.hessian @ move)) / math.sqrt(variance)
+        curvatures = _curvatures(here.hessian, whitening)
+        if max(curvatures[-1], 1 / curvatures[0]) > _CURVATURE_DRIFT:
+            whitening = _whitening(here.hessian)
+            rate = min(2 * rate, _rate(problem, rows, theta, whitening))
+        elif count > 1 and moved <= _TOLERANCE * math.expm1(rate_per_epoch):
+            return Descent(theta, count, settled=True)
+    return Descent(theta, count, settled=False)
+
+
+def _rate(problem: Problem, rows: Rows, theta: Array, whitening: Array) -> float:
+    """α < 1/λmax, for the worst batch's Hessian in whitened coordinates.
+
+    n ordinary rows of p columns reach λmax ≈ (1 + √(p/n))², and one outlying row adds its
+    leverage.
+    """
+    leverage = 0.0
+    for x, _ in problem.pilot.blocks():
+        z = x - problem.centre
+        weights = FAMILIES[problem.family].variance(torch.from_numpy(z @ theta[:-1] + theta[-1]))
+        whitened = z @ whitening[:-1] + whitening[-1]
+        leverage = max(
+            leverage, (weights.numpy() * np.einsum("ij,ij->i", whitened, whitened)).max()
+        )
+    batch_size = rows.size / rows.num_batches
+    ordinary = (1 + math.sqrt(len(theta) / batch_size)) ** 2
+    largest = ordinary + leverage * problem.pilot.size / batch_size
+    return min(1 / largest, _MOST_RATE_PER_EPOCH / rows.num_batches)
+
+
+def _whitening(hessian: Array) -> Array:
+    """W with WᵀHW = I."""
+    values, vectors = spectrum(hessian)
+    return vectors / np.sqrt(values.clip(min=1e-15))
+
+
+def _curvatures(hessian: Array, whitening: Array) -> Array:
+    return np.linalg.eigvalsh(whitening.T @ hessian @ whitening)

@@ -1,0 +1,69 @@
+"""From a table's columns to a model's terms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fmgd_torch.glm.fitting.rows import Array
+from fmgd_torch.sources.tables.columns import Column
+
+INTERCEPT = "intercept"
+
+
+def term_names(predictors: Sequence[Column]) -> list[str]:
+    """A column of labels has a term `name[label]` for each label but its first."""
+    names = []
+    for column in predictors:
+        if column.levels is None:
+            names.append(column.name)
+        else:
+            names += [f"{column.name}[{level}]" for level in column.levels[1:]]
+    return names
+
+
+def design_matrix(values: Array, predictors: Sequence[Column]) -> Array:
+    """The terms' values, from a matrix with one column for each predictor."""
+    if all(column.levels is None for column in predictors):
+        return np.ascontiguousarray(values)
+    x = np.zeros((len(values), len(term_names(predictors))), values.dtype)
+    first = 0
+    for cells, column in zip(values.T, predictors, strict=True):
+        if column.levels is None:
+            x[:, first] = cells
+            first += 1
+        else:
+            rows = np.flatnonzero(cells)
+            x[rows, first + cells[rows].astype(np.intp) - 1] = 1
+            first += len(column.levels) - 1
+    return x
+
+
+def check_columns(predictors: Sequence[Column], target: Column, family: str, size: int) -> None:
+    if not predictors:
+        raise ValueError(
+            f"There is no column to explain {target.name!r} by. If the table has more columns, "
+            "exclude fewer, or give its --separator."
+        )
+    if target.levels is not None and (family != "logistic" or len(target.levels) > 2):
+        raise ValueError(
+            f"The response {target.name!r} holds {len(target.levels)} labels, such as "
+            f"{', '.join(map(repr, target.levels[:4]))}. Only the logistic family takes labels, "
+            "and only two."
+        )
+    for column in predictors:
+        if column.levels is not None and len(column.levels) == 1:
+            raise ValueError(
+                f"The column {column.name!r} is constant: always {column.levels[0]!r}. "
+                "Leave it out with --exclude."
+            )
+        if column.levels is not None and len(column.levels) == size:
+            raise ValueError(
+                f"The column {column.name!r} has a different label in every row. "
+                "Leave it out with --exclude."
+            )
+    names = [INTERCEPT, *term_names(predictors)]
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise ValueError(
+            f"The fit adds a term of its own named {twice!r}. Rename that column, or --exclude it."
+        )

@@ -1,0 +1,61 @@
+"""From rows to a result: FMGD, the Newton finish, and back to the data's units."""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+
+from fmgd_torch.glm.fitting.descent import descend
+from fmgd_torch.glm.fitting.design import INTERCEPT, check_columns, term_names
+from fmgd_torch.glm.fitting.inputs import Data
+from fmgd_torch.glm.fitting.newton import finish
+from fmgd_torch.glm.fitting.problem import Problem, pose
+from fmgd_torch.glm.fitting.result import GLMFit
+
+
+def estimate(data: Data, family: str, epochs: int, device: torch.device, progress: bool) -> GLMFit:
+    check_columns(data.predictors, data.target, family, data.rows.size)
+    terms = term_names(data.predictors)
+    with np.errstate(all="ignore"):  # Each stage looks for overflow itself.
+        problem = pose(data.rows, terms, data.target.name, family, device)
+        descent = descend(problem, epochs, progress=progress)
+        optimum = finish(problem, descent.theta, progress=progress)
+    if not optimum.converged:
+        warnings.warn(
+            f"The fit did not converge in {optimum.steps} Newton steps, so do not rely on it. "
+            "Look for extreme values and for nearly collinear columns.",
+            stacklevel=3,
+        )
+
+    # Undo the centring, and put the intercept first.
+    to_terms = np.roll(np.eye(len(terms) + 1), 1, axis=0)
+    to_terms[0, :-1] = -problem.centre
+    covariance = to_terms @ optimum.covariance @ to_terms.T
+    errors = np.sqrt(np.diag(covariance).clip(min=np.finfo(float).tiny))
+    correction = np.abs(to_terms @ (optimum.theta - descent.theta)) / errors
+    names, columns = [INTERCEPT, *terms], [*data.predictors, data.target]
+    return GLMFit(
+        family=family,
+        target=data.target.name,
+        coefficients=dict(zip(names, (to_terms @ optimum.theta).tolist(), strict=True)),
+        standard_errors=dict(zip(names, errors.tolist(), strict=True)),
+        converged=optimum.converged,
+        rows_used=data.rows.size,
+        rows_dropped=data.rows_dropped,
+        log_likelihood=_log_likelihood(problem, optimum.loss),
+        epochs=descent.epochs,
+        newton_steps=optimum.steps,
+        newton_correction=float(correction.max()),
+        predictors=[column.name for column in data.predictors],
+        levels={column.name: list(column.levels) for column in columns if column.levels},
+        covariance=covariance.tolist(),
+    )
+
+
+def _log_likelihood(problem: Problem, loss: float) -> float:
+    if problem.family != "linear":
+        return float(-loss - problem.log_factorials)
+    size = problem.rows.size
+    variance = problem.dispersion(loss, size) * (1 - len(problem.start) / size)
+    return -size / 2 * (math.log(2 * math.pi * variance) + 1)

@@ -1,0 +1,103 @@
+"""The two passes that a fit makes over its rows: fused on the CPU, in torch elsewhere."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fmgd_torch.glm.families import FAMILIES
+from fmgd_torch.glm.fitting import kernels
+from fmgd_torch.glm.fitting.rows import Array, Rows
+
+
+class Derivatives(NamedTuple):
+    """The loss summed over rows, with its derivatives in θ."""
+
+    loss: float
+    gradient: Array
+    hessian: Array
+
+    @property
+    def finite(self) -> bool:
+        return all(np.isfinite(part).all() for part in self)
+
+
+class Passes(Protocol):
+    """θ holds the slopes and then the intercept, for predictors less their `centre`."""
+
+    def epoch(self, rows: Rows, theta: Array, gain: Array) -> tuple[Array, Array]:
+        """Step θ ← θ − gain·∇L(θ) on each batch's summed loss. Return the last θ and the mean."""
+
+    def derivatives(self, rows: Rows, theta: Array, *, single: bool = False) -> Derivatives:
+        """With `single`, float32 rows need not be widened."""
+
+
+@dataclass(frozen=True)
+class FusedPasses:
+    family: str
+    centre: Array
+
+    def epoch(self, rows: Rows, theta: Array, gain: Array) -> tuple[Array, Array]:
+        code, theta, total = kernels.FAMILY_CODES[self.family], theta.copy(), np.zeros_like(theta)
+        for x, y, batches in rows.runs():
+            x, y, batches = map(_read_only, (x, y, batches))
+            kernels.epoch(code, x, y, batches, self.centre, gain, theta, total)
+        return theta, total / rows.num_batches
+
+    def derivatives(self, rows: Rows, theta: Array, *, single: bool = False) -> Derivatives:
+        code, loss = kernels.FAMILY_CODES[self.family], 0.0
+        sums = np.zeros((len(theta) + 1, len(theta)))
+        for x, y in rows.blocks():
+            x = x if single else x.astype(np.float64, copy=False)
+            loss += kernels.derivatives(
+                code, _read_only(x), _read_only(y), self.centre, theta, sums
+            )
+        return Derivatives(loss, sums[-1], sums[:-1] + np.tril(sums[:-1], -1).T)
+
+
+@dataclass(frozen=True)
+class TorchPasses:
+    """Always in double precision."""
+
+    family: str
+    centre: Array
+    device: torch.device
+
+    def epoch(self, rows: Rows, theta: Array, gain: Array) -> tuple[Array, Array]:
+        mean = FAMILIES[self.family].mean
+        iterate, steps = self._tensor(theta), self._tensor(gain)
+        total = torch.zeros_like(iterate)
+        for run in rows.runs():
+            z, y = self._design(run.x), self._tensor(run.y)
+            for start, stop in run.batches.tolist():
+                batch = z[start:stop]
+                total += iterate
+                iterate -= steps @ ((mean(batch @ iterate) - y[start:stop]) @ batch)
+        return iterate.cpu().numpy(), total.cpu().numpy() / rows.num_batches
+
+    def derivatives(self, rows: Rows, theta: Array, *, single: bool = False) -> Derivatives:
+        family, point = FAMILIES[self.family], self._tensor(theta)
+        loss, gradient = point.new_zeros(()), torch.zeros_like(point)
+        hessian = point.new_zeros(len(point), len(point))
+        for block in rows.blocks():
+            z, y = self._design(block[0]), self._tensor(block[1])
+            eta = z @ point
+            loss += family.loss(eta, y).sum()
+            gradient += (family.mean(eta) - y) @ z
+            hessian += z.T @ (family.variance(eta)[:, None] * z)
+        return Derivatives(loss.item(), gradient.cpu().numpy(), hessian.cpu().numpy())
+
+    def _design(self, x: Array) -> Tensor:
+        return torch.nn.functional.pad(self._tensor(x) - self._tensor(self.centre), (0, 1), value=1)
+
+    def _tensor(self, values: Array) -> Tensor:
+        return torch.tensor(values, dtype=torch.float64, device=self.device)
+
+
+def _read_only(array: Array) -> Array:
+    """Numba would compile once for arrays that can be written, and again for the others."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,1 @@
+"""From a pack's bytes up to its dataset and loader."""

@@ -1,0 +1,1 @@
+"""Making a pack, and deciding whether an earlier one is still fresh."""

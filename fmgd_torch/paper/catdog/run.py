@@ -1,0 +1,109 @@
+"""The CatDog comparison: pack the photos, then `compare`."""
+
+import sys
+import textwrap
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+
+import torch.nn.functional as F
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler
+
+from fmgd_torch.comparing.checkpoints import refuse_other_run
+from fmgd_torch.comparing.compare import compare
+from fmgd_torch.comparing.processes import on_first_rank, process_group
+from fmgd_torch.comparing.results import Comparison
+from fmgd_torch.devices import default_workers
+from fmgd_torch.files import replacing
+from fmgd_torch.packs.reading.dataset import PackedShardDataset
+from fmgd_torch.paper.catdog.augment import flip_and_shift
+from fmgd_torch.paper.catdog.config import CatDogConfig
+from fmgd_torch.paper.catdog.network import SIDE, CatDogNet
+from fmgd_torch.sampler import current_ranks
+from fmgd_torch.schedulers import StagewiseDecay
+from fmgd_torch.sources.photos.download import download_zip
+from fmgd_torch.sources.photos.packing import pack_splits
+from fmgd_torch.sources.photos.spool import describe_skipped
+
+
+def run_catdog(
+    data: Path, out: Path, cache: Path, config: CatDogConfig, url: str | None, progress: bool
+) -> Comparison | None:
+    """Train and save into `out`, after fetching `url` to `data` if it is given.
+
+    Only the first rank gets the result.
+    """
+    # `compare` records which runs there are, and a run may continue on other hardware.
+    left_out = ("methods", "replications", "device", "num_workers")
+    recipe = {name: value for name, value in asdict(config).items() if name not in left_out}
+
+    def prepare() -> tuple[Path, Path]:
+        refuse_other_run(out, {"metadata": recipe})  # Before its packs are replaced.
+        if url is not None:
+            download_zip(url, data, progress=progress)
+        return _pack(data, cache, out, config, progress)
+
+    with process_group(config.device) as device:
+        train, validation = map(PackedShardDataset, on_first_rank(prepare))
+        result = compare(
+            partial(CatDogNet, len(train.metadata["classes"])),
+            train,
+            F.cross_entropy,
+            validation=validation,
+            epochs=config.epochs,
+            lr=config.lr,
+            momentum=config.momentum,
+            weight_decay=config.weight_decay,
+            make_scheduler=partial(_scheduler, config, len(train)),
+            schedule_each_batch=True,
+            augment=partial(flip_and_shift, shift=config.shift, flip=config.flip),
+            methods=config.methods,
+            replications=config.replications,
+            seed=config.seed,
+            loss_samples=config.loss_samples,
+            device=device,
+            mixed_precision=config.mixed_precision,
+            out=out,
+            metadata=recipe,
+            progress=progress,
+        )
+        return result if current_ranks()[0] == 0 else None
+
+
+def _pack(
+    data: Path, folder: Path, out: Path, config: CatDogConfig, progress: bool
+) -> tuple[Path, Path]:
+    paths = pack_splits(
+        data,
+        folder,
+        side=SIDE,
+        batch_size=config.batch_size,
+        seed=config.seed,
+        train_fraction=config.train_fraction,
+        max_photos=config.max_photos,
+        num_workers=default_workers() if config.num_workers is None else config.num_workers,
+        progress=progress,
+    )
+    train, validation = map(PackedShardDataset, paths)
+    if skipped := train.metadata["skipped"]:
+        with replacing(out / "skipped.txt") as scratch:
+            scratch.write_text(describe_skipped(skipped) + "\n", encoding="utf-8")
+        print(describe_skipped(skipped, most=10), file=sys.stderr)
+    print(
+        f"{train.num_samples:,} training and {validation.num_samples:,} validation photos, packed "
+        f"in {folder}. Classes: {textwrap.shorten(', '.join(train.metadata['classes']), 200)}",
+        file=sys.stderr,
+    )
+    return paths
+
+
+def _scheduler(config: CatDogConfig, steps_per_epoch: int, optimizer: Optimizer) -> LRScheduler:
+    if config.schedule == "stagewise":
+        half = -(-config.epochs // 2)
+        return StagewiseDecay(optimizer, half, rate=0.2, steps_per_epoch=steps_per_epoch)
+    if config.schedule == "one-cycle":
+        steps = config.epochs * steps_per_epoch
+        rise = -(-steps // 30)
+        return LambdaLR(optimizer, lambda k: min((k + 1) / rise, (steps - k) / (steps - rise + 1)))
+    return LambdaLR(optimizer, lambda k: 1.0)

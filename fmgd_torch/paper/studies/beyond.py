@@ -1,0 +1,98 @@
+"""Two remedies for a constant rate's inefficiency, beside the paper's decaying rates.
+
+One is Polyak–Ruppert averaging, over an epoch. The other is SAGA's gradient memory, for each batch.
+"""
+
+from typing import Any, NamedTuple
+
+from matplotlib.axes import Axes
+
+from fmgd_torch.comparing.methods import LABELS, MODES
+from fmgd_torch.comparing.style import PURPLE, SKY, VERMILION, method_line, new_figure
+from fmgd_torch.glm.families import FAMILIES
+from fmgd_torch.paper.studies.report import (
+    REFERENCE_LINE,
+    TITLES,
+    WHOLE_SAMPLE,
+    Report,
+    Row,
+    plain_log_ticks,
+    schedule_label,
+)
+from fmgd_torch.paper.studies.settings import StudySettings
+from fmgd_torch.paper.studies.simulations import Run, Simulations
+
+# The logistic loss has about a fifth of the others' curvature at the paper's design.
+_RATE_SCALES = {"linear": 1, "logistic": 5, "poisson": 1}
+_SUMMARY_EPOCHS = (5, 60)
+_LARGEST_RATIO_SHOWN = 2.5
+
+
+class _Curve(NamedTuple):
+    run: Run
+    average: bool
+    style: dict[str, Any]
+
+
+def runs(settings: StudySettings) -> list[Run]:
+    return [curve.run for family in FAMILIES for curve in _curves(settings, family)]
+
+
+def report(simulations: Simulations) -> Report:
+    settings = simulations.settings
+    epochs = range(1, settings.epochs + 1)
+    figure, panels = new_figure(2, len(FAMILIES))
+    rows: list[Row] = []
+    for column, family in enumerate(FAMILIES):
+        top, bottom = panels[column :: len(FAMILIES)]
+        for run, average, style in _curves(settings, family):
+            errors = simulations.errors(run, average=average)
+            columns = {
+                "mse_ratio": errors.mse_ratio.tolist(),
+                "distance": errors.numerical.mean(0).tolist(),
+                "largest_distance": errors.numerical.amax(0).tolist(),
+            }
+            if not run.variance_reduction:  # Its early swings would hide the other curves.
+                top.plot(epochs, columns["mse_ratio"], **style)
+            bottom.plot(epochs, columns["distance"], **style)
+            setting = {**run._asdict(), "average": average}
+            rows += [
+                {**setting, "epoch": t, **{name: values[t - 1] for name, values in columns.items()}}
+                for t in epochs
+            ]
+        _label(top, bottom, family)
+    figure.legend(handles=panels[-1].lines, loc="outside lower center", ncols=4, frameon=False)
+    shown = {min(epoch, settings.epochs) for epoch in _SUMMARY_EPOCHS}
+    return Report(figure, rows, [row for row in rows if row["epoch"] in shown])
+
+
+def _curves(settings: StudySettings, family: str) -> list[_Curve]:
+    def curve(run: Run, label: str, *, average: bool = False, **style: Any) -> _Curve:
+        label = f"{LABELS[run.method]}, {label}"
+        return _Curve(run, average, {**method_line(run.method), "label": label, **style})
+
+    constant = {method: Run(family, method, settings.constant_lr) for method in MODES}
+    rate = schedule_label(constant["fmgd"])
+    curves = [curve(run, f"{rate}, averaged", average=True, zorder=3) for run in constant.values()]
+    curves.append(curve(constant["fmgd"], f"{rate}, last iterate", linestyle=":"))
+    # The power that the paper follows, and the largest: which is better depends on the epoch.
+    for power, colour in {max(settings.powers): SKY, settings.power: PURPLE}.items():
+        run = Run(family, "fmgd", settings.lr, power)
+        curves.append(curve(run, schedule_label(run), color=colour))
+    lr = settings.variance_reduction_lr * _RATE_SCALES[family]
+    run = Run(family, "fmgd", lr, variance_reduction=True)
+    return [*curves, curve(run, "variance reduction", color=VERMILION)]
+
+
+def _label(top: Axes, bottom: Axes, family: str) -> None:
+    estimator = WHOLE_SAMPLE[family]
+    top.axhline(1, **REFERENCE_LINE)
+    top.set(
+        title=f"{TITLES[family]} regression", xlabel="Epoch", ylabel=f"MSE / MSE of {estimator}"
+    )
+    top.set_xscale("log")
+    plain_log_ticks(top.xaxis)
+    # The first epochs are far above the rest, and would flatten the part that matters.
+    ratios = top.dataLim
+    top.set_ylim(ratios.ymin - 0.05, min(ratios.ymax + 0.05, _LARGEST_RATIO_SHOWN))
+    bottom.set(xlabel="Epoch", ylabel=f"Mean distance from {estimator}", yscale="log")

@@ -1,0 +1,55 @@
+"""Numerical and estimation error by epoch, at a constant and at a decaying rate."""
+
+from fmgd_torch.comparing.methods import MODES
+from fmgd_torch.comparing.style import method_line, new_figure
+from fmgd_torch.paper.studies.report import (
+    REFERENCE_LINE,
+    Report,
+    Row,
+    plain_log_ticks,
+    schedule_label,
+)
+from fmgd_torch.paper.studies.settings import StudySettings
+from fmgd_torch.paper.studies.simulations import Run, Simulations
+
+_NUMERICAL = r"Numerical error $\|\hat\theta - \hat\theta_\mathrm{OLS}\|$"
+_ESTIMATION = r"Estimation error $\|\hat\theta - \theta\|$"
+
+
+def runs(settings: StudySettings) -> list[Run]:
+    schedules = (settings.constant_lr, 0.0), (settings.lr, settings.power)
+    return [Run("linear", method, *schedule) for schedule in schedules for method in MODES]
+
+
+def report(simulations: Simulations) -> Report:
+    epochs = range(1, simulations.settings.epochs + 1)
+    figure, panels = new_figure(2, 2)
+    for left, right in panels[:2], panels[2:]:
+        right.sharey(left)
+    rows: list[Row] = []
+    for run in runs(simulations.settings):
+        errors = simulations.errors(run)
+        numerical, estimation = errors.numerical.mean(0), errors.estimation.mean(0)
+        top, bottom = panels[1::2] if run.power else panels[::2]
+        for panel, curve, label in (top, numerical, _NUMERICAL), (bottom, estimation, _ESTIMATION):
+            panel.plot(epochs, curve, **method_line(run.method))
+            panel.set(title=schedule_label(run), xlabel="Epoch", ylabel=label, yscale="log")
+        ols_error = float(errors.whole_sample.mean())
+        rows += [
+            {
+                "method": run.method,
+                "lr": run.lr,
+                "power": run.power,
+                "epoch": epoch,
+                "numerical_error": float(numerical[epoch - 1]),
+                "estimation_error": float(estimation[epoch - 1]),
+                "ols_error": ols_error,
+            }
+            for epoch in epochs
+        ]
+    for panel in panels[2:]:
+        panel.axhline(ols_error, label="OLS", **REFERENCE_LINE)
+    for panel in panels:
+        plain_log_ticks(panel.yaxis)
+    figure.legend(handles=panels[-1].lines, loc="outside lower center", ncols=4, frameon=False)
+    return Report(figure, rows, [row for row in rows if row["epoch"] == epochs[-1]])

@@ -1,0 +1,258 @@
+import csv
+import json
+import math
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
+from torch.testing import assert_close
+from torch.utils.data import TensorDataset, default_collate
+
+from fmgd_torch import FMGD, FixedPartitionSampler, PolynomialDecay, compare, pack
+from fmgd_torch.comparing.methods import MODES
+
+X = torch.randn(40, 3, generator=torch.Generator().manual_seed(0))
+REGRESSION = TensorDataset(X, X.sum(1, keepdim=True).sin())
+CLASSES = TensorDataset(X, X.argmax(1))
+
+
+def constant_model():
+    model = nn.Linear(3, 1)
+    for parameter in model.parameters():
+        nn.init.constant_(parameter, 0.5)
+    return model
+
+
+def run(make_model=constant_model, dataset=REGRESSION, loss_fn=nn.functional.mse_loss, **changes):
+    options = {"batch_size": 6, "epochs": 3, "lr": 0.05, "device": "cpu", **changes}
+    return compare(make_model, dataset, loss_fn, **options)
+
+
+def without_seconds(rows):
+    return [{**row, "seconds": None} for row in rows]
+
+
+@pytest.mark.parametrize("steps_per_epoch", [1, 7])
+def test_equals_plain_loops(device, steps_per_epoch):
+    schedule = partial(PolynomialDecay, power=1, steps_per_epoch=steps_per_epoch)
+    result = run(make_scheduler=schedule, momentum=0.5, seed=4, device=device)
+    (x, y), expected = REGRESSION.tensors, []
+    for mode in MODES.values():
+        model, sampler = constant_model(), FixedPartitionSampler(40, 6, mode=mode, seed=4)
+        optimizer = torch.optim.SGD(model.parameters(), momentum=0.5)
+        for epoch in (1, 2, 3):
+            optimizer.param_groups[0]["lr"] = 0.05 / epoch
+            for batch in sampler:
+                optimizer.zero_grad()
+                nn.functional.mse_loss(model(x[batch]), y[batch]).backward()
+                optimizer.step()
+            expected.append(nn.functional.mse_loss(model(x), y).item())
+    assert [row["train_loss"] for row in result.rows] == pytest.approx(expected, rel=1e-5)
+    assert result.settings["rates"] == pytest.approx([0.05, 0.025, 0.05 / 3])
+
+
+def test_methods_share_start_weights_and_measured_samples():
+    result = run(partial(nn.Linear, 3, 1), lr=1e-30, replications=2, loss_samples=12)
+    losses = [{row["train_loss"] for row in result.rows if row["replication"] == r} for r in (0, 1)]
+    assert len(losses[0]) == len(losses[1]) == 1
+    assert losses[0] != losses[1]
+
+
+def test_a_pack_gives_the_curves_of_its_dataset(tmp_path):
+    packed = pack(REGRESSION, tmp_path / "p", 6)
+    from_pack = run(dataset=packed, batch_size=None, loss_samples=12)
+    assert without_seconds(from_pack.rows) == without_seconds(run(loss_samples=12).rows)
+    with pytest.raises(ValueError, match="packed with batch_size=6"):
+        run(dataset=packed, batch_size=5)
+
+
+def test_a_collate_fn_applies_to_every_method_on_a_pack(tmp_path):
+    def halve(samples):
+        return [field / 2 for field in default_collate(samples)]
+
+    packed = pack(REGRESSION, tmp_path / "p", 6)
+    rows = [run(dataset=data, collate_fn=halve).rows for data in (packed, REGRESSION)]
+    assert without_seconds(rows[0]) == without_seconds(rows[1]) != without_seconds(run().rows)
+
+
+def test_packs_with_different_classes_are_refused(tmp_path):
+    train, held_out = (pack(CLASSES, tmp_path / c, 6, metadata={"classes": ["a", c]}) for c in "bc")
+    with pytest.raises(ValueError, match="labels mean different things"):
+        run(dataset=train, validation=held_out)
+
+
+def test_averaged_weights_are_measured(tmp_path):
+    averaging = partial(FMGD, average=True, num_batches=7)
+    result = run(make_optimizer=averaging, methods=["fmgd"], out=tmp_path)
+    state = torch.load(tmp_path / "checkpoints/fmgd-0.pt")["optimizer"]["state"]
+    loss = nn.functional.mse_loss(X @ state[0]["mean"].T + state[1]["mean"], REGRESSION.tensors[1])
+    assert result.rows[-1]["train_loss"] == pytest.approx(loss.item())
+
+
+def test_lazy_models_nested_targets_and_numpy_schedules(tmp_path):
+    options = {
+        "make_model": partial(nn.LazyLinear, 1),
+        "make_scheduler": partial(LambdaLR, lr_lambda=lambda epoch: np.cos(epoch / 3)),
+    }
+    named = [(x, {"y": y}) for x, y in REGRESSION]
+    for _ in ("trained", "loaded"):
+        result = run(
+            dataset=named,
+            loss_fn=lambda z, t: nn.functional.mse_loss(z, t["y"]),
+            out=tmp_path,
+            **options,
+        )
+        assert without_seconds(result.rows) == without_seconds(run(**options).rows)
+
+
+def test_saved_files(tmp_path):
+    options = {"validation": CLASSES, "replications": 2, "make_optimizer": torch.optim.Adam}
+    result = run(partial(nn.Linear, 3, 3), CLASSES, nn.CrossEntropyLoss(), out=tmp_path, **options)
+    assert result.save(tmp_path / "copy").read_bytes().startswith(b"\x89PNG")
+    lines = (tmp_path / "copy/curves.csv").read_text().splitlines()
+    assert lines[0] == "method,replication,epoch,seconds,train_loss,val_loss,val_accuracy"
+    assert len(lines) == 1 + 3 * 2 * 3
+    record = json.loads((tmp_path / "run.json").read_text())
+    assert (len(set(record["settings"]["seeds"])), record["versions"]["torch"][0]) == (2, "2")
+
+    model = nn.Linear(3, 3)
+    model.load_state_dict(
+        torch.load(tmp_path / "checkpoints/smgd-1.pt", weights_only=True)["model"]
+    )
+    accuracy = (model(X).argmax(1) == X.argmax(1)).float().mean().item()
+    assert float(list(csv.DictReader(lines))[-1]["val_accuracy"]) == pytest.approx(accuracy)
+
+
+def test_accuracy_of_a_binary_task_and_none_of_a_regression():
+    signs = TensorDataset(X, (X.sum(1, keepdim=True) + 1 > 0).float())
+    binary = run(dataset=signs, loss_fn=nn.BCEWithLogitsLoss(), validation=signs, lr=1e-30)
+    assert binary.rows[0]["val_accuracy"] == 1
+    assert run(validation=REGRESSION).rows[0]["val_accuracy"] is None
+
+
+def test_one_method_diverges_and_the_others_go_on(tmp_path):
+    def fails_on_a_repeated_sample(x):
+        return x * math.nan if len(x.unique(dim=0)) < len(x) else x
+
+    probabilities = TensorDataset(X, X[:, :1].sigmoid())
+    result = run(
+        lambda: nn.Sequential(nn.Linear(3, 1), nn.Sigmoid()),
+        probabilities,
+        nn.BCELoss(),  # It raises on NaN.
+        augment=fails_on_a_repeated_sample,
+        methods=["smgd", "fmgd"],
+        out=tmp_path,
+    )
+    diverged = [{"method": "smgd", "replication": 0, "epoch": 1}]
+    assert (
+        result.diverged == json.loads((tmp_path / "run.json").read_text())["diverged"] == diverged
+    )
+    assert [row["method"] for row in result.rows] == ["smgd", "fmgd", "fmgd", "fmgd"]
+    assert str(result).count("diverged") == 1
+
+
+def test_a_huge_finite_loss_is_divergence(tmp_path):
+    doubles = TensorDataset(*(tensor.double() for tensor in REGRESSION.tensors))
+    result = run(
+        lambda: constant_model().double(), doubles, lr=10, validation=doubles, out=tmp_path
+    )
+    assert len(result.diverged) == 3
+
+
+class Noise:
+    """Random augmentation that can be made to interrupt training."""
+
+    def __init__(self, stop_after=None):
+        self.calls, self.stop_after = 0, stop_after
+
+    def __call__(self, x):
+        self.calls += 1
+        if self.calls == self.stop_after:
+            raise KeyboardInterrupt
+        return x + 0.1 * torch.randn_like(x)
+
+
+def noisy_run(out, noise):
+    def make_model():
+        return nn.Sequential(nn.Linear(3, 8), nn.BatchNorm1d(8), nn.Dropout(0.2), nn.Linear(8, 1))
+
+    schedule = partial(PolynomialDecay, power=0.6)
+    return run(make_model, momentum=0.9, make_scheduler=schedule, augment=noise, out=out)
+
+
+def test_an_interrupted_run_continues_to_the_same_end(tmp_path):
+    before = torch.get_rng_state()
+    unbroken = noisy_run(tmp_path / "unbroken", Noise())
+    assert torch.equal(torch.get_rng_state(), before)
+    for stop_after in (3, 12, 18, 20):
+        with pytest.raises(KeyboardInterrupt):
+            noisy_run(tmp_path / "broken", Noise(stop_after))
+    resumed = noisy_run(tmp_path / "broken", noise := Noise())
+    assert noise.calls == 1 + 4 * 7  # A warm-up step, and the four epochs that were left.
+    assert without_seconds(resumed.rows) == without_seconds(unbroken.rows)
+    for method in MODES:
+        files = (tmp_path / name / f"checkpoints/{method}-0.pt" for name in ("broken", "unbroken"))
+        assert_close(*(torch.load(file)["model"] for file in files), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"lr": 0.1}, r"lr was 0\.05 and is now 0\.1"),
+        ({"epochs": 4}, "epochs was 3 and is now 4"),
+        ({"make_model": lambda: nn.Linear(3, 1, bias=False)}, "model was"),
+        ({"make_model": partial(nn.Linear, 3, 1)}, "start weights of size 2"),
+        ({"loss_fn": nn.HuberLoss(delta=2)}, "'delta': 1.0.*'delta': 2"),
+        ({"collate_fn": default_collate}, "collate_fn was None"),
+        ({"make_optimizer": partial(FMGD, momentum=0.9)}, "'momentum': 0.9"),
+        ({"dataset": TensorDataset(X, -REGRESSION.tensors[1])}, "data was"),
+        ({"make_scheduler": partial(PolynomialDecay, power=1)}, "rates was"),
+        ({"make_optimizer": torch.optim.Adam}, "optimizer was"),
+    ],
+)
+def test_other_settings_in_the_same_folder_are_refused(tmp_path, change, message):
+    with pytest.raises(KeyboardInterrupt):
+        run(out=tmp_path, augment=Noise(stop_after=10), loss_fn=nn.HuberLoss())
+    for _ in ("by run.json", "by the checkpoint"):
+        with pytest.raises(ValueError, match=message):
+            run(out=tmp_path, augment=Noise(), **{"loss_fn": nn.HuberLoss(), **change})
+        (tmp_path / "run.json").unlink()
+
+
+def test_a_damaged_checkpoint_is_named(tmp_path):
+    run(out=tmp_path, methods=["fmgd"])
+    path = tmp_path / "checkpoints/fmgd-0.pt"
+    whole = path.read_bytes()
+    weight = torch.load(path)["model"]["weight"].numpy().tobytes()
+    for damaged in (whole[:500], whole.replace(weight, bytes(len(weight)))):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match=r"fmgd-0\.pt cannot be loaded.*Delete it"):
+            run(out=tmp_path, methods=["fmgd"])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"make_model": constant_model()}, "lambda: model"),
+        ({"methods": ["sgd"]}, "not 'sgd'"),
+        ({"make_scheduler": ReduceLROnPlateau}, "fixed beforehand"),
+        ({"epochs": 0}, "epochs must be at least 1"),
+        ({"device": "gpu"}, "'gpu' cannot be used"),
+        ({"dataset": [{"x": 1.0}] * 12}, r"must be \(inputs, targets\), not this dict"),
+        ({"loss_fn": nn.MSELoss(reduction="none")}, "one number"),
+        ({"loss_fn": nn.MSELoss(reduction="sum")}, "reduction='mean'"),
+    ],
+)
+def test_bad_arguments_leave_no_files(tmp_path, change, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        run(out=tmp_path, **change)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+def test_mixed_precision_on_cuda_is_close_to_float32():
+    rounded, exact = (run(device="cuda", mixed_precision=flag).rows[-1] for flag in (True, False))
+    assert rounded["train_loss"] == pytest.approx(exact["train_loss"], rel=0.1)

@@ -1,0 +1,125 @@
+"""Reading a healthy pack is safe however it is done."""
+
+import gc
+import os
+import pickle
+import threading
+
+import pytest
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+
+from fmgd_torch import PackedShardDataset, pack
+from fmgd_torch.packs.reading.storage import LocalStore
+from tests.same import assert_same
+
+
+@pytest.fixture
+def packed(tmp_path):
+    data = TensorDataset(torch.arange(80.0).view(20, 4), torch.arange(20))
+    return pack(data, tmp_path / "p", 4, batches_per_shard=2)
+
+
+def test_more_workers_than_batches(packed):
+    for loader in (
+        packed.loader(num_workers=8),
+        DataLoader(packed, batch_size=None, num_workers=8),
+    ):
+        assert_same(list(loader), list(packed))
+
+
+def test_spawned_workers_after_a_read(tmp_path):
+    packed = pack(range(50_000), tmp_path / "p", 10_000)
+    expected = list(packed.loader("shuffled"))
+    assert len(pickle.dumps(packed.samples)) < 2000
+    loader = packed.loader("shuffled", num_workers=1, multiprocessing_context="spawn")
+    assert_same(list(loader), expected)
+
+
+def test_the_caller_owns_what_it_gets(packed, tmp_path):
+    before = [x.clone() for x, _ in packed]
+    for source in (packed, packed.loader("shuffled"), [packed[0], packed.samples[0]]):
+        for x, _ in source:
+            x.mul_(2)
+    assert_same([x for x, _ in packed], before)
+    assert_same([x for x, _ in PackedShardDataset(tmp_path / "p")], before)
+
+
+def test_batches_that_were_read_together_are_independent(packed):
+    (first, _), (second, _), *_ = packed
+    weight = torch.ones((), requires_grad=True)
+    loss = (first * weight).sum()
+    second.zero_()
+    loss.backward()
+    assert weight.grad == packed[0][0].sum()
+    assert first.untyped_storage().nbytes() == first.nbytes
+
+
+@pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="counts open files")  # noqa: PTH112
+def test_breaking_out_leaves_nothing_behind(packed):
+    def resources():
+        gc.collect()
+        tensors = sum(type(item) is torch.Tensor for item in gc.get_objects())
+        return threading.active_count(), len(os.listdir("/dev/fd")), tensors  # noqa: PTH208
+
+    before = resources()
+    for source in [packed, packed.loader(), packed.loader("shuffled")] * 30:
+        next(iter(source))
+    assert all(now <= earlier for now, earlier in zip(resources(), before, strict=True))
+
+
+def test_300_shards_with_few_open_files(tmp_path):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (128, limits[1]))
+    try:
+        pack(range(600), tmp_path / "one", 2, num_workers=1)
+        packed = pack(range(600), tmp_path / "many", 2, batches_per_shard=1)
+        for source in (packed, packed.loader("shuffled")):
+            assert sorted(torch.cat(list(source)).tolist()) == list(range(600))
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+
+
+def test_a_rank_reads_about_its_share(tmp_path, monkeypatch):
+    photos = TensorDataset(torch.zeros(200, 3, 64, 64, dtype=torch.uint8), torch.arange(200))
+    packed = pack(photos, tmp_path / "p", 100)
+    sizes, read = [], LocalStore.read
+
+    def counting(store, shard, start, stop):
+        sizes.append(stop - start)
+        return read(store, shard, start, stop)
+
+    monkeypatch.setattr(LocalStore, "read", counting)
+    assert [len(y) for _, y in packed.loader(rank=1, world_size=4)] == [25, 25]
+    assert 0.25 <= sum(sizes) / photos.tensors[0].nbytes < 0.28
+
+
+def test_without_positioned_reads_as_on_windows(packed, monkeypatch):
+    expected = [list(packed), list(packed.loader("shuffled", seed=1))]
+    monkeypatch.delattr(os, "preadv", raising=False)
+    assert_same([list(packed), list(packed.loader("shuffled", seed=1))], expected)
+
+
+def test_drop_last_and_new_batch_sizes(packed):
+    loader = packed.loader("shuffled", batch_size=6, drop_last=True)
+    assert [len(y) for _, y in loader] == [6, 6, 6]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"batch_size": 5}, "packed with batch_size=4 and seed=0.*cannot use batch_size=5"),
+        ({"seed": 1}, "cannot use batch_size=4 and seed=1"),
+        ({"shuffle": True}, "Use mode="),
+    ],
+)
+def test_a_loader_cannot_change_the_stored_batches(packed, options, message):
+    with pytest.raises(ValueError, match=message):
+        packed.loader(**options)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.parametrize("num_workers", [0, 1])
+def test_pinned_memory(packed, num_workers):
+    assert all(x.is_pinned() for x, _ in packed.loader(pin_memory=True, num_workers=num_workers))

@@ -1,0 +1,231 @@
+import csv
+import json
+import os
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import torch
+from PIL import Image
+
+from fmgd_torch.cli.config_file import load_config
+from fmgd_torch.paper.studies import disk, engine, sampling_cost
+from fmgd_torch.paper.studies.efficiency import efficiency_row
+from fmgd_torch.paper.studies.reproduce import reproduce
+from fmgd_torch.paper.studies.settings import Study, StudySettings
+from fmgd_torch.paper.studies.simulations import Run, Simulations
+from fmgd_torch.partition import Partition
+
+ROOT = Path(__file__).parents[3]
+TINY = {"replications": 3, "epochs": 6, "num_samples": 200, "num_features": 3, "batch_size": 20}
+FLAGS = [word for key, value in TINY.items() for word in (f"--{key.replace('_', '-')}", str(value))]
+warm_only = pytest.mark.filterwarnings("ignore:The page cache cannot be dropped")
+
+
+def simulate(runs, **settings):
+    return Simulations(StudySettings(**{"device": "cpu", **settings}), runs, progress=False)
+
+
+def read_csv(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def read_run(folder):
+    return json.loads((folder / "run.json").read_text(encoding="utf-8"))
+
+
+def test_the_reported_numbers_equal_a_naive_computation(device):
+    run = Run("poisson", "sfmgd", 0.2, 0.5)
+    simulations = simulate([run._replace(lr=0.1), run], **TINY, device=device)
+    ours, whole = [], []
+    for replication in range(3):
+        x, y, truth = (part.cpu().numpy() for part in simulations.draw("poisson", replication))
+        theta = np.zeros(3)
+        for epoch in range(6):
+            for rows in simulations.partition("sfmgd", replication).indices(epoch).reshape(-1, 20):
+                gradient = x[rows].T @ (np.exp(x[rows] @ theta) - y[rows]) / 20
+                theta -= 0.2 / np.sqrt(epoch + 1) * gradient
+        mle = sm.GLM(y, x, sm.families.Poisson()).fit(tol=1e-12).params
+        ours.append(np.mean((theta - truth) ** 2))
+        whole.append(np.mean((mle - truth) ** 2))
+    excess, row, errors = (
+        np.log(ours) - np.log(whole),
+        efficiency_row(simulations, run),
+        simulations.errors(run),
+    )
+    assert len(set(whole)) == 3
+    assert row["log_mse"] == pytest.approx(np.log(ours).mean())
+    assert row["excess"] == pytest.approx(excess.mean())
+    assert row["excess_se"] == pytest.approx(excess.std(ddof=1) / np.sqrt(3))
+    assert errors.mse_ratio[-1].item() == pytest.approx(np.mean(ours) / np.mean(whole))
+    assert errors.numerical[-1, -1].item() == pytest.approx(np.linalg.norm(theta - mle))
+
+
+def test_results_do_not_depend_on_chunks_or_on_other_runs(monkeypatch):
+    run = Run("logistic", "smgd", 0.1)
+    together = simulate([run._replace(method="fmgd"), run._replace(lr=0.3), run], **TINY).errors(
+        run
+    )
+    monkeypatch.setattr(engine, "_CPU_CHUNK_BYTES", 1)
+    torch.testing.assert_close(simulate([run], **TINY).errors(run).numerical, together.numerical)
+
+
+def test_constant_rates_give_the_reference_values_and_averaging_repairs_them():
+    # At α = 0.1 the start is forgotten within five epochs, so they stand for a hundred.
+    reference = {"fmgd": 0.67, "sfmgd": 0.62, "smgd": 0.96}
+    runs = [Run("linear", method, 0.1) for method in reference]
+    simulations = simulate(runs, replications=50, epochs=5)
+    for run in runs:
+        row = efficiency_row(simulations, run)
+        assert row["excess"] == pytest.approx(reference[run.method], abs=0.12)
+    assert row["whole_sample_log_mse"] == pytest.approx(-8.06, abs=0.1)
+    assert simulations.errors(runs[0], average=True).mse_ratio[-1] < 1.05
+
+
+@pytest.mark.parametrize(("family", "lr"), [("linear", 0.02), ("logistic", 0.1), ("poisson", 0.02)])
+def test_variance_reduction_reaches_the_optimum_at_the_papers_setting(family, lr):
+    run = Run(family, "fmgd", lr, variance_reduction=True)
+    assert simulate([run], replications=2, epochs=60).errors(run).numerical[:, -1].max() < 1e-8
+
+
+@warm_only
+def test_all_writes_every_study(fmgd, tmp_path):
+    status, stdout, stderr = fmgd(
+        "reproduce", "all", "--out", tmp_path, *FLAGS, "--sizes", 50, 90, "--rates", 0.2, 0.1, 0.05
+    )
+    assert status == 0
+    assert "linear: 100%" in stderr
+    assert "sampling-cost: 100%" in stderr
+    for study in get_args(Study):
+        folder = tmp_path / study
+        assert {path.name for path in folder.iterdir()} == {
+            f"{study}.png",
+            f"{study}.csv",
+            "run.json",
+        }
+        assert f"Saved in {folder}" in stdout
+        assert read_run(folder)["settings"]["replications"] == 3
+        with Image.open(folder / f"{study}.png") as image:
+            image.verify()
+    rows = {study: read_csv(tmp_path / study / f"{study}.csv") for study in get_args(Study)}
+    assert len(rows["constant-rate"]) == 3 * 4 * 3  # Rates, estimators and replications.
+    assert len(rows["schedules"]) == 10 * 3
+    assert len(rows["convergence"]) == 2 * 3 * 6
+    assert len(rows["glm"]) == 2 * 13 * 3
+    assert len(rows["beyond"]) == 3 * 7 * 6
+    assert all(row["series"] for row in rows["theory"])
+
+
+def test_the_theory_study_agrees_with_its_simulations(tmp_path, device):
+    sizes = {"replications": 400, "epochs": 80, "rates": (0.1, 0.05)}
+    settings = StudySettings(**TINY | sizes, device=device)
+    ((_, report),) = reproduce(["theory"], tmp_path, settings, overwrite=False, progress=False)
+    found = {(row["panel"], row["quantity"]): row["value"] for row in report.summary}
+    for lr in settings.rates:
+        factor = found["convergence", f"predicted factor at {lr}"]
+        assert found["convergence", f"simulated factor at {lr}"] == pytest.approx(factor, rel=0.01)
+        inflation = found["inflation", f"exact at {lr}"]
+        assert found["inflation", f"simulated at {lr}"] == pytest.approx(inflation, rel=0.15)
+    assert all(found[f"theorem {number}", "least bound / error"] > 1 for number in (3, 4, 5))
+    short = found["schedules", "final distance, exponential"]
+    assert short > 5 * found["schedules", "final distance, polynomial"]
+    assert all(panel.get_xlabel() and panel.get_ylabel() for panel in report.figure.axes)
+
+
+def test_a_run_is_replaced_only_on_request(fmgd, tmp_path):
+    command = "reproduce", "schedules", "--out", tmp_path, *FLAGS, "--no-progress"
+    assert fmgd(*command, "--replications", 1, "--epochs", 1)[::2] == (0, "")
+    status, _, stderr = fmgd(*command)
+    assert status == 1
+    assert "--overwrite" in stderr
+    assert read_run(tmp_path)["settings"]["epochs"] == 1
+    assert fmgd(*command, "--overwrite")[0] == 0
+    assert read_run(tmp_path)["settings"]["epochs"] == 6
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "Name a study"),
+        (["glm", "--replications", 0], "replications must be at least 1, not 0"),
+        (["glm", "--rates", 0.1, 0.1], "each once"),
+        (["glm", "--powers", -1], "Each of powers must be finite and above zero"),
+        (["glm", "--batch-size", 500], "batch_size=500"),
+        (["glm", "--device", "gpu"], "'gpu' cannot be used"),
+        (["glm", "--num-samples", 20, "--num-features", 19], "no finite minimum"),
+        (["constant-rate", "--rates", 3], "diverged on the linear model from the rate 3"),
+        (["all", "--batch-size", 30], "one size"),
+        (["glm", "--out", Path(__file__) / "inside"], "cannot be written"),
+    ],
+)
+def test_bad_settings_are_explained(fmgd, tmp_path, arguments, message):
+    status, _, stderr = fmgd("reproduce", "--out", tmp_path, *FLAGS, "--no-progress", *arguments)
+    assert status != 0
+    assert message in " ".join(stderr.replace("│", "").split())
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("name", "made"), [("linear", "convergence/run.json"), ("glm", "run.json")]
+)
+def test_scripts_take_a_config_and_flags_win(name, made, tmp_path, monkeypatch):
+    config = ROOT / "configs" / f"{name}_quick.toml"
+    monkeypatch.setattr(sys, "argv", ["", "--config", str(config), "--out", str(tmp_path), *FLAGS])
+    runpy.run_path(str(ROOT / "scripts" / f"train_{name}.py"), run_name="__main__")
+    settings = read_run((tmp_path / made).parent)["settings"]
+    assert settings["powers"] == list(load_config(config, StudySettings).powers)
+    assert settings["epochs"] == 6
+
+
+def test_the_full_configs_are_the_defaults():
+    for name in ("linear", "glm"):
+        assert load_config(ROOT / "configs" / f"{name}.toml", StudySettings) == StudySettings()
+    assert load_config(ROOT / "configs" / "reproduce_quick.toml", StudySettings).replications < 200
+
+
+def test_the_command_loads_without_torch():
+    code = "import sys, fmgd_torch.cli.reproduce; sys.exit('torch' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_timed_tasks_train_on_the_tables_rows(tmp_path):
+    x, y = torch.randn(45, 3, generator=torch.Generator().manual_seed(0)), torch.arange(45.0)
+    table, partition = tmp_path / "table.csv", Partition(45, 20)
+    disk.write_rows(table, x, y)
+    tasks = sampling_cost._tasks(StudySettings(**TINY), table, tmp_path / "pack", partition)
+    found = {name: task() for name, (_, task) in tasks.items()}
+    theta = torch.zeros(3)
+    for rows in torch.from_numpy(partition.indices().astype(np.int64)).split(20):
+        theta -= 0.1 * x[rows].T @ (x[rows] @ theta - y[rows]) / len(rows)
+    torch.testing.assert_close(found["fmgd_pack"], theta)
+    torch.testing.assert_close(found["sfmgd_pack"], found["sfmgd_csv"])
+    assert not torch.allclose(found["sfmgd_pack"], theta)
+
+
+def test_no_time_is_called_cold_where_the_cache_cannot_be_dropped(tmp_path, monkeypatch):
+    settings = StudySettings(sizes=(50,), max_timings=5)
+    # Advice that is ignored, as on a RAM disk; then none at all, as on macOS and Windows.
+    for disable in (
+        lambda: monkeypatch.setattr(disk, "drop_from_cache", lambda *paths: None),
+        lambda: monkeypatch.delattr(os, "posix_fadvise", raising=False),
+    ):
+        disable()
+        with pytest.warns(UserWarning, match="only warm times"):
+            report = sampling_cost.report(settings, tmp_path, progress=False)
+        assert [row["cache"] for row in report.rows] == ["warm"] * 5
+
+
+@warm_only
+def test_an_interrupt_leaves_no_files(fmgd, tmp_path, monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(sampling_cost, "_epoch", interrupt)
+    assert fmgd("reproduce", "sampling-cost", "--out", tmp_path, *FLAGS, "--sizes", 50)[0] == 130
+    assert not any(tmp_path.iterdir())
