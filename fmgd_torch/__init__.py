@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fmgd_torch.batching import batches_by_length as batches_by_length
+    from fmgd_torch.batching import stratified_batches as stratified_batches
     from fmgd_torch.comparing.compare import compare as compare
     from fmgd_torch.comparing.results import Comparison as Comparison
     from fmgd_torch.glm.fitting.fit import fit as fit
@@ -30,9 +32,11 @@ _MODULES = {
     "PackedShardDataset": "packs.reading.dataset",
     "PolynomialDecay": "schedulers",
     "StagewiseDecay": "schedulers",
+    "batches_by_length": "batching",
     "compare": "comparing.compare",
     "fit": "glm.fitting.fit",
     "pack": "packs.writing.packing",
+    "stratified_batches": "batching",
 }
 __all__ = list(_MODULES)
 

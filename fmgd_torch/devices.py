@@ -1,11 +1,14 @@
 """Choosing where to compute, and moving batches there."""
 
-import copy
+import inspect
 import os
-from collections.abc import Callable, MutableMapping
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import torch
+
+from fmgd_torch.nests import map_tensors
 
 
 def choose_device(name: str | torch.device = "auto", *, float64: bool = False) -> torch.device:
@@ -39,18 +42,41 @@ def fast_dtype(device: torch.device) -> torch.dtype | None:
     return torch.bfloat16 if device.type == "cpu" and has_bfloat16() else None
 
 
-def map_tensors(function: Callable[[torch.Tensor], torch.Tensor], nest: Any) -> Any:
-    """Apply `function` to every tensor in a nest of tuples, lists and mappings."""
-    if isinstance(nest, torch.Tensor):
-        return function(nest)
-    if isinstance(nest, MutableMapping):
-        mapped = copy.copy(nest)
-        mapped.update({key: map_tensors(function, value) for key, value in nest.items()})
-        return mapped
-    if isinstance(nest, list | tuple):
-        items = [map_tensors(function, item) for item in nest]
-        return type(nest)(*items) if hasattr(nest, "_fields") else type(nest)(items)
-    return nest
+def to_device(batch: Any, device: torch.device, non_blocking: bool = False) -> Any:
+    """`batch` on `device`. An object with a `to` of its own moves itself."""
+    return _by_method(batch, "to", device, non_blocking=non_blocking)
+
+
+def pinned(batch: Any) -> Any:
+    """`batch` in pinned memory. An object with a `pin_memory` of its own pins itself."""
+    return _by_method(batch, "pin_memory")
+
+
+def _by_method(batch: Any, name: str, *arguments: Any, **options: Any) -> Any:
+    def on_tensor(tensor: torch.Tensor) -> torch.Tensor:
+        if name == "pin_memory" and not tensor.is_cpu:
+            return tensor
+        return getattr(tensor, name)(*arguments, **options)
+
+    def on_object(value: Any) -> Any:
+        # PyG's and transformers' methods change their object, so they get a copy of its frame.
+        frame = map_tensors(lambda tensor: tensor, value)
+        taken = {key: option for key, option in options.items() if _takes(type(value), name, key)}
+        result = getattr(frame, name)(*arguments, **taken)
+        return frame if result is None else result
+
+    def own_method(value: Any) -> Callable[[], Any] | None:
+        return partial(on_object, value) if callable(getattr(type(value), name, None)) else None
+
+    return map_tensors(on_tensor, batch, own_method)
+
+
+@cache
+def _takes(kind: type, method: str, option: str) -> bool:
+    try:
+        return option in inspect.signature(getattr(kind, method)).parameters
+    except ValueError:  # It is written in C.
+        return False
 
 
 def default_workers() -> int:

@@ -1,6 +1,6 @@
 """Which samples are in which batch. The sampler, the packs and the simulations all ask here."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, Literal, get_args
 
@@ -13,7 +13,7 @@ Mode = Literal["fixed", "reordered", "shuffled", "replacement"]
 Indices = NDArray[np.integer[Any]]
 
 # Independent random streams of one seed. Packs on disk depend on these numbers.
-_MEMBERS, _ORDER, _REPLACEMENT = range(3)
+MEMBERS, ORDER, REPLACEMENT = range(3)
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,16 @@ class Partition:
         """Whether the same samples share a batch in every epoch."""
         return self.mode in ("fixed", "reordered")
 
+    @property
+    def total(self) -> int:
+        """The number of samples in an epoch."""
+        return self.start(len(self))
+
+    @property
+    def smallest(self) -> int:
+        """The number of samples in the smallest batch."""
+        return self.length(len(self) - 1)
+
     def start(self, batch: int) -> int:
         """The number of samples in the batches before this one."""
         size, count, later_size = self._sizes
@@ -94,10 +104,10 @@ class Partition:
     def indices(self, epoch: int = 0) -> Indices:
         """The samples of all batches, end to end."""
         if self.mode == "replacement":
-            random = self._random(_REPLACEMENT, epoch)
+            random = random_stream(self.seed, REPLACEMENT, epoch)
             return random.randint(self.size, size=self.size, dtype=self._dtype)
         indices = np.arange(self.size, dtype=self._dtype)
-        self._random(_MEMBERS, 0 if self.keeps_batches else epoch).shuffle(indices)
+        random_stream(self.seed, MEMBERS, 0 if self.keeps_batches else epoch).shuffle(indices)
         return indices
 
     def positions(self) -> Indices:
@@ -116,10 +126,14 @@ class Partition:
         if self.mode == "reordered":
             # Only batches of one size trade places, so a step has the same size in every epoch.
             _, larger_batches, _ = self._sizes
-            random = self._random(_ORDER, epoch)
+            random = random_stream(self.seed, ORDER, epoch)
             random.shuffle(order[:larger_batches])
             random.shuffle(order[larger_batches:])
         return order
+
+    def settings(self) -> dict[str, Any]:
+        """What tells this partition from another, in plain Python types."""
+        return asdict(self)
 
     def describe(self) -> str:
         batching = "num_batches" if self.batch_size is None else "batch_size"
@@ -138,10 +152,11 @@ class Partition:
     def _dtype(self) -> Any:
         return np.uint32 if self.size < 2**32 else np.int64
 
-    def _random(self, stream: int, epoch: int) -> np.random.RandomState:
-        # NumPy freezes RandomState's methods and PCG64's bits, but not Generator's methods.
-        sequence = np.random.SeedSequence(self.seed, spawn_key=(stream, epoch))
-        return np.random.RandomState(np.random.PCG64(sequence))
+
+def random_stream(seed: int, stream: int, epoch: int) -> np.random.RandomState:
+    # NumPy freezes RandomState's methods and PCG64's bits, but not Generator's methods.
+    sequence = np.random.SeedSequence(seed, spawn_key=(stream, epoch))
+    return np.random.RandomState(np.random.PCG64(sequence))
 
 
 def derive_seed(seed: int, *keys: int) -> int:

@@ -18,7 +18,7 @@ class Recorder(L.LightningModule):
         self.make_loader = make_loader
 
     def train_dataloader(self):
-        return self.make_loader(self.global_step // 5)
+        return self.make_loader()
 
     def training_step(self, batch):
         self.seen.append(batch.tolist())
@@ -34,8 +34,8 @@ def sampler(epoch=0):
     return shuffled
 
 
-def resumed_batches(make_loader, folder, step):
-    every = {"every_n_train_steps": 1} if step % 5 else {}
+def resumed_batches(make_loader, folder, step, by_step):
+    every = {"every_n_train_steps": 1} if by_step else {}
     saving = ModelCheckpoint(folder, "{step}", save_top_k=-1, **every)
     options = {**QUIET, "max_epochs": 3, "enable_checkpointing": True, "callbacks": [saving]}
     L.Trainer(**options).fit(Recorder(make_loader))
@@ -46,25 +46,37 @@ def resumed_batches(make_loader, folder, step):
 
 @pytest.mark.parametrize(
     ("source", "step"),
-    [("pack", 7), ("pack", 10), ("stateful", 7), ("stateful", 10), ("stock", 10)],
+    [
+        ("pack", 7),
+        ("pack", 10),
+        ("stateful", 7),
+        ("stateful", 10),
+        ("stock", 10),
+        ("stock", 7),
+        ("stock", 5),
+        ("stock, saved by step", 10),
+    ],
 )
 @pytest.mark.parametrize("num_workers", [0, 1])
 def test_goes_on_with_the_right_batches(tmp_path, source, step, num_workers):
     packed = pack(range(20), tmp_path / "p", 4)
 
-    def make_loader(epoch):
+    def make_loader():
         if source == "pack":
             return packed.loader("shuffled", num_workers=num_workers)
         kind = StatefulDataLoader if source == "stateful" else DataLoader
-        return kind(range(20), batch_sampler=sampler(epoch), num_workers=num_workers)
+        return kind(range(20), batch_sampler=sampler(), num_workers=num_workers)
 
     expected = [batch for epoch in range(3) for batch in sampler(epoch)][step:]
-    assert resumed_batches(make_loader, tmp_path / "saved", step) == expected
+    assert (
+        resumed_batches(make_loader, tmp_path / "saved", step, step % 5 or "step" in source)
+        == expected
+    )
 
 
-def test_workers_that_start_before_the_epoch_is_set_are_an_error(tmp_path):
-    def make_loader(epoch):
-        return DataLoader(range(20), batch_sampler=sampler(), num_workers=1)
-
+def test_the_epoch_set_after_workers_have_started_is_an_error():
+    loader = DataLoader(range(20), batch_sampler=sampler(), num_workers=1)
+    batches = iter(loader)
+    loader.batch_sampler.set_epoch(2)
     with pytest.raises(RuntimeError, match="wrong epoch"):
-        resumed_batches(make_loader, tmp_path, 10)
+        list(batches)

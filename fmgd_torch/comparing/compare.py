@@ -30,7 +30,7 @@ from fmgd_torch.devices import fast_dtype
 from fmgd_torch.files import StrPath
 from fmgd_torch.optimizer import FMGD
 from fmgd_torch.partition import derive_seed
-from fmgd_torch.sampler import current_ranks
+from fmgd_torch.ranks import current_ranks
 from fmgd_torch.seeding import seeded
 
 # A loss this many times the untrained model's has diverged, even if it is still finite.

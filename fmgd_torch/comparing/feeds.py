@@ -9,10 +9,11 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 from xxhash import xxh3_64, xxh3_64_hexdigest
 
-from fmgd_torch.devices import map_tensors
+from fmgd_torch.nests import map_tensors
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
 from fmgd_torch.partition import Mode, Partition
-from fmgd_torch.sampler import FixedPartitionSampler, current_ranks, size_of
+from fmgd_torch.ranks import current_ranks
+from fmgd_torch.sampler import FixedPartitionSampler, size_of
 from fmgd_torch.seeding import seeded
 
 

@@ -11,7 +11,7 @@ import torch
 import torch.distributed as dist
 
 from fmgd_torch.devices import choose_device
-from fmgd_torch.sampler import current_ranks
+from fmgd_torch.ranks import current_ranks
 
 T = TypeVar("T")
 

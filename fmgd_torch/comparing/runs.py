@@ -16,7 +16,8 @@ from fmgd_torch.comparing.processes import on_first_rank
 from fmgd_torch.comparing.results import Row
 from fmgd_torch.comparing.training import Recipe, Trainer
 from fmgd_torch.partition import derive_seed
-from fmgd_torch.sampler import FixedPartitionSampler, current_ranks
+from fmgd_torch.ranks import current_ranks
+from fmgd_torch.sampler import FixedPartitionSampler
 from fmgd_torch.seeding import seeded
 
 

@@ -15,9 +15,9 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from fmgd_torch.comparing.processes import share_buffers, sum_over_ranks
-from fmgd_torch.devices import map_tensors
+from fmgd_torch.nests import map_tensors
 from fmgd_torch.optimizer import FMGD
-from fmgd_torch.sampler import current_ranks
+from fmgd_torch.ranks import current_ranks
 
 LossFunction = Callable[[Any, Any], Tensor]
 

@@ -10,12 +10,14 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, Dataset
 
-from fmgd_torch.devices import map_tensors
+from fmgd_torch.nests import map_tensors
 from fmgd_torch.packs.format.shard import BLOCK_BYTES
 from fmgd_torch.packs.reading.contents import Contents
 from fmgd_torch.packs.reading.read_ahead import read_ahead
 from fmgd_torch.partition import Indices
-from fmgd_torch.sampler import FixedPartitionSampler, share_of
+from fmgd_torch.position import Position
+from fmgd_torch.ranks import share_of
+from fmgd_torch.sampler import FixedPartitionSampler
 
 # The positions in the pack of one step's samples.
 Request = range | Indices
@@ -26,19 +28,17 @@ class _RequestSampler(FixedPartitionSampler):
 
     def __init__(self, contents: Contents, **options: Any) -> None:
         super().__init__(contents.partition.size, **options)
-        self._contents = contents
-        if not self._partition.keeps_batches or self._ranks()[1] > 1:
+        self._contents, self._partition = contents, self._shares.partition
+        self._position = Position(self._shares, pack_seed=contents.partition.seed)
+        if not self._partition.keeps_batches or self._shares.ranks()[1] > 1:
             contents.require_sample_axis()
 
     def _batches(self, epoch: int, first_step: int) -> Iterator[Any]:
-        spans = self._spans(epoch, first_step)
+        spans = self._shares.spans(epoch, first_step)
         if self._partition.keeps_batches:
             return (range(start, stop) for start, stop in spans)
         indices, positions = self._indices(epoch), self._contents.positions
         return (positions[indices[start:stop]] for start, stop in spans)
-
-    def _settings(self) -> dict[str, Any]:
-        return {**super()._settings(), "pack_seed": self._contents.partition.seed}
 
 
 class _Reader(Dataset[Any]):
@@ -72,7 +72,7 @@ class PackedLoader(DataLoader[Any]):
 
     def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
         read = self._read_in_workers if self.num_workers else self._read_in_threads
-        return self.batch_sampler._pass_over(read)
+        return self.batch_sampler._position.run(read)
 
     def set_epoch(self, epoch: int, start_batch: int = 0) -> None:
         """As `FixedPartitionSampler.set_epoch`."""
@@ -90,6 +90,7 @@ class PackedLoader(DataLoader[Any]):
     def _workers(self) -> DataLoader[Any]:
         # Workers run ahead of training, so they get a sampler of their own.
         options = {**self._options, "batch_sampler": copy.copy(self.batch_sampler)}
+        options["batch_sampler"]._position = Position(self.batch_sampler._shares)
         return DataLoader(self.dataset, **options)
 
     def _read_in_workers(self, epoch: int, first_step: int) -> Iterable[Any]:
@@ -119,13 +120,13 @@ class PackedLoader(DataLoader[Any]):
         """Whether to read many whole batches at once, and not each step's samples alone."""
         if self.batch_sampler._partition.mode != "fixed" or self.dataset.by_sample:
             return False
-        world_size = self.batch_sampler._ranks()[1]
+        world_size = self.batch_sampler._shares.ranks()[1]
         # Whole blocks are read, so a slice smaller than a few of them saves nothing.
         return world_size == 1 or self.dataset.contents.nbytes / len(self) < 4 * BLOCK_BYTES
 
     def _window_reader(self) -> Callable[[range], Iterator[Any]]:
         contents = self.dataset.contents
-        rank, world_size = self.batch_sampler._ranks()
+        rank, world_size = self.batch_sampler._shares.ranks()
         if world_size == 1:
             return contents.read_window
         contents.require_sample_axis()

@@ -19,7 +19,7 @@ from fmgd_torch.packs.format.structure import Array, flatten
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.packs.writing.staging import Stage, check_destination, staging
 from fmgd_torch.partition import Partition
-from fmgd_torch.sampler import FixedPartitionSampler
+from fmgd_torch.sampler import FixedPartitionSampler, shares_of
 
 SHARD_BYTES = 32 * 2**20
 
@@ -72,7 +72,7 @@ def pack(
         rank=0,
         world_size=1,
     )
-    partition = sampler._partition
+    partition = shares_of(sampler).partition
     check_destination(_local_path(path), overwrite)
     _warn_if_random(dataset, partition.size, collate_fn or default_collate)
     loader = DataLoader(

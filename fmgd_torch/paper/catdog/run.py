@@ -20,7 +20,7 @@ from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.paper.catdog.augment import flip_and_shift
 from fmgd_torch.paper.catdog.config import CatDogConfig
 from fmgd_torch.paper.catdog.network import SIDE, CatDogNet
-from fmgd_torch.sampler import current_ranks
+from fmgd_torch.ranks import current_ranks
 from fmgd_torch.schedulers import StagewiseDecay
 from fmgd_torch.sources.photos.download import download_zip
 from fmgd_torch.sources.photos.packing import pack_splits
