@@ -9,8 +9,9 @@ import torch
 from tqdm import tqdm
 
 from fmgd_torch.glm.families import FAMILIES
-from fmgd_torch.glm.fitting.problem import Problem, require_finite, spectrum
+from fmgd_torch.glm.fitting.problem import Problem, require_finite
 from fmgd_torch.glm.fitting.rows import Array, Rows
+from fmgd_torch.glm.newton import spectrum
 
 # An epoch shrinks the error by exp(−αM), and the cycle round the optimum widens with α.
 _MOST_RATE_PER_EPOCH = 6.0

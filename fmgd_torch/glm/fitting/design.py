@@ -21,6 +21,11 @@ def term_names(predictors: Sequence[Column]) -> list[str]:
     return names
 
 
+def term_columns(predictors: Sequence[Column]) -> list[str]:
+    """The name of the column that each term comes from."""
+    return [column.name for column in predictors for _ in term_names([column])]
+
+
 def design_matrix(values: Array, predictors: Sequence[Column]) -> Array:
     """The terms' values, from a matrix with one column for each predictor."""
     if all(column.levels is None for column in predictors):

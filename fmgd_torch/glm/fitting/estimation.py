@@ -2,23 +2,29 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from fmgd_torch.glm.fitting.descent import descend
 from fmgd_torch.glm.fitting.design import INTERCEPT, check_columns, term_names
+from fmgd_torch.glm.fitting.finishing import finish
 from fmgd_torch.glm.fitting.inputs import Data
-from fmgd_torch.glm.fitting.newton import finish
 from fmgd_torch.glm.fitting.problem import Problem, pose
 from fmgd_torch.glm.fitting.result import GLMFit
+from fmgd_torch.glm.fitting.rows import Run
+from fmgd_torch.sources.tables.columns import Column
 
 
 def estimate(data: Data, family: str, epochs: int, device: torch.device, progress: bool) -> GLMFit:
     check_columns(data.predictors, data.target, family, data.rows.size)
     terms = term_names(data.predictors)
+    if family == "logistic":
+        data = _with_binary_response(data)
     with np.errstate(all="ignore"):  # Each stage looks for overflow itself.
-        problem = pose(data.rows, terms, data.target.name, family, device)
+        problem = pose(data.rows, data.predictors, data.target.name, family, device)
         descent = descend(problem, epochs, progress=progress)
         optimum = finish(problem, descent.theta, progress=progress)
     if not optimum.converged:
@@ -51,6 +57,25 @@ def estimate(data: Data, family: str, epochs: int, device: torch.device, progres
         levels={column.name: list(column.levels) for column in columns if column.levels},
         covariance=covariance.tolist(),
     )
+
+
+def _with_binary_response(data: Data) -> Data:
+    """Two numbers other than 0 and 1, such as 1 and 2, are labels: the larger is the event."""
+    values: set[float] = set()
+    for _, y, _ in data.rows.runs():
+        low, high = y.min(), y.max()
+        values |= {low, high}
+        if values == {0, 1} or len(values) > 2 or not ((y == low) | (y == high)).all():
+            return data
+    if len(values) < 2 or not np.isfinite([*values]).all():
+        return data
+
+    def runs() -> Iterator[Run]:
+        for x, y, batches in data.rows.runs():
+            yield Run(x, (y == max(values)).astype(np.float64), batches)
+
+    target = Column(data.target.name, tuple(f"{value:.15g}" for value in sorted(values)))
+    return replace(data, target=target, rows=replace(data.rows, runs=runs))
 
 
 def _log_likelihood(problem: Problem, loss: float) -> float:

@@ -1,7 +1,8 @@
 """The two passes that a fit makes over its rows: fused on the CPU, in torch elsewhere."""
 
+import operator
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -10,18 +11,7 @@ from torch import Tensor
 from fmgd_torch.glm.families import FAMILIES
 from fmgd_torch.glm.fitting import kernels
 from fmgd_torch.glm.fitting.rows import Array, Rows
-
-
-class Derivatives(NamedTuple):
-    """The loss summed over rows, with its derivatives in θ."""
-
-    loss: float
-    gradient: Array
-    hessian: Array
-
-    @property
-    def finite(self) -> bool:
-        return all(np.isfinite(part).all() for part in self)
+from fmgd_torch.glm.newton import Derivatives, derivatives_in_torch
 
 
 class Passes(Protocol):
@@ -79,15 +69,11 @@ class TorchPasses:
 
     def derivatives(self, rows: Rows, theta: Array, *, single: bool = False) -> Derivatives:
         family, point = FAMILIES[self.family], self._tensor(theta)
-        loss, gradient = point.new_zeros(()), torch.zeros_like(point)
-        hessian = point.new_zeros(len(point), len(point))
-        for block in rows.blocks():
-            z, y = self._design(block[0]), self._tensor(block[1])
-            eta = z @ point
-            loss += family.loss(eta, y).sum()
-            gradient += (family.mean(eta) - y) @ z
-            hessian += z.T @ (family.variance(eta)[:, None] * z)
-        return Derivatives(loss.item(), gradient.cpu().numpy(), hessian.cpu().numpy())
+        total = Derivatives(0.0, np.zeros_like(theta), np.zeros((len(theta), len(theta))))
+        for x, y in rows.blocks():
+            part = derivatives_in_torch(family, self._design(x), self._tensor(y), point)
+            total = Derivatives(*map(operator.add, total, part))
+        return total
 
     def _design(self, x: Array) -> Tensor:
         return torch.nn.functional.pad(self._tensor(x) - self._tensor(self.centre), (0, 1), value=1)

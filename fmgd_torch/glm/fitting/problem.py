@@ -8,8 +8,11 @@ import numpy as np
 import torch
 from scipy.special import gammaln
 
-from fmgd_torch.glm.fitting.passes import Derivatives, FusedPasses, Passes, TorchPasses
+from fmgd_torch.glm.fitting.design import term_columns, term_names
+from fmgd_torch.glm.fitting.passes import FusedPasses, Passes, TorchPasses
 from fmgd_torch.glm.fitting.rows import Array, Rows
+from fmgd_torch.glm.newton import Derivatives, spectrum
+from fmgd_torch.sources.tables.columns import Column
 
 # A standardised combination of columns with less variance than this is zero, up to rounding.
 _COLLINEAR = 1e-12
@@ -20,6 +23,8 @@ _MOST_ROWS_OF_A_SMALL_TABLE = 100_000
 class Problem:
     family: str
     terms: list[str]
+    columns: list[str]
+    """The column that each term comes from."""
     rows: Rows
     pilot: Rows
     """The rows on which curvature is estimated: the first batches, or all if those will not do."""
@@ -38,7 +43,10 @@ class Problem:
         return max(2 * loss / (size - len(self.start)), np.finfo(float).tiny)
 
 
-def pose(rows: Rows, terms: list[str], target: str, family: str, device: torch.device) -> Problem:
+def pose(
+    rows: Rows, predictors: list[Column], target: str, family: str, device: torch.device
+) -> Problem:
+    terms, columns = term_names(predictors), term_columns(predictors)
     if rows.size <= len(terms) + 1:
         raise ValueError(
             f"{rows.size:,} rows are too few for {len(terms) + 1:,} coefficients. Leave out some "
@@ -58,9 +66,9 @@ def pose(rows: Rows, terms: list[str], target: str, family: str, device: torch.d
         if not at_start.finite:
             require_finite(rows, terms)
             raise ValueError("Some values are too large to square. Rescale their columns.")
-        if not (redundancy := _redundancy(at_start.hessian, centre, terms)):
+        if not (redundancy := _redundancy(at_start.hessian, centre, columns)):
             return Problem(
-                family, terms, rows, pilot, centre, passes, start, at_start, log_factorials
+                family, terms, columns, rows, pilot, centre, passes, start, at_start, log_factorials
             )
     raise ValueError(redundancy)
 
@@ -77,14 +85,8 @@ def require_finite(rows: Rows, terms: list[str]) -> None:
         done += len(x)
 
 
-def spectrum(hessian: Array) -> tuple[Array, Array]:
-    """Eigenvalues λ, rising, of H scaled to a unit diagonal, and V such that VᵀHV = diag(λ)."""
-    scale = np.sqrt(np.diag(hessian).clip(min=np.finfo(float).tiny))
-    values, vectors = np.linalg.eigh(hessian / scale / scale[:, None])
-    return values, vectors / scale[:, None]
-
-
 def listing(names: list[str]) -> str:
+    names = list(dict.fromkeys(names))
     shown = ", ".join(map(repr, names[:12]))
     return shown if len(names) <= 12 else f"{shown} and {len(names) - 12} more"
 
@@ -112,10 +114,7 @@ def _require_in_range(y: Array, target: str, family: str) -> None:
     if not (valid := np.isfinite(y)).all():
         rule = "a fit needs finite numbers. Drop rows that hold NaN with drop_missing=True"
     elif family == "logistic" and not (valid := (y == 0) | (y == 1)).all():
-        rule = (
-            "a logistic response is 0 or 1. If it has two other values, name it in "
-            "--categorical; otherwise choose another family"
-        )
+        rule = "a logistic response has just two values. Mend it, or choose another family"
     elif family == "poisson" and not (valid := y >= 0).all():
         rule = "a Poisson response is a count, never negative. Mend it, or choose another family"
     else:
@@ -137,21 +136,23 @@ def _centre(rows: Rows) -> Array:
     return np.asarray(total / rows.size).astype(x.dtype).astype(np.float64)
 
 
-def _redundancy(gram: Array, centre: Array, terms: list[str]) -> str | None:
+def _redundancy(gram: Array, centre: Array, columns: list[str]) -> str | None:
     """Which columns add nothing to the others, if any do."""
     moments = gram / gram[-1, -1]
     squares, means = np.diag(moments)[:-1], moments[-1, :-1]
     flat = squares - means**2 <= _COLLINEAR * squares + (1e-14 * centre) ** 2
-    if constant := [terms[j] for j in np.flatnonzero(flat)]:
+    if constant := [columns[j] for j in np.flatnonzero(flat)]:
         return (
             f"Constant columns cannot be told from the intercept: {listing(constant)}. "
             "Leave them out with --exclude."
         )
     values, vectors = spectrum(gram)
     null = vectors[:, values < _COLLINEAR] * np.sqrt(np.diag(gram))[:, None]
-    if collinear := [terms[j] for j in np.flatnonzero(np.linalg.norm(null[:-1], axis=1) > 1e-4)]:
-        return (
-            f"The columns {listing(collinear)} are collinear: the others determine "
-            f"{null.shape[1]} of them. Leave that many out with --exclude."
-        )
-    return None
+    collinear = [columns[j] for j in np.flatnonzero(np.linalg.norm(null[:-1], axis=1) > 1e-4)]
+    if not collinear:
+        return None
+    if len(set(collinear)) < len(collinear):  # Indicators are left out a column at a time.
+        remedy = "the others determine one of them, or some of its labels. Leave one out"
+    else:
+        remedy = f"the others determine {null.shape[1]} of them. Leave that many out"
+    return f"The columns {listing(collinear)} are collinear: {remedy} with --exclude."

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from fmgd_torch.glm.newton import Array as Array
 from fmgd_torch.partition import Partition
-
-Array = NDArray[Any]
 
 _BLOCK_CELLS = 1 << 20
 _MOST_ROWS_TO_COPY = 200_000

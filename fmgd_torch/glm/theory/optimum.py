@@ -1,9 +1,13 @@
 """The whole-sample estimator, against which every error is measured."""
 
+from itertools import islice
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from fmgd_torch.glm.families import Family
+from fmgd_torch.glm.newton import Array, Derivatives, derivatives_in_torch, newton_steps
 from fmgd_torch.glm.theory.inputs import ConditionError
 
 _MAX_STEPS = 100
@@ -23,25 +27,25 @@ def find_optimum(family: Family, x: Tensor, y: Tensor, weight_decay: float = 0.0
     if family.name == "linear" and not weight_decay:
         return torch.linalg.lstsq(x, y[:, None], driver="gels").solution[:, 0]
 
-    def loss(theta: Tensor) -> Tensor:
-        return family.loss(x @ theta, y).mean() + weight_decay * (theta @ theta) / 2
+    penalty = len(x) * weight_decay  # The derivatives are of the summed loss.
 
-    theta = x.new_zeros(x.shape[1])
-    for _ in range(_MAX_STEPS):
-        hessian = gram(x * family.variance(x @ theta).sqrt()[:, None])
-        hessian.diagonal().add_(weight_decay)
-        step = torch.linalg.solve_ex(hessian, gradient(family, x, y, theta, weight_decay)).result
-        if not step.isfinite().all():
-            break
-        if (x @ step).abs().max() <= 1e-8 * (1 + (x @ theta).abs().max()):
-            if not weight_decay and _is_flat(hessian, x):
-                break
-            return theta - step
-        # The allowance is for rounding, which hides the last steps' gain.
-        ceiling = loss(theta) + 1e-12 * (1 + loss(theta).abs())
-        while not loss(theta - step) <= ceiling:
-            step /= 2
-        theta = theta - step
+    def visit(theta: Array) -> tuple[Array, Derivatives]:
+        loss, slope, hessian = derivatives_in_torch(family, x, y, x.new_tensor(theta))
+        return theta, Derivatives(
+            loss + penalty * (theta @ theta) / 2,
+            slope + penalty * theta,
+            hessian + penalty * np.eye(len(theta)),
+        )
+
+    def reach(move: Array) -> float:
+        return float((x @ x.new_tensor(move)).abs().max())
+
+    with np.errstate(all="ignore"):  # Under separation the steps may overflow.
+        for step in islice(newton_steps(*visit(np.zeros(x.shape[1])), visit, reach), _MAX_STEPS):
+            if step.reach <= 1e-8 * (1 + reach(step.theta)):
+                if not weight_decay and _is_flat(x.new_tensor(step.here.hessian) / len(x), x):
+                    break
+                return x.new_tensor(step.theta + step.move)
     raise ConditionError(
         f"The {family.name} loss has no finite minimum on these {len(x)} samples, as when the "
         "features separate the responses. Use more samples or fewer features."

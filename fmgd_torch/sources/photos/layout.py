@@ -2,15 +2,19 @@
 
 import math
 import re
+import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import PurePosixPath
+from posixpath import basename, splitext
 
 from fmgd_torch.partition import Partition, derive_seed
 
 _TRAIN = {"train", "training"}
 _VALIDATION = {"val", "valid", "validation"}
 _TEST = {"test", "testing"}
+_PHOTOS = re.compile(r"(jpe?g|png|raw|rgb|original)?[_ -]?(images?|imgs?|photos?)|rgb", re.I)
+_MASKS = re.compile(r"annot|mask|label|segment|trimap|ground.?truth|depth|^gt", re.I)
 _FLAT_NAME = re.compile(r"([^\W\d]+?)[._ -]\d+\..+")  # cat.0.jpg
 
 # A photo's name, and its class's number.
@@ -41,6 +45,7 @@ def find_layout(names: list[str]) -> Layout:
             f"found {len(names)} photos in {len(classes)} class(es), and two classes are needed. "
             "Put each class in a folder of its own, or name the files like cat.0.jpg."
         )
+    _warn_of_masks(classes, train)
     numbers = {name: number for number, name in enumerate(classes)}
     labels = {name: numbers[label] for name, label in train.items()}
     return Layout(classes, labels, _validation_labels(paths, classes) if has_splits else {})
@@ -113,6 +118,29 @@ def _refuse_buried_splits(paths: _Paths) -> None:
                 f"{name} lies in a training folder inside {parts[0]!r}, which would be taken for "
                 "a class. Give the folder that holds the splits, with the classes inside them."
             )
+
+
+def _warn_of_masks(classes: list[str], class_of: dict[str, str]) -> None:
+    """A segmentation set has a folder of photos beside one of masks, and neither is a class."""
+    photos = next(filter(_PHOTOS.fullmatch, classes), None)
+    masks = next(filter(_MASKS.search, classes), None)
+    if not (photos and masks):
+        # One telling name will do if the files pair up, as fox_1.jpg and fox_1.png do.
+        if len(classes) > 2 or not (photos or masks):
+            return
+        (other,) = set(classes) - {photos, masks}
+        photos, masks = photos or other, masks or other
+        ours, theirs = (
+            dict(splitext(basename(name)) for name in class_of if class_of[name] == folder)
+            for folder in (photos, masks)
+        )
+        if 2 * sum(theirs.get(stem, end) != end for stem, end in ours.items()) <= len(ours):
+            return
+    warnings.warn(
+        f"The folders {photos!r} and {masks!r} are taken for classes, but look like photos and "
+        f"their masks. If they are, give the folder {photos}/ itself.",
+        stacklevel=2,
+    )
 
 
 def _unwrapped(paths: _Paths, keep: Collection[str] = ()) -> _Paths:

@@ -1,8 +1,10 @@
 """Keeping a large table's pack between fits, away from the table's own folder."""
 
 import dataclasses
+import json
 import os
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -11,6 +13,7 @@ import xxhash
 from filelock import FileLock
 
 from fmgd_torch import __version__
+from fmgd_torch.files import write_json
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.packs.writing.freshness import holds
 from fmgd_torch.sources.tables.options import TableOptions
@@ -38,18 +41,37 @@ def cached_pack(
         folder = _cache_folder() or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         stack.enter_context(FileLock(folder / f"{name}.lock"))
         dest = folder / f"{name}.pack"
-        if not holds(dest, source):
-            pack_table(
-                path,
-                dest,
-                options,
-                batch_size=batch_size,
-                seed=seed,
-                overwrite=True,
-                progress=progress,
-                metadata={"source": source},
-            )
+        notes = folder / f"{name}.warnings.json"
+        if holds(dest, source) and notes.exists():
+            for message in json.loads(notes.read_bytes()):
+                warnings.warn(message, stacklevel=2)
+        else:
+            with _noting_warnings(notes):
+                pack_table(
+                    path,
+                    dest,
+                    options,
+                    batch_size=batch_size,
+                    seed=seed,
+                    overwrite=True,
+                    progress=progress,
+                    metadata={"source": source},
+                )
         yield PackedShardDataset(dest)
+
+
+@contextmanager
+def _noting_warnings(notes: Path) -> Iterator[None]:
+    """What the reader warns of is as true of the next fit, which does not read the table."""
+    notes.unlink(missing_ok=True)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            yield
+        write_json(notes, [str(note.message) for note in caught if note.category is UserWarning])
+    finally:
+        for note in caught:
+            warnings.warn(note.message, stacklevel=2)
 
 
 def _cache_folder() -> Path | None:

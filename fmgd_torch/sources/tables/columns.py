@@ -1,6 +1,7 @@
 """A table's columns, and choosing among them."""
 
 import difflib
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -62,5 +63,7 @@ def find_column(names: Sequence[str], wanted: str) -> int:
     else:
         close = difflib.get_close_matches(wanted, names, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
+        if re.fullmatch(r"column\d+", wanted):
+            hint = " If the first row is data, say --header False."
     listed = ", ".join(repr(name) for name in names[:30] if name) + (", ..." * (len(names) > 30))
     raise ValueError(f"There is no column {wanted!r} among {listed}.{hint}")

@@ -8,7 +8,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from fmgd_torch.sources.tables.spelling import Spelling, as_floats, clean_label, looks_numeric
+from fmgd_torch.sources.tables.quantities import is_number, mostly_quantities
+from fmgd_torch.sources.tables.spelling import Spelling, as_floats, clean_label
 
 MAX_LEVELS = 1000
 _IF_LABELS = "If the column holds labels, name it in --categorical"
@@ -53,8 +54,7 @@ class Decoder:
             return False
         cells = cells.drop_null()
         present = cells.filter(pa.array(~self._gaps(cells)))[:1000].to_pylist()
-        numbers = sum(looks_numeric(clean_label(cell)) for cell in present)
-        return 2 * numbers < len(present) if present else None
+        return not mostly_quantities(list(map(clean_label, present))) if present else None
 
     def _gaps(self, cells: Any) -> NDArray[np.bool_]:
         values, unreadable = self._spelling.numbers(cells)
@@ -83,19 +83,18 @@ class Decoder:
     def _labels(self, cells: Any) -> NDArray[np.float64]:
         encoded = cells.cast(pa.string()).fill_null("").dictionary_encode()
         entries = encoded.indices.to_numpy()
-        _, is_word = self._spelling.numbers(encoded.dictionary)
-        codes = np.full(len(is_word), np.nan)
+        codes = np.full(len(encoded.dictionary), np.nan)
         for entry, label in enumerate(map(clean_label, encoded.dictionary.to_pylist())):
             if self._spelling.is_missing(label):
                 continue
             if label not in self.codes:
-                if problem := self._objection(label, is_word[entry]):
+                if problem := self._objection(label):
                     raise CellError(int((entries == entry).argmax()), problem)
                 self.codes[label] = len(self.codes)
             codes[entry] = self.codes[label]
         return codes[entries]
 
-    def _objection(self, label: str, is_word: bool) -> str | None:
+    def _objection(self, label: str) -> str | None:
         """Why this cannot be a new level, if it cannot."""
         if len(self.codes) == MAX_LEVELS:
             return (
@@ -104,7 +103,7 @@ class Decoder:
             )
         if self._declared:
             return None
-        if not is_word and looks_numeric(label):
+        if is_number(label):
             return f"{label!r} is a number among words. {_IF_LABELS}."
         plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
         if (other := self._lookalikes.setdefault(plain, label)) != label:

@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any, Protocol
@@ -12,12 +13,14 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
 
-from fmgd_torch.sources.tables.layout import Record, checked_lines, detect_layout, records
+from fmgd_torch.sources.tables.layout import detect_layout
 from fmgd_torch.sources.tables.opening import damaged, is_parquet, open_bytes, open_text
 from fmgd_torch.sources.tables.options import TableOptions
+from fmgd_torch.sources.tables.records import ALIGNED, Record, checked_lines, records
 from fmgd_torch.sources.tables.spelling import Spelling, clean_label
 
 _CHUNK_CELLS = 1 << 19
+_MAX_TEXT_COLUMNS = 50_000
 
 
 class Format(Protocol):
@@ -40,7 +43,11 @@ def open_table(source: Any, options: TableOptions) -> Format:
 
 
 class Delimited:
-    """Arrow parses the rows. It knows no line numbers, so `csv` reads again to place a fault."""
+    """Arrow parses regular UTF-8. `csv`, which is slower but knows the lines, parses the rest.
+
+    Arrow could do more with a Python codec or row handler. But its threads would call them, and
+    one that does so while the interpreter exits aborts the process.
+    """
 
     def __init__(self, path: Path, options: TableOptions) -> None:
         self._path = path
@@ -50,19 +57,24 @@ class Delimited:
         self.spelling = self._layout.spelling
 
     def chunks(self, columns: list[int]) -> Iterator[list[Any]]:
+        if len(columns) > _MAX_TEXT_COLUMNS:
+            raise ValueError(
+                f"{self._path} has {len(columns):,} columns, and the limit is "
+                f"{_MAX_TEXT_COLUMNS:,}. Choose some with --columns or, if each column is a "
+                "sample, transpose the table."
+            )
         quotes_checked = False
         try:
             for batch in self._batches():
-                # A quote left open swallows the rows below it, and Arrow does not object.
-                if not quotes_checked and any(map(_has_line_break, batch.columns)):
-                    self._raise_first_fault()
+                # A quote left open swallows the rows below it, and neither parser objects.
+                if not quotes_checked and any(map(_has_line_break, batch)):
+                    self._check_quotes()
                     quotes_checked = True
-                rows = _without_blank_rows(batch)
-                yield [rows.column(j) for j in columns]
-        except (pa.ArrowInvalid, UnicodeError, OSError) as error:
-            self._raise_first_fault()
-            if next(self._records(), None) is not None:
-                raise damaged(self._path, error) from error
+                yield [batch[j] for j in columns]
+        except csv.Error as error:
+            raise ValueError(
+                f'{self._path}: a quote is left open ({error}). Close it, or write it as "".'
+            ) from error
 
     def place(self, row: int) -> str:
         try:
@@ -70,26 +82,33 @@ class Delimited:
         except csv.Error:  # A cell above is longer than `csv` allows.
             return f"row {row + 1}"
 
-    def _batches(self) -> Iterator[Any]:
+    def _batches(self) -> Iterator[list[Any]]:
+        done = 0
+        if self._layout.encoding == "utf-8" and self._layout.separator != ALIGNED:
+            with suppress(pa.ArrowInvalid, OSError):  # `csv` goes on, or names the fault.
+                for batch in self._arrow_batches():
+                    done += len(batch)
+                    yield batch.columns
+                return
+        rows = map(self._checked_cells, islice(self._records(), done, None))
+        while chunk := list(islice(rows, _CHUNK_CELLS // 8 // len(self.names) + 100)):
+            yield [pa.array(cells, pa.string()) for cells in zip(*chunk, strict=True)]
+
+    def _arrow_batches(self) -> Iterator[Any]:
         layout, keys = self._layout, [str(j) for j in range(len(self.names))]
         reading = pyarrow.csv.ReadOptions(
             column_names=keys,
             skip_rows=layout.lines_above,
-            encoding="utf8" if layout.encoding == "utf-8" else layout.encoding,
             block_size=max(1 << 20, 4096 * len(keys)),
             use_threads=False,
         )
-        parsing = pyarrow.csv.ParseOptions(
-            delimiter=layout.separator,
-            newlines_in_values=True,
-            invalid_row_handler=lambda row: (
-                "error" if row.text.replace(layout.separator, "").strip() else "skip"
-            ),
-        )
+        parsing = pyarrow.csv.ParseOptions(delimiter=layout.separator, newlines_in_values=True)
         # As text, because a type guessed from the first rows can be wrong for the last.
         as_text = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string()))
         with open_bytes(self._path) as stream:
-            yield from pyarrow.csv.open_csv(stream, reading, parsing, as_text)
+            yield from map(
+                _without_blank_rows, pyarrow.csv.open_csv(stream, reading, parsing, as_text)
+            )
 
     def _records(self, *, strict: bool = False) -> Iterator[Record]:
         layout = self._layout
@@ -98,19 +117,20 @@ class Delimited:
             below = islice(lines, layout.lines_above, None)
             yield from records(below, layout.separator, layout.lines_above, strict=strict)
 
-    def _raise_first_fault(self) -> None:
-        try:
-            for row in self._records(strict=True):
-                if len(row.cells) != len(self.names):
-                    raise ValueError(
-                        f"{self._path}, line {row.line}: {len(self.names)} fields were expected, "
-                        f"but there are {len(row.cells)}, from {row.cells[0][:40]!r} on. Mend or "
-                        f"delete that line, and quote values that hold {self._layout.separator!r}."
-                    )
-        except csv.Error as error:
-            raise ValueError(
-                f'{self._path}: a quote is left open ({error}). Close it, or write it as "".'
-            ) from error
+    def _checked_cells(self, row: Record) -> list[str]:
+        if len(row.cells) == len(self.names):
+            return row.cells
+        if row.last_line > row.line:
+            self._check_quotes()
+        raise ValueError(
+            f"{self._path}, line {row.line}: {len(self.names)} fields were expected, but there "
+            f"are {len(row.cells)}, from {row.cells[0][:40]!r} on. Mend or delete that line, and "
+            f"quote values that hold {self._layout.separator[0]!r}."
+        )
+
+    def _check_quotes(self) -> None:
+        for _ in self._records(strict=True):
+            pass
 
 
 class Parquet:

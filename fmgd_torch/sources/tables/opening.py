@@ -2,6 +2,8 @@
 
 import codecs
 import io
+import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -49,11 +51,7 @@ def open_text(path: Path, encoding: str) -> Iterator[TextIO]:
 
 
 def detect_encoding(path: Path, given: str | None) -> str:
-    with open_bytes(path) as stream:
-        try:
-            start = stream.read(4096)
-        except OSError as error:
-            raise damaged(path, error) from error
+    start = next(_blocks(path), b"")[:4096]
     if kind := _lookup(_OTHER_FORMATS, start):
         raise ValueError(f"{path} is {kind}. Save the table as CSV or Parquet.")
     if marked := _lookup(_BYTE_ORDER_MARKS, start):
@@ -62,16 +60,48 @@ def detect_encoding(path: Path, given: str | None) -> str:
         return codecs.lookup(given).name
     # Digits and separators are ASCII, so in the wide encodings zeros stand at regular places.
     zeros = tuple(start[place::4].count(0) > len(start) / 8 for place in range(4))
-    return {
+    wide = {
         (False, True, False, True): "utf-16-le",
         (True, False, True, False): "utf-16-be",
         (False, True, True, True): "utf-32-le",
         (True, True, True, False): "utf-32-be",
-    }.get(zeros, "utf-8")
+    }
+    if zeros in wide:
+        return wide[zeros]
+    if not _is_western_code_page(path):
+        return "utf-8"
+    warnings.warn(
+        f"{path} is not UTF-8, so cp1252 was assumed, which Excel writes on Western Windows. "
+        "If names or labels look wrong, give the --encoding.",
+        stacklevel=2,
+    )
+    return "cp1252"
 
 
 def damaged(path: Path, cause: Exception) -> ValueError:
     return ValueError(f"{path} is damaged or cut short ({cause}). Copy or export it again.")
+
+
+def _is_western_code_page(path: Path) -> bool:
+    """Judged where the file first leaves ASCII, which may be far down."""
+    blocks = _blocks(path)
+    for block in blocks:
+        if not block.isascii():
+            block += next(blocks, b"")  # A character may straddle the two.
+            has_utf8 = not block.decode("utf-8", "ignore").isascii()
+            # Not in cp1252, not text, or whole words beyond ASCII, as in Cyrillic or Chinese.
+            foreign = re.search(rb"[\0\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}", block)
+            return not (has_utf8 or foreign)
+    return False
+
+
+def _blocks(path: Path) -> Iterator[bytes]:
+    with open_bytes(path) as stream:
+        try:
+            while block := stream.read(1 << 18):
+                yield block
+        except OSError as error:
+            raise damaged(path, error) from error
 
 
 def _first_bytes(path: Path) -> bytes:

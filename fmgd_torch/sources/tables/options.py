@@ -28,7 +28,7 @@ class TableOptions:
     decimal: str | None = None
     """The decimal mark, '.' or ','."""
     encoding: str | None = None
-    """The text encoding, such as cp1252. UTF-8, UTF-16 and UTF-32 are detected."""
+    """The text encoding, such as cp1251. UTF-8, UTF-16, UTF-32 and cp1252 are detected."""
     header: bool | None = None
     """Whether the first row names the columns. If not, they are column1, column2 and so on."""
     skip_rows: int | None = None

@@ -1,6 +1,7 @@
 """Reading any table as a matrix of numbers, a chunk at a time."""
 
 import warnings
+from collections import Counter
 from collections.abc import Collection, Iterator
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from fmgd_torch.sources.tables.bookkeeping import Totals, names_a_summary, numbers_the_rows
 from fmgd_torch.sources.tables.columns import Column, choose_columns, find_columns
 from fmgd_torch.sources.tables.decoding import CellError, Decoder
 from fmgd_torch.sources.tables.formats import open_table
@@ -22,7 +24,7 @@ class TableReader:
     def __init__(self, source: Any, options: TableOptions) -> None:
         self.rows = 0
         self.rows_dropped = 0
-        self._drop_missing = options.drop_missing
+        self._options = options
         self._table = open_table(source, options)
         names = self._table.names
         self._chosen = choose_columns(names, options)
@@ -32,7 +34,7 @@ class TableReader:
             Decoder(self._table.spelling, categorical=True if j in categorical else None)
             for j in self._chosen
         ]
-        self._codes_in_use: list[set[int]] = [set() for _ in self._chosen]
+        self._codes_in_use: list[Counter[int]] = [Counter() for _ in self._chosen]
         # At either end, a column without a name is a row index or a trailing separator.
         inner = [j for j in range(1, len(names) - 1) if not names[j] and any(names[j:])]
         if unread := set(inner) - {*self._chosen, *find_columns(names, options.exclude)}:
@@ -41,19 +43,25 @@ class TableReader:
 
     def chunks(self, *, progress: bool = False) -> Iterator[Matrix]:
         """The complete rows, with labels as provisional codes."""
+        totals = Totals(len(self._chosen))
         with tqdm(
             desc="Reading", unit=" rows", unit_scale=True, delay=1, disable=not progress
         ) as bar:
             for cells in self._table.chunks(self._chosen):
-                values = self._complete_rows(self._decode(cells), cells)
+                decoded = self._decode(cells)
+                totals.add(decoded)
+                if not self.rows + self.rows_dropped:
+                    self._warn_of_row_numbers(decoded)
+                values = self._complete_rows(decoded, cells)
                 for j, decoder in enumerate(self._decoders):
                     if decoder.holds_labels:
-                        self._codes_in_use[j].update(np.unique(values[:, j]).astype(int).tolist())
+                        self._codes_in_use[j].update(values[:, j].astype(int).tolist())
                 self.rows += len(values)
                 bar.update(len(values))
                 yield values
         if not self.rows:
             raise self._no_rows()
+        self._warn_of_totals(totals)
 
     def read(self) -> Matrix:
         """The whole table at once."""
@@ -77,18 +85,56 @@ class TableReader:
 
     def _decode(self, cells: list[Any]) -> Matrix:
         values = np.empty((len(cells), len(cells[0])))
+        faults: list[tuple[int, CellError]] = []
         for j, decoder in enumerate(self._decoders):
             try:
                 values[j] = decoder.decode(cells[j])
             except CellError as error:
-                raise self._fault(error.row, j, str(error)) from None
-        return values.T
+                faults.append((j, error))
+        if not faults:
+            return values.T
+        (j, first), *others = faults
+        also = ", ".join(
+            f"{self._names[k]!r} ({str(cells[k][fault.row].as_py())[:20]!r})" for k, fault in others
+        )
+        raise self._fault(first.row, j, str(first) + f" Also unreadable: {also}." * bool(also))
+
+    def _warn_of_row_numbers(self, values: Matrix) -> None:
+        if self._options.columns:  # They were asked for.
+            return
+        predictors = len(self._chosen) - (self._options.target is not None)
+        for j, name in enumerate(self._names[:predictors]):
+            # Without a name, the only predictor is more likely a time than an index.
+            known_as = "" if name == "column1" and predictors > 1 else name
+            if not self._decoders[j].holds_labels and numbers_the_rows(known_as, values[:, j]):
+                warnings.warn(
+                    f"{self._table.title}: the column {name!r} seems only to number the rows. "
+                    f"Leave it out with --exclude {name!r}, or list it in --columns to keep it.",
+                    stacklevel=2,
+                )
+
+    def _warn_of_totals(self, totals: Totals) -> None:
+        numeric = np.array([not decoder.holds_labels for decoder in self._decoders])
+        for number, row in reversed(totals.ends):
+            labels = [
+                list(self._decoders[j].codes)[int(row[j])]
+                for j in np.flatnonzero(~numeric)
+                if self._codes_in_use[j][int(row[j])] == 1
+            ]
+            if any(map(names_a_summary, labels)) or totals.sums_the_others(row, numeric):
+                called = f" ({labels[0]!r})" if labels else ""
+                warnings.warn(
+                    f"{self._table.title}, {self._table.place(number)}{called} looks like a total "
+                    "of the other rows, but is read as data. If it is a total, delete it.",
+                    stacklevel=2,
+                )
+                return
 
     def _complete_rows(self, values: Matrix, cells: list[Any]) -> Matrix:
         gaps = np.isnan(values)
         if not gaps.any():
             return values
-        if not self._drop_missing:
+        if not self._options.drop_missing:
             row, j = map(int, np.argwhere(gaps)[0])
             written = cells[j][row].as_py()
             raise self._fault(

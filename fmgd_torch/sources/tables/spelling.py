@@ -107,8 +107,3 @@ def clean_label(text: str) -> str:
     if len(text) > 1 and text[0] == text[-1] and text[0] in "\"'":
         text = text[1:-1].strip()
     return text
-
-
-def looks_numeric(label: str) -> bool:
-    """True also of dates and amounts, which must be refused rather than made indicators."""
-    return bool(re.match(r"[\W_]*\d", label)) or label.lower() in ("true", "false")

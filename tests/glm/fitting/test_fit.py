@@ -10,7 +10,7 @@ import torch
 from torch.utils.data import TensorDataset
 
 from fmgd_torch import pack
-from fmgd_torch.glm.fitting import newton
+from fmgd_torch.glm.fitting import finishing
 from fmgd_torch.glm.fitting.fit import fit
 from fmgd_torch.glm.fitting.result import GLMFit
 
@@ -271,7 +271,7 @@ def test_one_row_against_separation_is_enough():
 @pytest.mark.parametrize(
     ("y", "family", "message"),
     [
-        ([1, 2, 1, 2, 2], "logistic", "holds 2, but a logistic response is 0 or 1"),
+        ([1, 2, 1, 0, 2], "logistic", "holds 2, but a logistic response has just two"),
         ([1, 0, -3, 2, 2], "poisson", "holds -3, but a Poisson"),
         ([0, 0, 0, 0, 0], "poisson", "is constant"),
         ([0, 1, np.inf, 0, 0], "linear", "holds inf"),
@@ -307,7 +307,7 @@ def test_fractional_counts_warn():
 
 
 def test_an_unfinished_fit_says_so(monkeypatch):
-    monkeypatch.setattr(newton, "_MAX_STEPS", 1)
+    monkeypatch.setattr(finishing, "_MAX_STEPS", 1)
     with pytest.warns(UserWarning, match="did not converge"):
         result = fit(*draw("poisson"), family="poisson", epochs=1)
     assert not result.converged

@@ -227,3 +227,23 @@ def test_a_failed_download_leaves_nothing(tmp_path, fault):
         for _ in range(2):
             download_zip(f"{server.url}/pets.zip", target)
     assert (target.read_bytes(), len(server.requests)) == ((tmp_path / "pets.zip").read_bytes(), 2)
+
+
+@pytest.mark.parametrize(
+    ("photos", "masks"),
+    [
+        ("images/fox_{}.jpg", "annotations/trimaps/fox_{}.png"),
+        ("VOC/JPEGImages/{}.jpg", "VOC/SegmentationClass/{}.png"),
+        ("train/imgs/{}.png", "train/masks/{}_mask.png"),
+        ("images/{}.jpg", "outlines/{}.png"),
+        ("scans/{}.jpg", "masks/{}.png"),
+    ],
+)
+def test_masks_beside_photos_are_pointed_out(photos, masks):
+    with pytest.warns(UserWarning, match=f"give the folder {photos.split('/')[-2]}/"):
+        find_layout([form.format(number) for form in (photos, masks) for number in range(3)])
+
+
+@pytest.mark.parametrize("classes", [["mask", "no_mask"], ["paintings", "photos"]])
+def test_classes_that_only_sound_like_masks(classes):
+    assert find_layout([f"{kind}/{n}.jpg" for kind in classes for n in range(3)]).classes == classes

@@ -47,6 +47,10 @@ FORMS = {
     "tabs": CLEAN.replace(",", "\t"),
     "bars": CLEAN.replace(",", "|"),
     "spaces": CLEAN.replace(",", " "),
+    "aligned": " y      dose  town\n 1       0.5  Oslo \n 2  -1234.25  Besançon\n 4  3  Oslo\n",
+    "aligned by tabs": CLEAN.replace(",", "\t").replace("5\tO", "5\t\tO"),
+    "aligned, quoted": CLEAN.replace(",", "   ").replace("Oslo", '"Oslo"'),
+    "aligned, decimal commas": COMMAS.replace(";", "  "),
     "semicolons": SEMICOLONS,
     "sep line": "sep=;\n" + SEMICOLONS,
     "decimal commas": COMMAS,
@@ -91,7 +95,7 @@ def test_no_header(read, text):
 @pytest.mark.parametrize(
     ("content", "message", "remedy", "values"),
     [
-        (CLEAN.encode("cp1252"), "line 3: the byte 0xe7", {"encoding": "cp1252"}, VALUES),
+        ("a,b\n1,Омск\n".encode("cp1251"), "line 2: the byte", {"encoding": "cp1251"}, [[1, 0]]),
         ('a,b\n1,"1,234"\n', "line 2, column 'b': the decimal", {"decimal": "."}, [[1, 1234]]),
         ("a;b\n1;1.234\n", "line 2, column 'b': the decimal", {"decimal": ","}, [[1, 1234]]),
         ("a;b\n1;1,234\n", "line 2, column 'b': the decimal", {"decimal": ","}, [[1, 1.234]]),
@@ -150,7 +154,7 @@ def test_late_surprises(read):
         (b"3,,new\n", "line 12003, column 'b': the value is missing"),
         (b"3,x,new\n", "line 12003, column 'b': 'x' is not a number"),
         (b"3,4\n", "line 12003: 3 fields"),
-        (b"3,4,caf\xe9\n", "line 12003: the byte 0xe9"),
+        (b"3,4,caf\xe9 caf\xc3\xa9\n", "line 12003: the byte 0xe9"),
     ]:
         with pytest.raises(ValueError, match=message):
             read(top.encode() + b"\n" + row)

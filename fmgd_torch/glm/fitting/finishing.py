@@ -1,16 +1,17 @@
 """Finishing a fit. Standard errors need the Hessian anyway, and with it a Newton step is free."""
 
+from collections import Counter
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from tqdm import tqdm
 
-from fmgd_torch.glm.fitting.passes import Derivatives
-from fmgd_torch.glm.fitting.problem import Problem, listing, require_finite, spectrum
+from fmgd_torch.glm.fitting.problem import Problem, listing, require_finite
 from fmgd_torch.glm.fitting.rows import Array
+from fmgd_torch.glm.newton import Derivatives, newton_steps, spectrum
 
 _MAX_STEPS = 60
-_SINGULAR = 1e-15
 # A step that moves no row's η by more than δ changes no variance by more than that share. So it
 # leaves at most δ/2 of itself undone, and the standard errors are right to δ/2.
 _REACH_IF_LARGE, _REACH_IF_SMALL = 2e-3, 1e-5
@@ -34,41 +35,43 @@ def finish(problem: Problem, theta: Array, *, progress: bool) -> Optimum:
     rows = problem.rows
     tolerance = _REACH_IF_SMALL if problem.pilot is rows else _REACH_IF_LARGE
     single = _single_precision_will_do(problem, theta)
-    theta, here = _visit(problem, theta, single)
+
+    def visit(theta: Array) -> tuple[Array, Derivatives]:
+        if single:  # The kernel will round the slopes, and the next step must start from there.
+            theta = np.append(theta[:-1].astype(np.float32), theta[-1])
+        return theta, problem.passes.derivatives(rows, theta, single=single)
+
+    theta, here = visit(theta)
     if not here.finite:
         require_finite(rows, problem.terms)
-        theta, here = _visit(problem, problem.start, single=False)
+        single = False
+        theta, here = visit(problem.start)
 
+    steps = islice(newton_steps(theta, here, visit, lambda move: _reach(problem, move)), _MAX_STEPS)
     least_harm, runaway = 1.0, theta
-    with tqdm(desc="Finishing", unit=" steps", delay=1, disable=not progress) as bar:
-        for steps in range(1, _MAX_STEPS + 1):
-            values, vectors = spectrum(here.hessian)
-            inverse = vectors / values.clip(min=_SINGULAR) @ vectors.T
-            step = -inverse @ here.gradient
-            gained = -(here.gradient @ step) / 2
-            loss = here.loss - gained
+    with tqdm(steps, "Finishing", unit=" steps", delay=1, disable=not progress) as bar:
+        for count, step in enumerate(bar, 1):
+            gained = -(step.here.gradient @ step.move) / 2
+            loss = step.here.loss - gained
             dispersion = problem.dispersion(loss, rows.size)
+            covariance = dispersion * step.inverse_hessian
             if problem.family == "linear":
                 # The step is exact but for rounding, which is all that a third can leave.
-                reach, converged = 0.0, gained <= dispersion / 2 or steps == 3
+                converged = gained <= dispersion / 2 or count == 3
             else:
-                reach = _reach(problem, step)
-                converged = (
-                    reach <= tolerance and reach**2 * gained <= 1e-6 and values[0] > _SINGULAR
-                )
-                # Under separation, every step moves some η by about 1.
-                if reach > 0.1 and (harm := _harm(problem, step) / reach) < least_harm:
-                    least_harm, runaway = harm, step
+                small = step.reach <= tolerance and step.reach**2 * gained <= 1e-6
+                converged = small and not step.singular
             if converged:
-                return Optimum(theta + step, dispersion * inverse, loss, steps, converged=True)
+                return Optimum(step.theta + step.move, covariance, loss, count, converged=True)
+            # Under separation, every step moves some η by about 1.
+            if step.reach > 0.1 and (harm := _harm(problem, step.move) / step.reach) < least_harm:
+                least_harm, runaway = harm, step.move
             if least_harm < 1e-9:
                 break
-            single = single and steps == 1 and reach < 0.1
-            theta, here = _advance(problem, theta, step, reach, here.loss, single)
-            bar.update()
+            single = single and count == 1 and step.reach < 0.1
     if least_harm < 1e-4:
         raise _separation(problem, runaway)
-    return Optimum(theta, dispersion * inverse, here.loss, _MAX_STEPS, converged=False)
+    return Optimum(step.theta, covariance, step.here.loss, count, converged=False)
 
 
 def _single_precision_will_do(problem: Problem, theta: Array) -> bool:
@@ -84,25 +87,10 @@ def _single_precision_will_do(problem: Problem, theta: Array) -> bool:
     return spectrum(here.hessian)[0][0] > 1e-3 and theta[:-1] @ information @ theta[:-1] < 3000**2
 
 
-def _visit(problem: Problem, theta: Array, single: bool) -> tuple[Array, Derivatives]:
-    if single:  # The kernel will round the slopes, and the next step must start from there.
-        theta = np.append(theta[:-1].astype(np.float32), theta[-1])
-    return theta, problem.passes.derivatives(problem.rows, theta, single=single)
-
-
-def _advance(
-    problem: Problem, theta: Array, step: Array, reach: float, loss: float, single: bool
-) -> tuple[Array, Derivatives]:
-    """Halve the step until the loss falls. It must once no η moves by more than 1."""
-    while True:
-        candidate, there = _visit(problem, theta + step, single)
-        if not reach > 1 or (there.finite and there.loss < loss):
-            return candidate, there
-        step, reach = step / 2, reach / 2
-
-
 def _reach(problem: Problem, step: Array) -> float:
-    """The most that `step` moves any row's η."""
+    """The most that `step` moves any row's η. A linear model's step needs no such care."""
+    if problem.family == "linear":
+        return 0.0
     reach, offset = 0.0, step[-1] - problem.centre @ step[:-1]
     for x, _ in problem.rows.blocks():
         moves = x @ step[:-1].astype(x.dtype)
@@ -129,7 +117,12 @@ def _harm(problem: Problem, step: Array) -> float:
 
 def _separation(problem: Problem, direction: Array) -> ValueError:
     sizes = np.abs(direction * np.sqrt(np.diag(problem.at_start.hessian)))[:-1]
-    leading = [problem.terms[j] for j in np.argsort(-sizes) if sizes[j] >= 0.2 * sizes.max()]
+    chief = [j for j in np.argsort(-sizes) if sizes[j] >= 0.2 * sizes.max()]
+    # Many indicators of one column would crowd the other columns out of the message.
+    counts = Counter(problem.columns[j] for j in chief)
+    leading = [
+        (problem.columns if counts[problem.columns[j]] > 3 else problem.terms)[j] for j in chief
+    ]
     outcome = "response" if problem.family == "logistic" else "zero counts"
     return ValueError(
         f"Separation, chiefly by {listing(leading)}: the {outcome} of some or all rows can be "
