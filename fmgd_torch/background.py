@@ -1,0 +1,47 @@
+"""Threads that work for an iterator, and end with it."""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, Self, TypeVar
+
+Result = TypeVar("Result")
+
+_PATIENCE_SECONDS = 1
+
+
+class Background:
+    """A pool of threads that is safe to leave from a generator's clean-up.
+
+    The garbage collector runs that clean-up on any thread, even one that the pool's work is
+    waiting for. So only the thread that gives out the work waits for it, and not for long.
+    Otherwise the threads end by themselves, once their current work is done.
+    """
+
+    def __init__(self, threads: int, initializer: Callable[[], None] | None = None) -> None:
+        self._pool = ThreadPoolExecutor(threads, "fmgd", initializer)
+        self._unfinished: set[Future[Any]] = set()
+        self._owner = _this_thread()
+
+    def submit(self, work: Callable[..., Result], *arguments: Any) -> Future[Result]:
+        self._owner = _this_thread()
+        future = self._pool.submit(work, *arguments)
+        self._unfinished.add(future)
+        future.add_done_callback(self._unfinished.discard)
+        return future
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._owner[0] != os.getpid():  # A fork has none of the threads.
+            return
+        self._pool.shutdown(wait=False, cancel_futures=True)
+        if self._owner == _this_thread():
+            _, running = wait(self._unfinished.copy(), _PATIENCE_SECONDS)
+            self._pool.shutdown(wait=not running)
+
+
+def _this_thread() -> tuple[int, int]:
+    return os.getpid(), threading.get_ident()
