@@ -13,6 +13,7 @@ from safetensors.torch import save_file
 from xxhash import xxh3_64_digest, xxh3_64_hexdigest
 
 from fmgd_torch.files import flush_to_disk
+from fmgd_torch.packs.format.fields import encode_text
 from fmgd_torch.packs.format.manifest import FORMAT, MAX_HEADER_BYTES, ShardEntry
 from fmgd_torch.packs.format.structure import TEXT_DTYPES, Array, Node, leaves
 
@@ -49,9 +50,7 @@ class ShardWriter:
         for field, (values, data) in enumerate(zip(fields, self._data, strict=True)):
             if field in self._offsets:
                 for text in values.flat:
-                    data.write(
-                        text if isinstance(text, bytes) else text.encode(errors="surrogatepass")
-                    )
+                    data.write(encode_text(text))
                     self._offsets[field].append(data.tell())
             else:
                 data.write(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)

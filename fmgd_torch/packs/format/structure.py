@@ -1,39 +1,56 @@
 """Taking a nested batch apart into flat fields, and putting it together again.
 
-A batch's *structure* is a JSON tree. Each leaf is a *field*, whose values are one NumPy array.
-Text is an array of objects, and a dtype that NumPy lacks travels as integers of its width.
+A batch's *structure* is a JSON tree. Its leaves are fields, and each other node has a `Kind`.
 """
 
-import sys
-from collections import OrderedDict, namedtuple
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import cache, partial
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import repeat
 from typing import Any
 
-import numpy as np
-import torch
-from numpy.typing import NDArray
+from fmgd_torch.packs.format.custom import REGISTERED
+from fmgd_torch.packs.format.errors import PackError, Unstorable, damaged
+from fmgd_torch.packs.format.fields import NUMPY_DTYPES as NUMPY_DTYPES
+from fmgd_torch.packs.format.fields import TEXT_DTYPES as TEXT_DTYPES
+from fmgd_torch.packs.format.fields import Array as Array
+from fmgd_torch.packs.format.fields import Node as Node
+from fmgd_torch.packs.format.fields import as_field, check_leaf, check_shape, field_maker
+from fmgd_torch.packs.format.inline import INLINE, split_fields
+from fmgd_torch.packs.format.kinds import containers, graphs, media, objects, tensordicts, tensors
+from fmgd_torch.packs.format.kinds.classes import MissingClass
+from fmgd_torch.packs.format.kinds.kind import Kind, Parts, keys_from_json
 
-Array = NDArray[Any]
-Node = dict[str, Any]
+MAX_DEPTH = 64
+MAX_NODES = 2**20
 
-_SHARED_DTYPES = (
-    *("bool", "uint8", "uint16", "uint32", "uint64", "int8", "int16", "int32", "int64"),
-    *("float16", "float32", "float64", "complex64", "complex128"),
+# A value belongs to the first kind that matches it.
+KINDS = {
+    kind.name: kind
+    for kind in (
+        *(REGISTERED, objects.LABELS, *containers.KINDS, *tensors.KINDS),
+        *(*graphs.KINDS, *tensordicts.KINDS, *media.KINDS, *objects.KINDS),
+    )
+}
+# What the checks of Python, NumPy and torch raise on values that do not belong together.
+_INVALID = (
+    *(ArithmeticError, AssertionError, AttributeError, LookupError),
+    *(RuntimeError, StopIteration, TypeError, ValueError),
 )
-_CARRIERS = {"bfloat16": "int16", "float8_e4m3fn": "uint8", "float8_e5m2": "uint8"}
-_PYTHON_DTYPES = {bool: "bool", int: "int64", float: "float64", str: "str", bytes: "bytes"}
-TEXT_DTYPES = ("str", "bytes")
-NUMPY_DTYPES = {
-    name: np.dtype(_CARRIERS.get(name, name)) for name in (*_SHARED_DTYPES, *_CARRIERS)
-} | dict.fromkeys(TEXT_DTYPES, np.dtype(object))
+_REMEDY = (
+    "Return tensors, arrays, numbers or strings, in any nest of tuples, lists, dicts and "
+    "dataclasses, or describe the class with fmgd_torch.register_batch_type."
+)
 
 
 def flatten(batch: Any) -> tuple[Node, list[Array]]:
-    """A batch's structure, and its fields in the order of the leaves."""
-    fields: list[Array] = []
-    return _take_apart(batch, fields, "batch"), fields
+    """A batch's structure, and its fields in the order of the leaves.
+
+    Raises:
+        TypeError: If a pack cannot hold some part, with its place and the remedy.
+    """
+    walk = _Walk()
+    return walk.visit(batch, "batch", ()), walk.fields
 
 
 def leaves(node: Node) -> list[Node]:
@@ -42,125 +59,153 @@ def leaves(node: Node) -> list[Node]:
     return [leaf for child in node.get("children", ()) for leaf in leaves(child)]
 
 
-def assemble(node: Node, columns: Iterator[Iterable[Array]]) -> Iterator[Any]:
-    """Undo `flatten` for many batches. `columns` gives, field by field, each batch's array."""
-    kind = node["type"]
+def assemble(node: Node, columns: Iterator[Iterable[Array]], file: str = "A pack") -> Iterator[Any]:
+    """Undo `flatten` for many batches. `columns` gives, field by field, each batch's array.
+
+    No class is looked for until a batch is taken. A PackError then names `file`.
+    """
     if "dtype" in node:
-        return map(_leaf_maker(kind, node["dtype"]), next(columns))
+        return map(field_maker(node), next(columns))
+    kind = node["type"]
     if kind == "none":
         return repeat(None)
-    children = [assemble(child, columns) for child in node["children"]]
+    children = [assemble(child, columns, file) for child in node.get("children", ())]
     rows = zip(*children, strict=False) if children else repeat(())
-    return map(_container_maker(node), rows)
-
-
-def _take_apart(value: Any, fields: list[Array], place: str) -> Node:
-    if value is None:
-        return {"type": "none"}
-    if leaf := _as_leaf(value, place):
-        kind, dtype, array = leaf
-        fields.append(array)
-        return {"type": kind, "dtype": dtype}
-    node: Node
-    if isinstance(value, Mapping):
-        if odd := [key for key in value if type(key) not in (str, int)]:
-            raise TypeError(f"{place} has the key {odd[0]!r}. A pack's keys must be str or int.")
-        kind = "ordered_dict" if isinstance(value, OrderedDict) else "dict"
-        node, items = {"type": kind, "keys": list(value)}, list(value.items())
-    elif isinstance(value, tuple) and hasattr(value, "_fields"):
-        name = [type(value).__module__, type(value).__name__]
-        node = {"type": "namedtuple", "class": name, "keys": list(value._fields)}
-        items = list(enumerate(value))
-    elif isinstance(value, list | tuple):
-        node = {"type": "list" if isinstance(value, list) else "tuple"}
-        items = list(enumerate(value))
-    else:
-        raise TypeError(
-            f"{place} is a {type(value).__name__}, which a pack cannot hold. Return tensors, "
-            "arrays, numbers, strings or bytes, in any nest of tuples, lists and dicts."
-        )
-    node["children"] = [_take_apart(item, fields, f"{place}[{key!r}]") for key, item in items]
-    return node
-
-
-def _as_leaf(value: Any, place: str) -> tuple[str, str, Array] | None:
-    if isinstance(value, torch.Tensor):
-        dtype = str(value.dtype).removeprefix("torch.")
-        if dtype not in NUMPY_DTYPES or value.layout != torch.strided or value.is_nested:
-            raise TypeError(
-                f"{place} is a sparse, nested or {dtype} tensor, which a pack cannot hold. "
-                "Convert it to a dense tensor of a common dtype."
-            )
-        carrier = getattr(torch, _CARRIERS.get(dtype, dtype))
-        plain = value.detach().as_subclass(torch.Tensor).resolve_conj().resolve_neg()
-        return "tensor", dtype, plain.view(carrier).numpy(force=True)
-    if isinstance(value, np.ndarray | np.number | np.bool_):
-        dtype = value.dtype.name
-        if dtype not in _SHARED_DTYPES:
-            raise TypeError(
-                f"{place} is an array of {value.dtype}, which a pack cannot hold. "
-                "Convert it to numbers, or to a list of strings."
-            )
-        kind = "array" if isinstance(value, np.ndarray) else "numpy_scalar"
-        return kind, dtype, np.asarray(value, dtype=dtype)
-    if python_dtype := _python_dtype(value):
-        return "scalar", python_dtype, np.array(value, dtype=NUMPY_DTYPES[python_dtype])
-    if type(value) in (list, tuple):
-        dtypes = set(map(_python_dtype, value))
-        if len(dtypes) == 1 and (python_dtype := dtypes.pop()):
-            array = np.array(value, dtype=NUMPY_DTYPES[python_dtype])
-            return f"scalar_{type(value).__name__}", python_dtype, array
-    return None
-
-
-def _python_dtype(value: Any) -> str | None:
-    if isinstance(value, np.number):  # np.float64 is also a float.
-        return None
-    return next((name for kind, name in _PYTHON_DTYPES.items() if isinstance(value, kind)), None)
-
-
-def _leaf_maker(kind: str, dtype: str) -> Callable[[Array], Any]:
-    if kind == "tensor" and dtype in _CARRIERS:
-        return lambda array: torch.from_numpy(array).view(getattr(torch, dtype))
-    makers: dict[str, Callable[[Array], Any]] = {
-        "tensor": torch.from_numpy,
-        "array": np.asarray,
-        "numpy_scalar": lambda array: array[()],
-        "scalar": np.ndarray.tolist,
-        "scalar_list": np.ndarray.tolist,
-        "scalar_tuple": lambda array: tuple(array.tolist()) if array.ndim else array.item(),
-    }
-    return makers[kind]
-
-
-def _container_maker(node: Node) -> Callable[[tuple[Any, ...]], Any]:
-    kind = node["type"]
     if kind in ("list", "tuple"):
-        return list if kind == "list" else tuple
-    if kind == "namedtuple":
-        module, name = node["class"]
-        return partial(_make_namedtuple, module, name, tuple(node["keys"]))
-    mapping = {"dict": dict, "ordered_dict": OrderedDict}[kind]
-    return lambda values: mapping(zip(node["keys"], values, strict=True))
+        return map(list, rows) if kind == "list" else rows
+    if kind == "dict":
+        return map(dict, map(partial(zip, keys_from_json(node["keys"])), rows))
+    return map(partial(_build, node, file), rows)
 
 
-def _make_namedtuple(module: str, name: str, keys: tuple[str, ...], values: Any) -> Any:
-    # Only among modules already loaded: a pack must never cause an import.
-    known = getattr(sys.modules.get(module), "__dict__", {}).get(name)
-    if (
-        isinstance(known, type)
-        and issubclass(known, tuple)
-        and getattr(known, "_fields", 0) == keys
-    ):
-        return tuple.__new__(known, values)
-    return _stand_in(name, keys)(*values)
+def assemble_one(node: Node, fields: Iterable[Array], file: str = "A pack") -> Any:
+    return next(assemble(node, ([values] for values in fields), file))
 
 
-@cache
-def _stand_in(name: str, keys: tuple[str, ...]) -> Any:
-    """A namedtuple like one whose class is not at hand, which workers can still pickle."""
+def take_apart(value: Any) -> tuple[Node, Parts]:
+    """One level of `flatten`, for a value that is no leaf."""
+    kind = _kind_of(value)
+    node, parts = kind.take_apart(value)
+    return {"type": kind.name, **node}, parts
 
-    def reduce(self: Any) -> Any:
-        return _make_namedtuple, ("", name, keys, tuple(self))
 
-    return type(name, (namedtuple(name, keys, rename=True),), {"__reduce__": reduce})
+def check_layout(structure: Node, shapes_of_batches: Iterable[Sequence[Sequence[int]]]) -> None:
+    """Check what a file says before it is used. No class need be at hand.
+
+    Raises:
+        ValueError: If the structure is invalid or over a limit, or some shapes do not fit it.
+    """
+    try:
+        if structure != INLINE:
+            _check_nodes(structure)
+        fields = leaves(structure)
+        for shapes in shapes_of_batches:
+            for leaf, shape in zip(fields, shapes, strict=True):
+                check_shape(leaf, shape)
+    except (AttributeError, LookupError, TypeError) as error:
+        raise ValueError(f"its structure is malformed: {error!r}") from error
+
+
+class _Walk:
+    def __init__(self) -> None:
+        self.fields: list[Array] = []
+        self._nodes = 0
+
+    def visit(self, value: Any, place: str, parents: tuple[int, ...]) -> Node:
+        self._nodes += 1
+        if self._nodes > MAX_NODES:
+            raise ValueError(
+                f"The batch has over {MAX_NODES:,} parts by {place}, which is a pack's limit. "
+                "Join its small values into tensors, or use smaller batches."
+            )
+        first_field = len(self.fields)
+        try:
+            return self._node(value, place, parents)
+        except Unstorable as error:
+            fault, remedy = error.args
+            refusal = _Refusal(f"{place} {fault}, which a pack cannot hold. {remedy}")
+        except _Refusal as error:
+            refusal = error
+        # A subclass of a plain type can still be stored as that type.
+        plain = objects.plain_form(value)
+        if plain is None or type(plain) is type(value) or id(value) in parents:
+            raise refusal
+        del self.fields[first_field:]
+        node = self.visit(plain, place, (*parents, id(value)))
+        objects.warn_once(
+            f"packing {type(value)}",
+            f"{place} is a {type(value).__name__}, and will come back from the pack as a plain "
+            f"{type(plain).__name__}: {refusal}",
+        )
+        return node
+
+    def _node(self, value: Any, place: str, parents: tuple[int, ...]) -> Node:
+        if field := as_field(value):
+            self.fields.append(field[1])
+            return field[0]
+        if id(value) in parents:
+            raise Unstorable("contains itself", "Remove the cycle.")
+        if len(parents) >= MAX_DEPTH:
+            raise ValueError(
+                f"{place} is nested over {MAX_DEPTH} deep, which is a pack's limit. Flatten it."
+            )
+        node, parts = take_apart(value)
+        if value is not None:
+            inside = (*parents, id(value))
+            node["children"] = [self.visit(parts[step], place + step, inside) for step in parts]
+        return node
+
+
+class _Refusal(TypeError):
+    """Apart from the TypeErrors of the user's own code."""
+
+
+def _kind_of(value: Any) -> Kind:
+    for kind in KINDS.values():
+        if kind.matches(value):
+            return kind
+    raise Unstorable(f"is a {type(value).__name__}", _REMEDY)
+
+
+def _build(node: Node, file: str, parts: Sequence[Any]) -> Any:
+    try:
+        if node["type"] == "inline":
+            return _build_inline(*parts, file=file)
+        return KINDS[node["type"]].build(node, parts)
+    except MissingClass as error:
+        raise PackError(f"{file} holds {error}") from None
+    except PackError:
+        raise
+    except _INVALID as error:
+        name = node["class"] if node["type"] == "registered" else node["type"]
+        raise damaged(file, f"its {name} cannot be rebuilt ({error!r})") from error
+
+
+def _build_inline(text: str, data: Array, *, file: str) -> Any:
+    layout = json.loads(text)
+    structure, shapes = layout["structure"], layout["shapes"]
+    if structure == INLINE:
+        raise ValueError("it is inline twice over")
+    check_layout(structure, [shapes])
+    dtypes = [leaf["dtype"] for leaf in leaves(structure)]
+    return assemble_one(structure, split_fields(data, dtypes, shapes), file)
+
+
+def _check_nodes(root: Node) -> None:
+    level, count = [root], 0
+    for _ in range(MAX_DEPTH + 1):
+        if (count := count + len(level)) > MAX_NODES:
+            raise ValueError(f"its structure has over {MAX_NODES:,} nodes")
+        for node in level:
+            if "dtype" in node:
+                check_leaf(node)
+            elif node["type"] not in KINDS:
+                raise ValueError(f"there is no node of type {node['type']!r}")
+            elif node["type"] == "none" and node.get("children"):
+                raise ValueError("None has no parts")
+            elif node["type"] == "dict":
+                dict(zip(keys_from_json(node["keys"]), node["children"], strict=True))
+        level = [child for node in level for child in node.get("children", ())]
+        if not level:
+            return
+    raise ValueError(f"its structure is nested over {MAX_DEPTH} deep")

@@ -113,7 +113,7 @@ def test_replaced_under_an_open_reader(path, reader, how):
 @pytest.mark.parametrize(
     ("top", "shard", "message"),
     [
-        ({"version": 2}, {}, "format version 2.*Upgrade"),
+        ({"version": 3}, {}, "format version 3.*Upgrade"),
         ({"format": "other"}, {}, "not a pack's manifest"),
         ({"num_samples": 10**15, "batch_size": None}, {}, "num_samples is 1,000,000,000,000,000"),
         ({"num_samples": -1}, {}, "at least 1"),

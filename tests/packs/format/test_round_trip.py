@@ -142,9 +142,9 @@ def test_a_namedtuple_whose_class_is_gone_still_crosses_processes(tmp_path):
     ("value", "message"),
     [
         (object(), r"batch\['x'\] is a object"),
-        (torch.eye(2).to_sparse(), "sparse"),
+        (torch.empty(2, device="meta"), "meta tensor"),
         (np.array(["a"]), "array of <U1"),
-        ({(1, 2): 3}, r"key \(1, 2\)"),
+        ({1.5: 3}, r"key 1.5"),
     ],
 )
 def test_what_cannot_be_stored_is_named(tmp_path, value, message):

@@ -1,0 +1,89 @@
+"""Naming a class, and finding it again without importing what a pack names."""
+
+import importlib
+import sys
+from contextlib import suppress
+from typing import Any
+from weakref import WeakValueDictionary
+
+# The only modules that are imported on a pack's account, by the prefix of their classes' modules.
+_KNOWN_MODULES = (
+    "torchvision.tv_tensors",
+    "torch_geometric.data",
+    "transformers.feature_extraction_utils",
+    "transformers.image_processing_base",
+    "transformers.modeling_outputs",
+)
+# Classes that this process has packed or found. It reaches those defined inside a function.
+_met: WeakValueDictionary[tuple[str, str], type] = WeakValueDictionary()
+
+
+class MissingClass(Exception):
+    """A batch cannot be rebuilt in this program. The text says what is lacking, and the remedy."""
+
+
+def class_name(cls: type) -> list[str]:
+    # A spawned worker runs the main script under another name.
+    return ["__main__" if cls.__module__ == "__mp_main__" else cls.__module__, cls.__qualname__]
+
+
+def remembered_name(cls: type) -> list[str]:
+    module, name = class_name(cls)
+    _met[module, name] = cls
+    return [module, name]
+
+
+def class_in_module(module: str, name: str) -> type | None:
+    found: Any = sys.modules.get(module)
+    for part in name.split("."):
+        # Not getattr, which makes a lazy module import.
+        found = getattr(found, "__dict__", {}).get(part)
+    return found if isinstance(found, type) else None
+
+
+def find_class(module: str, name: str) -> type:
+    found = class_in_module(module, name) or _met.get((module, name))
+    if found is None:
+        for known in _KNOWN_MODULES:
+            if f"{module}.".startswith(f"{known}."):
+                with suppress(ImportError):
+                    importlib.import_module(known)
+        found = class_in_module(module, name) or _among_loaded_classes(module, name)
+    if found is None:
+        raise MissingClass(
+            f"a {module}.{name}, and this program has not loaded that class. A pack never "
+            "imports code: import or define the class before reading, or rebuild the pack."
+        )
+    _met[module, name] = found
+    return found
+
+
+def library(name: str) -> Any:
+    """A package that a kind needs, by the fixed name that the kind gives."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise MissingClass(
+            f"objects of {name}, which cannot be imported ({error}). Install it to read them."
+        ) from error
+
+
+def is_instance(value: Any, module: str, name: str) -> bool:
+    """`isinstance` for the class of a package that may not be loaded."""
+    cls = class_in_module(module, name)
+    return cls is not None and isinstance(value, cls)
+
+
+def _among_loaded_classes(module: str, name: str) -> type | None:
+    if "<locals>" not in name:
+        return None
+    waiting: list[type] = [object]
+    seen = set()
+    while waiting:
+        cls = waiting.pop()
+        if cls.__qualname__ == name and class_name(cls) == [module, name]:
+            return cls
+        if id(cls) not in seen:
+            seen.add(id(cls))
+            waiting += type.__subclasses__(cls)
+    return None

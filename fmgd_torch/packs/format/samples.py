@@ -1,0 +1,161 @@
+"""Where the samples are in a batch, and cutting it there.
+
+An *axis* is a JSON tree over the top of the batch's structure:
+
+- `"rows"`: every field from here down has one row for each sample.
+- `"entries"`: this list or tuple has one entry for each sample, of any form.
+- A list: this container is no axis itself, and these are the axes of its parts.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from fmgd_torch.packs.format.fields import Array, Node, along_first_axis
+from fmgd_torch.packs.format.structure import (
+    KINDS,
+    MAX_DEPTH,
+    assemble,
+    assemble_one,
+    flatten,
+    leaves,
+    take_apart,
+)
+
+Axis = str | list[Any]
+# While an axis is sought, a node may also be None, for no axis, or {"or entries": axis or None}:
+# with two samples, (x, y) looks just like a tuple with an entry for each.
+Candidates = Any
+_OR_ENTRIES = "or entries"
+
+
+def candidates(structure: Node, fields: list[Array], count: int) -> Candidates:
+    """The axes that one batch of `count` samples allows."""
+    return _candidates(structure, iter(fields), count)
+
+
+def likely_counts(structure: Node, fields: list[Array]) -> list[int]:
+    """The lengths met on the way to the first field, innermost first. Any axis is one of them."""
+    counts, node = [], structure
+    while children := node.get("children"):
+        if node["type"] in ("list", "tuple"):
+            counts.append(len(children))
+        node = next(filter(leaves, children), children[0])
+    return [count for count in (*(fields[0].shape[:1] if fields else ()), *counts[::-1]) if count]
+
+
+def common_candidates(first: Candidates, second: Candidates) -> Candidates:
+    """The axes that both allow."""
+    if first == second:
+        return first
+    (first, first_entries), (second, second_entries) = _split(first), _split(second)
+    if first == "rows" and isinstance(second, list):
+        first = ["rows"] * len(second)
+    if second == "rows" and isinstance(first, list):
+        second = ["rows"] * len(first)
+    if first == second:
+        common = first
+    elif isinstance(first, list) and isinstance(second, list) and len(first) == len(second):
+        common = _joined(list(map(common_candidates, first, second)))
+    else:
+        common = None
+    return {_OR_ENTRIES: common} if first_entries and second_entries else common
+
+
+def chosen_axis(found: Candidates, sizes_differed: bool) -> Axis | None:
+    """A sequence counts as entries only if its length was seen to follow the batch's size."""
+    found, entries = _split(found)
+    if isinstance(found, list):
+        found = _joined([chosen_axis(part, sizes_differed) for part in found])
+    return "entries" if entries and sizes_differed and found != "rows" else found
+
+
+def check_axis(axis: Any, depth: int = 0) -> None:
+    if isinstance(axis, list) and depth < MAX_DEPTH:
+        for part in axis:
+            check_axis(part, depth + 1)
+    elif axis not in ("rows", "entries"):
+        raise ValueError(f"{str(axis)[:100]} is no sample axis")
+
+
+def slice_batch(batch: Any, axis: Axis, rows: slice) -> Any:
+    """The batch of some of its samples."""
+    if axis == "entries":
+        return batch[rows]
+    if axis == "rows":
+        structure, fields = flatten(batch)
+        return assemble_one(structure, (values[rows] for values in fields))
+    node, parts = take_apart(batch)
+    pairs = zip(parts.values(), axis, strict=True)
+    return KINDS[node["type"]].build(node, [slice_batch(*pair, rows) for pair in pairs])
+
+
+def unbatch(batch: Any, axis: Axis) -> list[Any]:
+    """Its samples. Each is its row or entry of every part, in the batch's own containers."""
+    return list(_samples(batch, axis))
+
+
+def rebatch(slices: Sequence[Any], axis: Axis) -> Any:
+    """Join batches, or what `slice_batch` cut from them, into one batch.
+
+    Raises:
+        ValueError: If they differ in structure, or their rows in shape.
+    """
+    if axis == "entries":
+        return type(slices[0])(chain.from_iterable(slices))
+    if axis == "rows":
+        structures, fields = zip(*map(flatten, slices), strict=True)
+        _require_equal(
+            [(s, [v.shape[1:] for v in f]) for s, f in zip(structures, fields, strict=True)]
+        )
+        return assemble_one(structures[0], map(np.concatenate, zip(*fields, strict=True)))
+    nodes, parts = zip(*map(take_apart, slices), strict=True)
+    _require_equal(nodes)
+    columns = zip(*(part.values() for part in parts), strict=True)
+    joined = [rebatch(*pair) for pair in zip(columns, axis, strict=True)]
+    return KINDS[nodes[0]["type"]].build(nodes[0], joined)
+
+
+def _candidates(node: Node, fields: Iterator[Array], count: int) -> Candidates:
+    if "dtype" in node:
+        if next(fields).shape[:1] != (count,):
+            return None
+        return {_OR_ENTRIES: "rows"} if node["type"].startswith("scalar_") else "rows"
+    parts = [_candidates(child, fields, count) for child in node.get("children", ())]
+    found = _joined(parts) if KINDS[node["type"]].can_be_cut(node) else None
+    if node["type"] == "labels":
+        return parts[0]
+    if node["type"] in ("list", "tuple") and len(parts) == count:
+        return {_OR_ENTRIES: found}
+    return found
+
+
+def _joined(parts: list[Candidates]) -> Candidates:
+    if None in parts:
+        return None
+    return "rows" if all(part == "rows" for part in parts) else parts
+
+
+def _split(found: Candidates) -> tuple[Candidates, bool]:
+    return (found[_OR_ENTRIES], True) if isinstance(found, dict) else (found, False)
+
+
+def _samples(batch: Any, axis: Axis) -> Iterator[Any]:
+    if axis == "entries":
+        return iter(batch)
+    if axis == "rows":  # Endless for a part without fields, such as None.
+        structure, fields = flatten(batch)
+        return assemble(structure, map(along_first_axis, fields))
+    node, parts = take_apart(batch)
+    columns = [_samples(*pair) for pair in zip(parts.values(), axis, strict=True)]
+    return (KINDS[node["type"]].build(node, row) for row in zip(*columns, strict=False))
+
+
+def _require_equal(forms: Sequence[Any]) -> None:
+    if any(form != forms[0] for form in forms):
+        raise ValueError(
+            "The samples differ in shape or structure from batch to batch, so they cannot be "
+            "stacked anew. Pass a collate_fn that pads them."
+        )
