@@ -1,7 +1,6 @@
 """The FMGD update, with the two refinements that fixed batches allow."""
 
-import os
-from collections import Counter
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, cast
@@ -13,6 +12,7 @@ from torch.optim.optimizer import ParamsT
 from torch.optim.sgd import sgd
 
 from fmgd_torch.checks import differences, real_number, whole_number
+from fmgd_torch.gradient_memory import new_gradient_memory, own_part, refuse_oversized_memory
 
 Group = dict[str, Any]
 
@@ -21,7 +21,7 @@ class FMGD(Optimizer):
     """θ ← θ − α·g_m(θ) on batch m. Without its last two options it equals `torch.optim.SGD`.
 
     Args:
-        lr: α.
+        lr: α, as a number or a tensor.
         momentum: As in `torch.optim.SGD`.
         weight_decay: As in `torch.optim.SGD`.
         num_batches: M, the steps in an epoch. The two options below need it.
@@ -49,7 +49,7 @@ class FMGD(Optimizer):
     def __init__(
         self,
         params: ParamsT,
-        lr: float,
+        lr: float | Tensor,
         *,
         momentum: float = 0.0,
         weight_decay: float = 0.0,
@@ -66,39 +66,34 @@ class FMGD(Optimizer):
             "variance_reduction": variance_reduction,
         }
         super().__init__(params, _checked(defaults))
+        # First of all hooks, so that the others see true gradients, as they do with SGD.
+        self.register_step_pre_hook(_unscale_gradients)
 
     def add_param_group(self, param_group: Group) -> None:
         # A group added in mid-epoch joins the others at their batch.
         steps = self.param_groups[0]["steps"] if self.param_groups else 0
         super().add_param_group(_checked({**self.defaults, **param_group, "steps": steps}))
         try:
-            _refuse_oversized_memory(self.param_groups)
+            refuse_oversized_memory(self.param_groups)
         except MemoryError:
             self.param_groups.pop()
             raise
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._refuse_while_averaged("load_state_dict()")
-        keys = ("num_batches", "average", "variance_reduction")
-        for saved, group in zip(state_dict["param_groups"], self.param_groups, strict=False):
-            if changed := differences(*({key: g.get(key) for key in keys} for g in (saved, group))):
-                raise ValueError(
-                    f"This state is from another optimizer: {changed}. "
-                    "Build FMGD with the saved settings."
-                )
-        super().load_state_dict(state_dict)
-        # torch has cast all state to its parameter's dtype, which would round the means.
-        numbers = (number for group in state_dict["param_groups"] for number in group["params"])
-        params = (p for group in self.param_groups for p in group["params"])
-        for number, p in zip(numbers, params, strict=True):
-            for key, value in state_dict["state"].get(number, {}).items():
-                if key in ("running_mean", "mean"):
-                    self.state[p][key] = value.to(p.device, _mean_dtype(p), copy=True)
+        # Through hooks, so that our part comes between the user's pre-hooks and post-hooks.
+        final: dict[str, Any] = {}
+        with (
+            self.register_load_state_dict_pre_hook(lambda _, state: final.update(state)),
+            self.register_load_state_dict_pre_hook(lambda _, state: self._check_settings(state)),
+            self.register_load_state_dict_post_hook(lambda _: self._load_means(final), True),
+        ):
+            super().load_state_dict(state_dict)
 
     def step(
         self, closure: Callable[[], Any] | None = None, *, batch_index: int | None = None
     ) -> Any:
-        """Take one step.
+        """Take one step. One that `GradScaler` skips moves nothing, but counts in the epoch.
 
         Args:
             closure: Computes the loss and its gradients.
@@ -112,8 +107,17 @@ class FMGD(Optimizer):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         with torch.no_grad():
+            _unscale_gradients(self)  # A copy of an optimizer has no hooks.
+            skipped = bool(getattr(self, "found_inf", False))
+            follows_epochs = self._follows_epochs
+            rehearsal = follows_epochs and self._is_rehearsal()
             for group in self.param_groups:
-                self._step_group(group, batch_index)
+                if follows_epochs:
+                    self._create_state(group)
+                if not (skipped or rehearsal):
+                    self._descend(group, batch_index)
+                if not rehearsal:
+                    self._count_step(group)
         return loss
 
     @contextmanager
@@ -126,41 +130,77 @@ class FMGD(Optimizer):
         groups = [group for group in self.param_groups if group["average"]]
         if not groups:
             raise RuntimeError("Nothing is averaged. Build FMGD with average=True and num_batches.")
-        params = [p for group in groups for p in group["params"] if "mean" in self.state.get(p, ())]
-        if not params:
+        ready = [group for group in groups if group["steps"] >= group["num_batches"]]
+        if not ready:
             raise RuntimeError(
                 f"There is no average before the first epoch ends: {groups[0]['steps']} of "
                 f"{groups[0]['num_batches']} steps are done."
             )
-        # Through .data, so that a graph built before the block can still be differentiated.
-        values = [p.data for p in params]
-        iterates = [value.clone() for value in values]
+        params = [p for group in ready for p in self._having("mean", group)]
+        iterates = [p.detach().clone() for p in params]
         try:
-            self._holds_average = True
-            torch._foreach_copy_(values, [self.state[p]["mean"].to(p.dtype) for p in params])
+            self._unwrapped._holds_average = True  # noqa: SLF001
+            _set_values(params, [self.state[p]["mean"] for p in params])
             yield
         finally:
-            torch._foreach_copy_([p.data for p in params], iterates)
-            self._holds_average = False
+            _set_values(params, iterates)
+            self._unwrapped._holds_average = False  # noqa: SLF001
 
-    def _step_group(self, group: Group, batch_index: int | None) -> None:
-        position = group["steps"] % (group["num_batches"] or 1)
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """Has `GradScaler` call `step` even on overflow, and leave the unscaling to it."""
+        # Lightning reads the same flag to refuse gradient clipping, and has no hook to say
+        # otherwise. It is told no, and unscales first, which `step` allows. A wrapper is told no
+        # because it would keep the scale to itself, and `step` would take scaled gradients.
+        asker = sys._getframe(1).f_code.co_name  # noqa: SLF001
+        if asker in ("_optimizer_handles_unscaling", "__getattr__") or self._unwrapped is not self:
+            return False
+        return self._follows_epochs
+
+    @property
+    def _follows_epochs(self) -> bool:
+        return any(group["average"] or group["variance_reduction"] for group in self.param_groups)
+
+    @property
+    def _unwrapped(self) -> "FMGD":
+        # Lightning's wrappers inherit our methods, and pass on reads of attributes but not writes.
+        return getattr(self, "optimizer", self)
+
+    def _is_rehearsal(self) -> bool:
+        """Whether this is a first step at rate zero on zero gradients, which is no batch's.
+
+        `torch.distributed.checkpoint` takes one to see what state a fresh optimizer will have.
+        """
+        if self.state or any(group["lr"] for group in self.param_groups):
+            return False
+        gradients = _gradients(self)
+        whole = (g.full_tensor() if hasattr(g, "full_tensor") else g for g in gradients)
+        return bool(gradients) and not any(gradient.any() for gradient in whole)
+
+    def _create_state(self, group: Group) -> None:
+        """Make all of a parameter's state at once: a checkpoint loads only the keys it finds."""
+        for p in group["params"]:
+            if p.grad is None:
+                continue
+            state = self.state[p]
+            if group["momentum"] and "momentum_buffer" not in state:
+                like = p if group["variance_reduction"] else p.grad  # Sparse, if the steps are.
+                state["momentum_buffer"] = torch.zeros_like(like)
+            if group["average"] and "running_mean" not in state:
+                # It has not moved yet, so its value is the mean of its iterates so far.
+                state["running_mean"] = p.detach().to(_mean_dtype(p), copy=True)
+                state["mean"] = state["running_mean"].clone()
+            if group["variance_reduction"] and "gradients" not in state:
+                state["gradients"] = new_gradient_memory(p, group["num_batches"])
+                state["mean_gradient"] = torch.zeros_like(p)
+
+    def _descend(self, group: Group, batch_index: int | None) -> None:
         if group["variance_reduction"]:
-            batch = position if batch_index is None else batch_index
+            batch = group["steps"] % group["num_batches"] if batch_index is None else batch_index
             params, directions = self._corrected_gradients(group, batch)
         else:
             params = [p for p in group["params"] if p.grad is not None]
             directions = [cast(Tensor, p.grad) for p in params]
-        if group["average"]:
-            self._start_averaging(params)
-        self._descend(group, params, directions)
-        if group["average"]:
-            self._update_running_means(group, position)
-        group["steps"] += 1
-        if position + 1 == group["num_batches"]:
-            self._end_epoch(group)
-
-    def _descend(self, group: Group, params: list[Tensor], directions: list[Tensor]) -> None:
         buffers = [self.state.get(p, {}).get("momentum_buffer") for p in params]
         sgd(
             params,
@@ -180,10 +220,6 @@ class FMGD(Optimizer):
                 self.state[p]["momentum_buffer"] = buffer
 
     def _corrected_gradients(self, group: Group, batch: int) -> tuple[list[Tensor], list[Tensor]]:
-        for p in group["params"]:
-            if p.grad is not None and "gradients" not in self.state[p]:
-                self.state[p]["gradients"] = _gradient_memory(p, group["num_batches"])
-                self.state[p]["mean_gradient"] = torch.zeros_like(p)
         params = [
             p for p in self._having("gradients", group) if p.requires_grad or p.grad is not None
         ]
@@ -195,28 +231,49 @@ class FMGD(Optimizer):
         remembered = [self.state[p]["gradients"][batch] for p in params]
         directions = list(torch._foreach_sub(gradients, remembered))
         torch._foreach_add_(directions, [self.state[p]["mean_gradient"] for p in params])
-        torch._foreach_copy_(remembered, gradients)
+        for memory, gradient in zip(remembered, gradients, strict=True):
+            memory.copy_(gradient)
         return params, directions
 
-    def _start_averaging(self, params: list[Tensor]) -> None:
-        for p in params:
-            if "running_mean" not in self.state[p]:
-                # It has not moved yet, so its value is the mean of its iterates so far.
-                self.state[p]["running_mean"] = p.detach().to(_mean_dtype(p), copy=True)
-
-    def _update_running_means(self, group: Group, position: int) -> None:
-        if params := self._having("running_mean", group):
+    def _count_step(self, group: Group) -> None:
+        done = group["steps"] % (group["num_batches"] or 1) + 1
+        if group["average"] and (params := self._having("running_mean", group)):
             means = [self.state[p]["running_mean"] for p in params]
-            torch._foreach_lerp_(means, [p.to(_mean_dtype(p)) for p in params], 1 / (position + 1))
+            torch._foreach_lerp_(means, [p.to(_mean_dtype(p)) for p in params], 1 / done)
+        group["steps"] += 1
+        if done == group["num_batches"]:
+            self._end_epoch(group)
 
     def _end_epoch(self, group: Group) -> None:
         for p in self._having("running_mean", group):
             self.state[p]["mean"] = self.state[p]["running_mean"].clone()
         for p in self._having("gradients", group):
-            self.state[p]["mean_gradient"] = self.state[p]["gradients"].mean(0)
+            # Shard by shard, because a sharded tensor's own mean can come back whole.
+            state = self.state[p]
+            own_part(state["mean_gradient"]).copy_(own_part(state["gradients"]).mean(0))
 
     def _having(self, key: str, group: Group) -> list[Tensor]:
         return [p for p in group["params"] if key in self.state.get(p, ())]
+
+    def _check_settings(self, state_dict: dict[str, Any]) -> None:
+        keys = ("num_batches", "average", "variance_reduction")
+        for saved, group in zip(state_dict["param_groups"], self.param_groups, strict=False):
+            if changed := differences(*({key: g.get(key) for key in keys} for g in (saved, group))):
+                raise ValueError(
+                    f"This state is from another optimizer: {changed}. "
+                    "Build FMGD with the saved settings."
+                )
+
+    def _load_means(self, state_dict: dict[str, Any]) -> None:
+        """Load them again, as torch casts all state to its parameter's dtype, which rounds it."""
+        for saved, group in zip(state_dict["param_groups"], self.param_groups, strict=True):
+            for name, p in zip(saved["params"], group["params"], strict=True):
+                state = dict(state_dict["state"].get(name, {}))
+                if "running_mean" in state and group["steps"] < group["num_batches"]:
+                    state.setdefault("mean", state["running_mean"])  # Release 0.1.0 had none yet.
+                for key in ("running_mean", "mean"):
+                    if key in state:
+                        self.state[p][key] = state[key].to(p.device, _mean_dtype(p), copy=True)
 
     def _checked_batch_index(self, batch_index: int) -> int:
         batch_index = whole_number("batch_index", batch_index, minimum=0)
@@ -233,6 +290,42 @@ class FMGD(Optimizer):
             raise RuntimeError(f"{call} cannot be called inside averaged(). Leave the block first.")
 
 
+def _gradients(optimizer: Optimizer) -> list[Tensor]:
+    groups = optimizer.param_groups
+    return [p.grad for group in groups for p in group["params"] if p.grad is not None]
+
+
+@torch.no_grad()
+def _unscale_gradients(optimizer: Any, *_: Any) -> None:
+    """Divide out the scale that `GradScaler` has left on the optimizer, if any, once."""
+    scale = getattr(optimizer, "grad_scale", None)
+    if scale is not None and (inverse := scale.reciprocal().item()) != 1:
+        for gradient in _gradients(optimizer):
+            gradient.mul_(inverse)
+        optimizer.grad_scale = torch.ones_like(scale)
+
+
+def _set_values(params: list[Tensor], values: list[Tensor]) -> None:
+    """Overwrite the parameters, and drop the copies that torch would go on computing with."""
+    torch.clear_autocast_cache()
+    if any(hasattr(p, "to_local") for p in params):
+        _reshard()
+    for p, value in zip(params, values, strict=True):
+        # Through .data, so that a graph built beforehand can still be differentiated.
+        p.data.copy_(value)
+
+
+def _reshard() -> None:
+    """Free the whole parameters that FSDP2 keeps after a forward pass with no backward."""
+    # A parameter does not know its module, and this is the only list of the sharded ones.
+    from torch.distributed._composable_state import _module_state_mapping
+    from torch.distributed.fsdp import FSDPModule
+
+    for module in list(_module_state_mapping):
+        if isinstance(module, FSDPModule):
+            module.reshard()
+
+
 def _mean_dtype(param: Tensor) -> torch.dtype:
     # In 16 bits, a late iterate's share of the mean would round to nothing.
     return torch.promote_types(param.dtype, torch.float32)
@@ -240,7 +333,12 @@ def _mean_dtype(param: Tensor) -> torch.dtype:
 
 def _checked(options: Group) -> Group:
     for name in ("lr", "momentum", "weight_decay"):
-        options[name] = real_number(name, options[name], allow_zero=True)
+        value = options[name]
+        if isinstance(value, Tensor) and value.numel() != 1:
+            raise ValueError(f"{name} must be one number, not a tensor of {value.numel()}.")
+        number = real_number(name, value, allow_zero=True)
+        # A tensor rate stays the caller's own, who may change it in place.
+        options[name] = value if name == "lr" and isinstance(value, Tensor) else number
     if options["num_batches"] is not None:
         options["num_batches"] = whole_number("num_batches", options["num_batches"])
     for name in ("average", "variance_reduction"):
@@ -250,38 +348,3 @@ def _checked(options: Group) -> Group:
                 f"{name}=True must know an epoch's length. Add num_batches=len(loader)."
             )
     return options
-
-
-def _refuse_oversized_memory(groups: list[Group]) -> None:
-    needed: Counter[torch.device] = Counter()
-    for group in groups:
-        for p in group["params"]:
-            if group["variance_reduction"] and p.requires_grad:
-                needed[p.device] += (group["num_batches"] + 1) * p.nbytes
-    for device, nbytes in needed.items():
-        capacity = _capacity(device)
-        if capacity is not None and nbytes > capacity:
-            raise _too_large(nbytes, f"{device} has {capacity / 1e9:,.1f} GB")
-
-
-def _capacity(device: torch.device) -> int | None:
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    if device.type in ("cpu", "mps") and hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return None
-
-
-def _gradient_memory(param: Tensor, num_batches: int) -> Tensor:
-    try:
-        return param.new_zeros(num_batches, *param.shape)
-    except RuntimeError as error:
-        raise _too_large(num_batches * param.nbytes, f"{param.device} is full") from error
-
-
-def _too_large(nbytes: int, cause: str) -> MemoryError:
-    return MemoryError(
-        f"variance_reduction keeps a gradient for every batch and needs {nbytes / 1e9:,.1f} GB, "
-        f"but {cause}. Use fewer batches, turn it on for a smaller parameter group, "
-        "or use average=True."
-    )

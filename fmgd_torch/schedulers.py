@@ -1,6 +1,7 @@
 """The paper's learning-rate schedules, for any torch optimizer."""
 
 from abc import ABC, abstractmethod
+from itertools import zip_longest
 from typing import Any
 
 from torch import Tensor
@@ -11,7 +12,11 @@ from fmgd_torch.checks import differences, real_number, whole_number
 
 
 class EpochDecay(LRScheduler, ABC):
-    """A rate that is constant within each epoch: the initial rate times a factor."""
+    """A rate that is constant within each epoch: the initial rate times a factor.
+
+    As `ExponentialLR` does, a step multiplies the rate that it finds. So the schedule composes
+    with other schedulers, with a rate set by hand, and with groups that are added later.
+    """
 
     def __init__(
         self, optimizer: Optimizer, steps_per_epoch: int, last_epoch: int, **settings: Any
@@ -44,13 +49,35 @@ class EpochDecay(LRScheduler, ABC):
         return self.sum_diverges and self.square_sum_converges
 
     def get_lr(self) -> list[float | Tensor]:
-        factor = self._factor(max(self.last_epoch, 0) // self.steps_per_epoch + 1)
-        return [initial * factor for initial in self.base_lrs]
+        groups = self.optimizer.param_groups
+        now, before = self._factor_at(self.last_epoch), self._factor_at(self.last_epoch - 1)
+        starting = self._step_count == 1
+        if not self._get_lr_called_within_step or (now == before and not starting):
+            return [group["lr"] * 1.0 for group in groups]  # A copy, if it is a tensor.
+        # The rate found at the start is already that of `last_epoch`. A factor can underflow.
+        change = 1.0 if starting or not before else now / before
+        rates = []
+        for group, initial in zip_longest(groups, self.base_lrs[: len(groups)]):
+            rate = group["lr"]
+            # A rate that nothing else has changed follows the formula, so no rounding builds up.
+            ours_alone = initial is not None and (
+                rate == initial * before or (starting and rate == initial)
+            )
+            rates.append(initial * now if ours_alone else rate * change)
+        return rates
+
+    def _get_closed_form_lr(self) -> list[float | Tensor]:
+        """torch asks for this when it jumps to an epoch, as at a milestone of `SequentialLR`."""
+        return [initial * self._factor_at(self.last_epoch) for initial in self.base_lrs]
+
+    def _factor_at(self, step: int) -> float:
+        return self._factor(max(step, 0) // self.steps_per_epoch + 1)
 
     def state_dict(self) -> dict[str, Any]:
-        # The optimizer's rates, not ours: under SequentialLR another schedule may be in charge.
+        # The optimizer's rates, not ours: another schedule may be in charge, or share in them.
         rates = [float(group["lr"]) for group in self.optimizer.param_groups]
-        return {**super().state_dict(), "rates": rates}
+        # torch.distributed.checkpoint loads into what is returned, so the settings are a copy.
+        return {**super().state_dict(), "_settings": dict(self._settings), "rates": rates}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the schedule and the optimizer's rate, whichever of the two is loaded first."""
@@ -60,7 +87,8 @@ class EpochDecay(LRScheduler, ABC):
                 "Build the scheduler with the saved settings."
             )
         state = dict(state_dict)
-        for group, rate in zip(self.optimizer.param_groups, state.pop("rates"), strict=True):
+        # Groups may have been added since the state was saved, or be still to come.
+        for group, rate in zip(self.optimizer.param_groups, state.pop("rates"), strict=False):
             if isinstance(group["lr"], Tensor):
                 group["lr"].fill_(rate)
             else:
