@@ -3,12 +3,18 @@
 import json
 import os
 import secrets
+import time
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 StrPath = str | os.PathLike[str]
+
+# Windows cannot replace a file that a viewer, a spreadsheet or a virus scanner has open.
+_REFUSES_OPEN_FILES = os.name == "nt"
+_PAUSES = (0, 0.05, 0.2, 0.75)
 
 
 @contextmanager
@@ -19,13 +25,43 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         yield scratch
         flush_to_disk(scratch)
-        scratch.replace(path)
+        _replace(scratch, path)
     except OSError as error:
         if error.errno is None:
             raise
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def latest(path: Path) -> Path:
+    """The file that `replacing(path)` last wrote, which is another if `path` was held open."""
+    versions = [version for version in (path, *_stand_ins(path)) if version.exists()]
+    return max(versions, key=lambda version: version.stat().st_mtime_ns, default=path)
+
+
+def _replace(scratch: Path, path: Path) -> None:
+    if not _REFUSES_OPEN_FILES or not path.is_file():
+        scratch.replace(path)
+        return
+    attempts = [(path, pause) for pause in _PAUSES] + [(other, 0) for other in _stand_ins(path)]
+    for target, pause in attempts:
+        time.sleep(pause)
+        with suppress(PermissionError):
+            scratch.replace(target)
+            break
+    else:
+        raise OSError(f"{path} is open in another program, and so are its stand-ins. Close them.")
+    for outdated in set(_stand_ins(path)) - {target}:
+        with suppress(PermissionError):
+            outdated.unlink(missing_ok=True)
+    if target != path:
+        message = f"{path} is open in another program, so its new contents are in {target.name}."
+        warnings.warn(message, stacklevel=4)
+
+
+def _stand_ins(path: Path) -> list[Path]:
+    return [path.with_name(f"{path.stem}.while-open-{n}{path.suffix}") for n in (1, 2, 3)]
 
 
 def flush_to_disk(path: Path) -> None:

@@ -11,13 +11,14 @@ import numpy as np
 import torch
 
 from fmgd_torch.checks import differences
-from fmgd_torch.files import replacing
+from fmgd_torch.comparing.methods import file_stem
+from fmgd_torch.files import latest, replacing
 
 VERSION = 1
 
 
 def checkpoint_path(out: Path, method: str, replication: int) -> Path:
-    return out / "checkpoints" / f"{method}-{replication}.pt"
+    return out / "checkpoints" / f"{file_stem(method)}-{replication}.pt"
 
 
 def save_checkpoint(path: Path, state: dict[str, Any]) -> None:
@@ -32,6 +33,7 @@ def load_checkpoint(path: Path, settings: Mapping[str, Any]) -> dict[str, Any] |
     """The saved state, or None if there is none yet."""
     for scratch in path.parent.glob(f".*.partial.{path.name}"):  # Left by a killed run.
         scratch.unlink()
+    path = latest(path)
     if not path.exists():
         return None
     try:
@@ -61,7 +63,7 @@ def load_checkpoint(path: Path, settings: Mapping[str, Any]) -> dict[str, Any] |
 
 def refuse_other_run(out: Path, settings: Mapping[str, Any]) -> None:
     """Refuse a folder whose `run.json` disagrees with any of these settings."""
-    path = out / "run.json"
+    path = latest(out / "run.json")
     if not path.exists():
         return
     try:

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from fmgd_torch.comparing.style import method_line, new_figure, save_figure
+from fmgd_torch.comparing.style import method_lines, new_figure, save_figure
 
 _TITLES = {
     "train_loss": "Training loss",
@@ -27,21 +27,27 @@ def draw_curves(rows: list[dict[str, Any]], path: Path) -> None:
     figure, panels = new_figure(len(measures), 2)
     pairs = [(x, y) for y in measures for x in ("epoch", "seconds")]
     for panel, (x, y) in zip(panels, pairs, strict=True):
-        for method in dict.fromkeys(row["method"] for row in rows):
-            _draw_method(panel, [row for row in rows if row["method"] == method], x, y)
-        _label(panel, x, y, [row[y] for row in rows if not math.isnan(row["train_loss"])])
+        draw_panel(panel, rows, x, y)
     replications = len({row["replication"] for row in rows})
     title = f"Mean and range of {replications} replications" if replications > 1 else None
     panels[0].legend(title=title, frameon=False)
     save_figure(figure, path)
 
 
-def _draw_method(panel: Axes, rows: list[dict[str, Any]], x: str, y: str) -> None:
-    line = method_line(rows[0]["method"])
+def draw_panel(panel: Axes, rows: list[dict[str, Any]], x: str, y: str) -> None:
+    """Each method's mean curve, with a band for the range over replications."""
+    for method, line in method_lines(dict.fromkeys(row["method"] for row in rows)).items():
+        _draw_method(panel, [row for row in rows if row["method"] == method], x, y, line)
+    _label(panel, x, y, [row[y] for row in rows if not math.isnan(row["train_loss"])])
+
+
+def _draw_method(
+    panel: Axes, rows: list[dict[str, Any]], x: str, y: str, line: dict[str, Any]
+) -> None:
     by_epoch: dict[int, list[tuple[float, float]]] = {}
     for row in rows:
         if math.isnan(row["train_loss"]):
-            line["label"] = line["label"].split()[0] + " (diverged)"
+            line["label"] = line["label"].removesuffix(" (diverged)") + " (diverged)"
         else:
             by_epoch.setdefault(row["epoch"], []).append((row[x], row[y]))
     points = [np.array(by_epoch[epoch]) for epoch in sorted(by_epoch)]

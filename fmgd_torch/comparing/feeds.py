@@ -1,121 +1,116 @@
-"""Training and evaluation batches, alike from a dataset and from a pack."""
+"""What feeds a run. A `Source` is the data of a comparison, and gives each run its `Feed`."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, Protocol
 
-import numpy as np
-import torch
-from torch.utils.data import DataLoader, Dataset
-from xxhash import xxh3_64, xxh3_64_hexdigest
+from torch.utils.data import IterableDataset
 
-from fmgd_torch.nests import map_tensors
-from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
-from fmgd_torch.partition import Mode, Partition
-from fmgd_torch.ranks import current_ranks
-from fmgd_torch.sampler import FixedPartitionSampler, size_of
-from fmgd_torch.seeding import seeded
+from fmgd_torch.comparing.random_streams import drawing_apart
 
 
 @dataclass(frozen=True)
 class Feed:
-    data: Dataset[Any]
-    partition: Partition
-    num_workers: int
-    collate_fn: Callable[[list[Any]], Any] | None
-    pin_memory: bool
+    """One run's batches.
 
-    def alike(self, validation: Dataset[Any]) -> "Feed":
-        """A feed of validation data, loaded as this one is."""
-        ours, theirs = _classes(self.data), _classes(validation)
-        if ours and theirs and str(ours).lower() != str(theirs).lower():
-            raise ValueError(
-                f"The training pack has the classes {ours} and the validation pack {theirs}, so "
-                "their labels mean different things. Pack both from the same class folders."
-            )
-        batch_size = (
-            None if isinstance(validation, PackedShardDataset) else self.partition.length(0)
-        )
-        return replace(
-            self, data=validation, partition=partition_of(validation, batch_size, None, 0)
-        )
+    Attributes:
+        name: The method's, or the user's name for the loader.
+        loader: Any re-iterable of batches. Its `set_epoch`, `loss_weight` and `batch_order` are
+            used where it or its samplers have them.
+        preparation: The seconds it took to make, which go on the first epoch's clock.
+        remembers: Whether an epoch depends on the ones before, so that a resumed run must read
+            those again.
+        first_seed: Gives the first epoch's loading random numbers of its own, so that it can be
+            read again without training.
+    """
 
-    def training_loader(self, mode: Mode, seed: int) -> DataLoader[Any]:
-        """A loader whose `batch_sampler` is a `FixedPartitionSampler`."""
-        batch_size, num_batches = self.partition.batch_size, self.partition.num_batches
-        options: dict[str, Any] = {
-            "num_workers": self.num_workers,
-            "pin_memory": self.pin_memory,
-            "collate_fn": self.collate_fn,
-        }
-        if not isinstance(self.data, PackedShardDataset):
-            sampler = FixedPartitionSampler(
-                self.partition.size, batch_size, num_batches=num_batches, mode=mode, seed=seed
-            )
-            return DataLoader(self.data, batch_sampler=sampler, **options)
-        if mode == "fixed":  # The stored batches.
-            seed = self.partition.seed
-        return self.data.loader(
-            mode, batch_size=batch_size, num_batches=num_batches, seed=seed, **options
-        )
+    name: str
+    loader: Iterable[Any]
+    preparation: float = 0.0
+    remembers: bool = False
+    first_seed: int | None = None
 
-    def evaluation_batches(self, samples: int | None = None) -> Iterable[Any]:
-        """This rank's part of about `samples` samples, or of all. Always the same ones."""
-        total = len(self.partition)
-        count = total if samples is None else min(total, -(-samples // self.partition.length(0)))
-        rank, world_size = current_ranks()
-        # Spread over the epoch: FMGD fits its last batches best and its first ones worst.
-        chosen = (2 * np.arange(count) + 1) * total // (2 * count)
-        return self._batches(chosen[rank::world_size].tolist(), self.num_workers)
+    def batches(self, epoch: int) -> Iterator[Any]:
+        set_epoch(self.loader, epoch)
+        if epoch == 0 and self.first_seed is not None:
+            yield from drawing_apart(self.loader, self.first_seed)
+        else:
+            yield from self.loader
 
-    def first_batch(self) -> Any:
-        return next(iter(self._batches([0], num_workers=0)))
+    def loss_weight(self) -> Callable[[int], float]:
+        """Each step's factor on this rank's mean loss."""
+        return next(_members(self.loader, "loss_weight"), lambda step: 1.0)
 
-    def fingerprint(self) -> str:
-        """Tells one data set from another: a pack by all its bytes, a dataset by one batch."""
-        if isinstance(self.data, PackedShardDataset):
-            shards = contents_of(self.data).manifest.shards
-            return xxh3_64_hexdigest("".join(shard.header_checksum for shard in shards).encode())
-        first, second = self._hash_first_batch(), self._hash_first_batch()
-        return first if first == second else "random"
-
-    def _batches(self, numbers: list[int], num_workers: int) -> Iterable[Any]:
-        start = self.partition.start
-        if isinstance(self.data, PackedShardDataset):
-            if self.collate_fn is None:
-                return map(self.data.__getitem__, numbers)
-            spans = (np.arange(start(m), start(m + 1)) for m in numbers)
-            return map(self.collate_fn, map(contents_of(self.data).read_samples, spans))
-        indices = self.partition.indices()
-        return DataLoader(
-            self.data,
-            batch_sampler=(indices[start(m) : start(m + 1)].tolist() for m in numbers),
-            num_workers=num_workers,
-            collate_fn=self.collate_fn,
-            pin_memory=self.pin_memory,
-        )
-
-    def _hash_first_batch(self) -> str:
-        digest = xxh3_64()
-
-        def add(tensor: torch.Tensor) -> torch.Tensor:
-            digest.update(tensor.detach().to_dense().cpu().flatten().float().numpy().tobytes())
-            return tensor
-
-        with seeded(0, torch.device("cpu")):
-            map_tensors(add, self.first_batch())
-        return digest.hexdigest()
+    def batch_order(self, epoch: int) -> Sequence[int] | None:
+        """Which fixed batch each step visits, if the loader can tell."""
+        for batch_order in _members(self.loader, "batch_order"):
+            with suppress(ValueError):  # Its batches are new each epoch.
+                return batch_order(epoch)
+        return None
 
 
-def partition_of(
-    data: Dataset[Any], batch_size: int | None, num_batches: int | None, seed: int
-) -> Partition:
-    """The fixed batches of a dataset, or a pack's own."""
-    if not isinstance(data, PackedShardDataset):
-        return Partition(size_of(data), batch_size, num_batches, seed=seed)  # type: ignore[arg-type]
-    data.loader(batch_size=batch_size, num_batches=num_batches)  # Refuses other batches.
-    return contents_of(data).partition
+class HeldOut(Protocol):
+    """Validation data."""
+
+    def evaluation_batches(self) -> Iterable[Any]: ...
+
+    def describe(self) -> str: ...
 
 
-def _classes(data: Dataset[Any]) -> Any:
-    return data.metadata.get("classes") if isinstance(data, PackedShardDataset) else None
+class Source(ABC):
+    """Training data, in whatever form the user has it.
+
+    Attributes:
+        notes: What a reader of the verdict should know about it.
+    """
+
+    notes: list[str]
+
+    @abstractmethod
+    def methods(self, wanted: Sequence[str]) -> list[str]:
+        """The names of the runs in a replication. A note explains each method left out."""
+
+    @abstractmethod
+    def feed(self, method: str, replication: int, seed: int) -> Feed: ...
+
+    @abstractmethod
+    def steps(self, method: str) -> int:
+        """The batches in an epoch."""
+
+    @abstractmethod
+    def first_batch(self) -> Any: ...
+
+    @abstractmethod
+    def measured_batches(self) -> Iterable[Any]:
+        """This rank's part of the samples that training loss is measured on. Always the same."""
+
+    @abstractmethod
+    def held_out(self, validation: Any) -> HeldOut:
+        """A validation dataset, loaded as this source is."""
+
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """`batch_size`, `num_batches`, `num_samples`, and enough to notice other data."""
+
+    def takes_turns(self, methods: Sequence[str], run_bytes: int) -> bool:
+        """Whether the methods train an epoch each in turn, given what one run holds in memory."""
+        return False
+
+
+def set_epoch(loader: Iterable[Any], epoch: int) -> None:
+    """As a careful training loop would, on whatever part of the loader wants it."""
+    for method in _members(loader, "set_epoch"):
+        method(epoch)
+
+
+def _members(loader: Iterable[Any], name: str) -> Iterator[Any]:
+    batch_sampler, dataset = (getattr(loader, part, None) for part in ("batch_sampler", "dataset"))
+    parts = (
+        loader,
+        batch_sampler,
+        getattr(loader if batch_sampler is None else batch_sampler, "sampler", None),
+        dataset if isinstance(dataset, IterableDataset) else None,
+    )
+    return (getattr(part, name) for part in parts if hasattr(part, name))

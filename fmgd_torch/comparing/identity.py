@@ -11,26 +11,21 @@ from typing import Any
 from torch import nn
 from xxhash import xxh3_64_hexdigest
 
-from fmgd_torch.comparing.feeds import Feed
 from fmgd_torch.comparing.training import Recipe, Trainer
 
 
-def identify(
-    model: nn.Module, recipe: Recipe, train: Feed, validation: Feed | None, epochs: int
-) -> dict[str, Any]:
+def identify(model: nn.Module, recipe: Recipe, epochs: int, steps: int) -> dict[str, Any]:
     trainer = Trainer(copy.deepcopy(model), recipe)
     optimizer = trainer.optimizer
     groups = [_plain_values(group) for group in optimizer.param_groups]
-    rates = trainer.planned_rates(epochs, len(train.partition))
+    rates = trainer.planned_rates(epochs, steps)
     return {
         "model": _describe_model(model),
-        "loss": _describe(recipe.loss_fn),
-        "augment": _describe(recipe.augment),
-        "collate_fn": _describe(train.collate_fn),
+        "loss": describe_function(recipe.loss_fn),
+        **({} if recipe.forward is None else {"forward": describe_function(recipe.forward)}),
+        "augment": describe_function(recipe.augment),
         "optimizer": f"{type(optimizer).__name__} {groups}",
         "rates": [float(f"{rate:.10g}") for rate in rates],
-        "data": train.fingerprint(),
-        "validation": validation and f"{validation.partition.size} {validation.fingerprint()}",
     }
 
 
@@ -44,7 +39,7 @@ def _describe_model(model: nn.Module) -> str:
     return f"{type(model).__name__} {digest}, with start weights of size {size:.4g}"
 
 
-def _describe(function: Any) -> str | None:
+def describe_function(function: Any) -> str | None:
     if isinstance(function, nn.Module):  # A loss does not print its options.
         buffers = {
             name: values.flatten()[:100].tolist() for name, values in function.named_buffers()

@@ -1,6 +1,25 @@
-"""The three methods that the paper compares."""
+"""The methods that can be compared, and their names in print and on disk."""
+
+import re
+
+from xxhash import xxh32_hexdigest
 
 from fmgd_torch.partition import Mode
 
+# The paper's three.
 MODES: dict[str, Mode] = {"fmgd": "fixed", "sfmgd": "shuffled", "smgd": "replacement"}
 LABELS = {"fmgd": "FMGD", "sfmgd": "sFMGD", "smgd": "SMGD"}
+ALL_MODES: dict[str, Mode] = {**MODES, "reordered": "reordered"}
+KEEP_BATCHES = ("fmgd", "reordered")
+
+
+def label_of(method: str) -> str:
+    return LABELS.get(method, method)
+
+
+def file_stem(method: str) -> str:
+    """A user's name for a loader, made safe and unique on any file system."""
+    if re.fullmatch(r"[a-z0-9_]{1,40}", method):
+        return method
+    readable = re.sub(r"[^a-z0-9]+", "_", method.lower())[:40]
+    return f"{readable}-{xxh32_hexdigest(method.encode())}"

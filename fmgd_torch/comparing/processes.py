@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from importlib import import_module
 from typing import Any, TypeVar
@@ -19,26 +19,35 @@ T = TypeVar("T")
 @contextmanager
 def process_group(device_name: str | torch.device) -> Iterator[torch.device]:
     """Under torchrun, join the other processes if the caller has not. Yields the device."""
-    device = choose_device(device_name)
     launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "MASTER_ADDR" in os.environ
+    joins = launched and not dist.is_initialized()
+    # A caller who made the group and has used CUDA has chosen this rank's GPU too, even GPU 0.
+    chosen = not launched or (not joins and torch.cuda.is_initialized())
+    device = choose_device(device_name)
     if launched and device.type == "mps":  # It has no collectives.
         device = torch.device("cpu")
-    if launched and device.type == "cuda" and device.index is None:
-        device = choose_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}")
-        torch.cuda.set_device(device)
-    joins = launched and not dist.is_initialized()
-    if joins:
-        # torch imports this lazily, and its default arguments keep whatever group exists by then.
-        # That group's threads would outlive `destroy_process_group` and can abort Python's exit.
-        import_module("torch.distributed.nn")
-        # The others wait while the first rank downloads and packs.
-        backend = "nccl" if device.type == "cuda" else "gloo"
-        dist.init_process_group(backend, timeout=timedelta(hours=2))
-    try:
-        yield device
-    finally:
+    with ExitStack() as leaving:
+        if device.type == "cuda":
+            current = torch.cuda.current_device()
+            if device.index is None:
+                device = torch.device("cuda", current if chosen or current else _local_gpu())
+            # NCCL, `synchronize` and users' `.cuda()` all go by the current device.
+            torch.cuda.set_device(device)
+            leaving.callback(torch.cuda.set_device, current)
         if joins:
-            dist.destroy_process_group()
+            # torch imports this lazily, and its default arguments keep whatever group exists by
+            # then. Its threads would outlive `destroy_process_group` and can abort Python's exit.
+            import_module("torch.distributed.nn")
+            backend = "nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo"
+            # The others wait while the first rank downloads and packs.
+            dist.init_process_group(backend, timeout=timedelta(hours=2))
+            leaving.callback(dist.destroy_process_group)
+        yield device
+
+
+def _local_gpu() -> int:
+    # Some launchers show each process one GPU only.
+    return int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
 
 
 def on_first_rank(work: Callable[[], T]) -> T:
@@ -58,10 +67,19 @@ def on_first_rank(work: Callable[[], T]) -> T:
     return outcome[0]
 
 
+def from_all_ranks(value: T) -> list[T]:
+    values = [value] * current_ranks()[1]
+    if len(values) > 1:
+        dist.all_gather_object(values, value)
+    return values
+
+
 def sum_over_ranks(values: list[float], device: torch.device) -> list[float]:
     if current_ranks()[1] == 1:
         return values
-    total = torch.tensor(values, dtype=torch.float64, device=device)
+    total = torch.tensor(
+        values, dtype=torch.float64, device="cpu" if device.type == "mps" else device
+    )
     dist.all_reduce(total)
     return total.tolist()
 

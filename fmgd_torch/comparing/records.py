@@ -3,6 +3,7 @@
 import csv
 import platform
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,28 @@ from typing import Any
 from fmgd_torch import __version__
 from fmgd_torch.files import replacing, write_json
 
+Row = dict[str, Any]
+
+
+@dataclass
+class Clock:
+    """Where a run's time went. Epochs from a checkpoint that has no clock are not in it."""
+
+    seconds: float = 0.0
+    waiting: float = 0.0
+    resumed: bool = False
+
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
     with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, columns, lineterminator="\n")
         writer.writeheader()
         writer.writerows(rows)
+
+
+def as_text(cell: str) -> str:
+    """Keep a spreadsheet from running a user's text as a formula."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
 def write_run(folder: Path, settings: Mapping[str, Any], **facts: Any) -> None:

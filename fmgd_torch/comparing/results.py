@@ -2,31 +2,32 @@
 
 import math
 import statistics
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from fmgd_torch.comparing.checkpoints import refuse_other_run
-from fmgd_torch.comparing.methods import LABELS
-from fmgd_torch.comparing.records import write_csv, write_run
+from fmgd_torch.comparing.methods import label_of
+from fmgd_torch.comparing.records import Row, as_text, write_csv, write_run
+from fmgd_torch.comparing.verdict import describe
 from fmgd_torch.files import StrPath
-
-Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The curves of a comparison. Print it for a table of the last epoch.
+    """The curves of a comparison. Print it for a table of the last epoch, and the verdict.
 
     Attributes:
         rows: The lines of `curves.csv`, as dicts; `pandas.DataFrame(rows)` takes them.
         settings: Everything that decided the curves.
         hardware: The device, precision and number of processes.
+        verdict: How each method stands beside the baseline, as in `run.json`.
     """
 
     rows: list[Row]
     settings: dict[str, Any]
     hardware: dict[str, Any]
+    verdict: dict[str, Any] = field(default_factory=dict)
 
     @property
     def diverged(self) -> list[Row]:
@@ -41,8 +42,10 @@ class Comparison:
         folder = Path(folder)
         if (folder / "checkpoints").exists():
             refuse_other_run(folder, self.settings)
-        write_run(folder, self.settings, hardware=self.hardware, diverged=self.diverged)
-        write_csv(folder / "curves.csv", list(self.rows[0]), self.rows)
+        facts = {"hardware": self.hardware, "diverged": self.diverged, "verdict": self.verdict}
+        write_run(folder, self.settings, **facts)
+        lines = ({**row, "method": as_text(row["method"])} for row in self.rows)
+        write_csv(folder / "curves.csv", list(self.rows[0]), lines)
         draw_curves(self.rows, folder / "curves.png")
         return folder / "curves.png"
 
@@ -53,9 +56,10 @@ class Comparison:
             if any(row.get(column) is not None for row in self.rows)
         ]
         epochs, replications = self.settings["epochs"], self.settings["replications"]
+        width = max(6, *(len(label_of(method)) for method in self.settings["methods"]))
         lines = [
             f"After {epochs} epoch(s), mean of {replications} replication(s):",
-            "method" + "".join(f"{column:>14}" for column in columns),
+            "method".ljust(width) + "".join(f"{column:>14}" for column in columns),
         ]
         for method in self.settings["methods"]:
             last = [
@@ -65,11 +69,13 @@ class Comparison:
                 and not math.isnan(row["train_loss"])
             ]
             means = [_mean(last, column) if last else "-" for column in columns]
-            lines.append(f"{LABELS[method]:<6}" + "".join(f"{mean:>14}" for mean in means))
+            lines.append(label_of(method).ljust(width) + "".join(f"{mean:>14}" for mean in means))
             if failed := [run["epoch"] for run in self.diverged if run["method"] == method]:
                 lines[-1] += (
                     f"  diverged in {len(failed)} of {replications}, from epoch {min(failed)}"
                 )
+        if self.verdict:
+            lines += ["", *describe(self.verdict)]
         return "\n".join(lines)
 
 

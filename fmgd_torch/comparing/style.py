@@ -1,12 +1,15 @@
 """One look for every figure. Nothing here touches pyplot or matplotlib's global settings."""
 
+import warnings
+from collections.abc import Iterable
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fmgd_torch.comparing.methods import LABELS
+from fmgd_torch.comparing.methods import label_of
 from fmgd_torch.files import replacing
 
 # Okabe and Ito's colour-blind-safe palette. The first three belong to the methods.
@@ -19,7 +22,28 @@ _DASHES = {"fmgd": "-", "sfmgd": "--", "smgd": "-."}
 
 def method_line(method: str) -> dict[str, Any]:
     """The keywords of `Axes.plot` for a method."""
-    return {"color": COLOURS[method], "linestyle": _DASHES[method], "label": LABELS[method]}
+    return {"color": COLOURS[method], "linestyle": _DASHES[method], "label": label_of(method)}
+
+
+def method_lines(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """As `method_line`, for the paper's methods and for any other names beside them."""
+    methods = list(methods)
+    free = [colour for method, colour in COLOURS.items() if method not in methods]
+    looks = zip(cycle([PURPLE, *free, VERMILION, SKY, BLACK]), cycle([":", "-", "--", "-."]))
+    lines = {}
+    for method in methods:
+        if method in COLOURS:
+            lines[method] = method_line(method)
+        else:
+            colour, dashes = next(looks)
+            lines[method] = {"color": colour, "linestyle": dashes, "label": _literal(method)}
+    return lines
+
+
+def _literal(name: str) -> str:
+    """Matplotlib reads $...$ as a formula, and hides a label that starts with an underscore."""
+    name = name if len(name) <= 40 else f"{name[:25]}…{name[-14:]}"
+    return " " * name.startswith("_") + name.replace("$", r"\$")
 
 
 def new_figure(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
@@ -34,5 +58,6 @@ def new_figure(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    with replacing(path) as scratch:
+    with replacing(path) as scratch, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in any script is no fault.
         figure.savefig(scratch, dpi=150)

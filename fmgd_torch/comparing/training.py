@@ -1,38 +1,49 @@
-"""The one training loop: a model under one method, an epoch at a time."""
+"""How a run trains: the one training loop, an epoch at a time."""
 
-import math
 import time
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
+from fmgd_torch.comparing.batches import count_samples, count_targets
+from fmgd_torch.comparing.objective import Forward, LossFunction, Objective, placed
 from fmgd_torch.comparing.processes import share_buffers, sum_over_ranks
-from fmgd_torch.nests import map_tensors
+from fmgd_torch.devices import to_device
 from fmgd_torch.optimizer import FMGD
 from fmgd_torch.ranks import current_ranks
-
-LossFunction = Callable[[Any, Any], Tensor]
 
 
 @dataclass(frozen=True)
 class Recipe:
     """What all methods share."""
 
-    loss_fn: LossFunction
+    loss_fn: LossFunction | None
+    forward: Forward | None
     make_optimizer: Callable[[Iterable[nn.Parameter]], Optimizer]
     make_scheduler: Callable[[Optimizer], LRScheduler] | None
     schedule_each_batch: bool
     augment: Callable[[Any], Any] | None
     device: torch.device
     autocast_dtype: torch.dtype | None
+
+    @cached_property
+    def objective(self) -> Objective:
+        return Objective(self.loss_fn, self.forward, self.device, self.autocast_dtype)
+
+
+class Timing(NamedTuple):
+    """Seconds in all, and those of them spent waiting for the next batch."""
+
+    seconds: float
+    waiting: float
 
 
 class Trainer:
@@ -46,45 +57,58 @@ class Trainer:
                 "ReduceLROnPlateau would give each method its own rates, and they must share them. "
                 "Use a schedule that is fixed beforehand, such as StagewiseDecay."
             )
-        self._scaler = torch.amp.GradScaler("cuda", enabled=recipe.autocast_dtype == torch.float16)
+        self._augment = placed(recipe.augment, recipe.device)
+        self._scaler = torch.amp.GradScaler(
+            recipe.device.type, enabled=recipe.autocast_dtype == torch.float16
+        )
         self._schedule_each_batch = (
             recipe.schedule_each_batch or getattr(self.scheduler, "steps_per_epoch", 1) > 1
         )
         several_ranks = current_ranks()[1] > 1
         self._replica = DistributedDataParallel(self.model) if several_ranks else self.model
+        self._set_optimizer_mode("train")
 
-    def train_epoch(self, batches: Iterable[Any], loss_weight: Callable[[int], float]) -> float:
-        """Take a step on each batch, and return the seconds taken, loading included."""
+    def counts_batches(self, steps: int) -> bool:
+        """Whether the optimizer keeps track of an epoch of this many batches."""
+        groups = self.optimizer.param_groups
+        return isinstance(self.optimizer, FMGD) and (
+            {group["num_batches"] for group in groups} - {None} == {steps}
+        )
+
+    def train_epoch(
+        self,
+        batches: Iterable[Any],
+        loss_weight: Callable[[int], float] = lambda step: 1.0,
+        batch_order: Sequence[int] | None = None,
+    ) -> Timing:
+        """Take a step on each batch. `batch_order` gives FMGD each step's `batch_index`."""
         self._replica.train()
-        started = time.perf_counter()
+        waiting = 0.0
+        started = asked = time.perf_counter()
         for step, batch in enumerate(batches):
-            inputs, targets = self._on_device(batch)
-            if self.recipe.augment is not None:
-                inputs[0] = self.recipe.augment(inputs[0])
-            loss, _ = self._loss(self._replica, inputs, targets)
-            self.optimizer.zero_grad()
-            self._scaler.scale(loss * loss_weight(step)).backward()
-            self._scaler.step(self.optimizer)
-            self._scaler.update()
-            if self.scheduler is not None and self._schedule_each_batch:
-                self.scheduler.step()
+            waiting += time.perf_counter() - asked
+            index = {} if batch_order is None else {"batch_index": batch_order[step]}
+            self._step(batch, loss_weight(step), index)
+            asked = time.perf_counter()
+        waiting += time.perf_counter() - asked
         if self.scheduler is not None and not self._schedule_each_batch:
             self.scheduler.step()
         torch.get_device_module(self.recipe.device).synchronize()
-        return time.perf_counter() - started
+        return Timing(time.perf_counter() - started, waiting)
 
     @torch.no_grad()
     def evaluate(self, batches: Iterable[Any]) -> tuple[float, float | None]:
         """The mean loss over all ranks' batches, and the accuracy if the task has one."""
         share_buffers(self.model)
         self.model.eval()
+        objective = self.recipe.objective
         loss_sum = samples = correct = labels = 0.0
         for batch in batches:
-            inputs, targets = self._on_device(batch)
-            loss, outputs = self._loss(self.model, inputs, targets)
-            loss_sum += loss.item() * _count(targets)
-            samples += _count(targets)
-            if (hits := _hits(outputs, targets, self.recipe.loss_fn)) is not None:
+            loss, outputs, targets = objective(self.model, self._on_device(batch))
+            size = count_samples(batch) if targets is None else count_targets(targets)
+            loss_sum += loss.item() * size
+            samples += size
+            if (hits := objective.hits(outputs, targets)) is not None:
                 correct += hits.sum().item()
                 labels += hits.numel()
         loss_sum, samples, correct, labels = sum_over_ranks(
@@ -92,14 +116,22 @@ class Trainer:
         )
         return loss_sum / samples, correct / labels if labels else None
 
-    def estimate(self) -> AbstractContextManager[None]:
-        """Within the block, the model has the weights that the optimizer offers as its result."""
+    @contextmanager
+    def estimate(self) -> Iterator[None]:
+        """Within the block, the model has the weights that the optimizer offers as its result.
+
+        An optimizer offers them through `averaged()`, as FMGD does, or between `eval()` and
+        `train()`, as schedule-free ones do.
+        """
         optimizer = self.optimizer
-        if isinstance(optimizer, FMGD) and any(
-            group["average"] for group in optimizer.param_groups
-        ):
-            return optimizer.averaged()
-        return nullcontext()
+        averages = any(group.get("average", True) for group in optimizer.param_groups)
+        if averages and hasattr(optimizer, "averaged"):
+            with optimizer.averaged():
+                yield
+            return
+        self._set_optimizer_mode("eval")
+        yield
+        self._set_optimizer_mode("train")
 
     def planned_rates(self, epochs: int, steps: int) -> list[float]:
         """The rate at the start of each epoch. This uses the trainer up."""
@@ -129,55 +161,28 @@ class Trainer:
         if state["scaler"]:
             self._scaler.load_state_dict(state["scaler"])
 
-    def _on_device(self, batch: Any) -> tuple[list[Any], Any]:
-        if not isinstance(batch, list | tuple) or len(batch) < 2:
-            raise ValueError(
-                f"A batch must be (inputs, targets), not this {type(batch).__name__}. "
-                "Return such a pair from the dataset, or from a collate_fn."
-            )
+    def _step(self, batch: Any, weight: float, step_options: dict[str, int]) -> None:
+        batch = self._augmented(self._on_device(batch))
+        loss = self.recipe.objective(self._replica, batch).loss
+        self.optimizer.zero_grad()
+        self._scaler.scale(loss if weight == 1 else loss * weight).backward()
+        self._scaler.step(self.optimizer, **step_options)
+        self._scaler.update()
+        if self.scheduler is not None and self._schedule_each_batch:
+            self.scheduler.step()
+
+    def _on_device(self, batch: Any) -> Any:
         device = self.recipe.device
-        overlap = device.type == "cuda"
-        *inputs, targets = map_tensors(lambda t: t.to(device, non_blocking=overlap), batch)
-        return inputs, targets
+        return to_device(batch, device, non_blocking=device.type == "cuda")
 
-    def _loss(self, model: nn.Module, inputs: list[Any], targets: Any) -> tuple[Tensor, Any]:
-        dtype = self.recipe.autocast_dtype
-        with torch.autocast(self.recipe.device.type, dtype, enabled=dtype is not None):
-            outputs = model(*inputs)
-            try:
-                loss = self.recipe.loss_fn(outputs, targets)
-            except (RuntimeError, ValueError):
-                # Some losses refuse NaN. That is divergence, which must not end the comparison.
-                if isinstance(outputs, Tensor) and not outputs.isfinite().all():
-                    return outputs.sum() * math.nan, outputs
-                raise
-        if loss.numel() != 1:
-            raise ValueError(
-                f"loss_fn gave shape {tuple(loss.shape)}, not one number. Return the batch's mean."
-            )
-        return loss, outputs
+    def _augmented(self, batch: Any) -> Any:
+        if self._augment is None:
+            return batch
+        if not isinstance(batch, list | tuple):
+            return self._augment(batch)
+        parts = [self._augment(batch[0]), *batch[1:]]
+        return type(batch)(*parts) if hasattr(batch, "_fields") else parts
 
-
-def _count(targets: Any) -> int:
-    """The samples in a batch. Targets may be nested, one entry for each head of a model."""
-    if isinstance(targets, Mapping):
-        return _count(next(iter(targets.values())))
-    if isinstance(targets, list | tuple) and isinstance(targets[0], Tensor) and targets[0].ndim:
-        return len(targets[0])
-    return len(targets)
-
-
-def _hits(outputs: Any, targets: Any, loss_fn: LossFunction) -> Tensor | None:
-    """Which predictions are right, or None if this is not classification."""
-    if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor):
-        return None
-    if isinstance(loss_fn, nn.BCEWithLogitsLoss) or loss_fn is F.binary_cross_entropy_with_logits:
-        return (outputs > 0) == (targets > 0.5)
-    if isinstance(loss_fn, nn.BCELoss) or loss_fn is F.binary_cross_entropy:
-        return (outputs > 0.5) == (targets > 0.5)
-    has_classes = outputs.ndim == targets.ndim + 1 and outputs.shape[1] > 1
-    if has_classes and not targets.is_floating_point():
-        predictions = outputs.argmax(1)
-        if predictions.shape == targets.shape:
-            return (predictions == targets)[targets != getattr(loss_fn, "ignore_index", -100)]
-    return None
+    def _set_optimizer_mode(self, mode: str) -> None:
+        if hasattr(self.optimizer, "train") and hasattr(self.optimizer, "eval"):
+            getattr(self.optimizer, mode)()

@@ -1,0 +1,61 @@
+"""Questions about batches of any form."""
+
+from collections.abc import Callable, Iterable, Mapping, MutableMapping
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from xxhash import xxh3_64
+
+from fmgd_torch.nests import tensors_in
+
+
+def tensors_in_containers(batch: Any) -> list[Tensor]:
+    """Only those in tuples, lists and dicts. Saved runs know a dataset by these."""
+    if isinstance(batch, MutableMapping):
+        batch = list(batch.values())
+    if isinstance(batch, list | tuple):
+        return [tensor for part in batch for tensor in tensors_in_containers(part)]
+    return [batch] if isinstance(batch, Tensor) else []
+
+
+def bytes_in(batch: Any) -> int:
+    return sum(tensor.numel() * tensor.element_size() for tensor in tensors_in(batch))
+
+
+def fingerprint(read_tensors: Callable[[], Iterable[Tensor]]) -> str:
+    """A digest of the values, or "random" if two readings differ."""
+    first, second = digest(read_tensors()), digest(read_tensors())
+    return first if first == second else "random"
+
+
+def digest(tensors: Iterable[Tensor]) -> str:
+    total = xxh3_64()
+    for tensor in tensors:
+        total.update(tensor.detach().to_dense().cpu().flatten().float().numpy().tobytes())
+    return total.hexdigest()
+
+
+def count_targets(targets: Any) -> int:
+    """The samples in a batch. Targets may be nested, one entry for each head of a model."""
+    if isinstance(targets, Mapping):
+        return count_targets(next(iter(targets.values())))
+    if isinstance(targets, list | tuple) and isinstance(targets[0], Tensor) and targets[0].ndim:
+        return len(targets[0])
+    return len(targets)
+
+
+def count_samples(batch: Any) -> int:
+    """The samples in a batch whose targets are not known, or 1 if nothing shows how many."""
+    if hasattr(batch, "num_graphs"):
+        return int(batch.num_graphs)
+    if isinstance(batch, Mapping) and "labels" in batch:
+        batch = batch["labels"]
+    lengths = [len(tensor) for tensor in tensors_in(batch) if tensor.ndim]
+    return lengths[-1 if isinstance(batch, list | tuple) else 0] if lengths else 1
+
+
+def spread_over(total: int, count: int) -> list[int]:
+    """`count` of an epoch's batches. FMGD fits its last ones best and its first ones worst."""
+    count = min(count, total)
+    return ((2 * np.arange(count) + 1) * total // (2 * count)).tolist()

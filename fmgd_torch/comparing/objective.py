@@ -1,0 +1,181 @@
+"""From a batch of any form to its loss, and to its accuracy if the task has one."""
+
+import copy
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from fmgd_torch.devices import to_device
+
+LossFunction = Callable[[Any, Any], Tensor]
+Forward = Callable[[Any, Any], Any]
+
+
+class Outcome(NamedTuple):
+    loss: Tensor
+    outputs: Any = None
+    targets: Any = None
+
+
+class Objective:
+    """`compare`'s `loss_fn` and `forward`, on a device and in a precision."""
+
+    def __init__(
+        self,
+        loss_fn: LossFunction | None,
+        forward: Forward | None,
+        device: torch.device,
+        autocast_dtype: torch.dtype | None,
+    ) -> None:
+        self._loss_fn, self._forward = placed(loss_fn, device), placed(forward, device)
+        self._device, self._autocast_dtype = device, autocast_dtype
+        self._guard: _SafeBinaryCrossEntropy | None = _SafeBinaryCrossEntropy()
+        self._loss_takes_logits = False
+
+    def __call__(self, model: nn.Module, batch: Any) -> Outcome:
+        dtype = self._autocast_dtype
+        precision = torch.autocast(self._device.type, dtype) if dtype else nullcontext()
+        with precision, self._guard or nullcontext():
+            outputs, targets = self._outputs_and_targets(model, batch)
+            loss = _own_loss(outputs) if self._loss_fn is None else self._loss(outputs, targets)
+        if self._guard and not self._guard.was_needed:  # It slows every call, so let it go.
+            self._guard = None
+        if loss.numel() != 1:
+            raise ValueError(
+                f"The loss has shape {tuple(loss.shape)}, not one number. Return the batch's mean."
+            )
+        return Outcome(loss, outputs, targets)
+
+    def hits(self, outputs: Any, targets: Any) -> Tensor | None:
+        """Which predictions are right, or None if this is not classification."""
+        if (logits := _member(outputs, "logits")) is not None:
+            # With a label for each token, nothing says whether the model shifts them.
+            outputs = logits if isinstance(logits, Tensor) and logits.ndim <= 2 else None
+        if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor):
+            return None
+        loss_fn = self._loss_fn.func if isinstance(self._loss_fn, partial) else self._loss_fn
+        if (
+            isinstance(loss_fn, nn.BCEWithLogitsLoss)
+            or loss_fn is F.binary_cross_entropy_with_logits
+        ):
+            return (outputs > 0) == (targets > 0.5)
+        if isinstance(loss_fn, nn.BCELoss) or loss_fn is F.binary_cross_entropy:
+            return (outputs > 0.5) == (targets > 0.5)
+        has_classes = outputs.ndim == targets.ndim + 1 > 1 and outputs.shape[1] > 1
+        if has_classes and not targets.is_floating_point():
+            predictions = outputs.argmax(1)
+            if predictions.shape == targets.shape:
+                return (predictions == targets)[targets != getattr(loss_fn, "ignore_index", -100)]
+        return None
+
+    def _outputs_and_targets(self, model: nn.Module, batch: Any) -> tuple[Any, Any]:
+        if self._forward is not None:
+            result = self._forward(model, batch)
+            if isinstance(result, list | tuple) and len(result) == 2:
+                return result[0], result[1]
+            if self._loss_fn is None:
+                return result, None
+            raise ValueError(
+                f"forward must return (outputs, targets), not this {type(result).__name__}. "
+                "If it returns the loss, pass None as loss_fn."
+            )
+        if isinstance(batch, list | tuple) and self._loss_fn is None:
+            return model(*batch), None
+        if isinstance(batch, list | tuple) and len(batch) > 1:
+            return model(*batch[:-1]), batch[-1]
+        if isinstance(batch, Mapping):
+            inputs = dict(batch)
+            key = "labels" if "labels" in inputs else "label"
+            if self._loss_fn is None:
+                targets = inputs.get(key)
+                if key == "label" and key in inputs and _takes(model, "labels"):
+                    inputs["labels"] = inputs.pop(key)  # As transformers' collators rename it.
+                return model(**inputs), targets
+            if key in inputs:
+                targets = inputs.pop(key)
+                return model(**inputs), targets
+        raise ValueError(
+            f"A batch must be (inputs, targets), not this {type(batch).__name__}, unless it is a "
+            "dict with 'labels'. For any other, pass forward=lambda model, batch: (outputs, "
+            "targets)."
+        )
+
+    def _loss(self, outputs: Any, targets: Any) -> Tensor:
+        if self._loss_takes_logits:
+            outputs = _member(outputs, "logits")
+        try:
+            return self._loss_fn(outputs, targets)
+        except (TypeError, AttributeError):
+            if self._loss_takes_logits or _member(outputs, "logits") is None:
+                raise
+            self._loss_takes_logits = True
+            return self._loss(outputs, targets)
+        except (RuntimeError, ValueError):
+            # Some losses refuse NaN. That is divergence, which must not end the comparison.
+            if isinstance(outputs, Tensor) and not outputs.isfinite().all():
+                return outputs.sum() * math.nan
+            raise
+
+
+class _SafeBinaryCrossEntropy(TorchFunctionMode):
+    """Autocast refuses this loss, and on CUDA a NaN in it is an assert that ends the process."""
+
+    was_needed = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is not F.binary_cross_entropy:
+            return func(*args, **(kwargs or {}))
+        self.was_needed = True
+        probabilities, targets, *others = args
+        dtype = torch.promote_types(probabilities.dtype, torch.float32)
+        probabilities, targets = probabilities.to(dtype), targets.to(dtype)
+        with torch.autocast(probabilities.device.type, enabled=False):
+            loss = func(probabilities.nan_to_num(0.5, 1, 0), targets, *others, **(kwargs or {}))
+        return loss + 0 * probabilities.sum()  # NaN again, with no wait for the device.
+
+
+def placed(function: Any, device: torch.device) -> Any:
+    """A user's function with the tensors that it holds on `device`. The original stays put."""
+    if isinstance(function, partial):
+        args = [_placed_argument(value, device) for value in function.args]
+        keywords = {key: _placed_argument(v, device) for key, v in function.keywords.items()}
+        return partial(placed(function.func, device), *args, **keywords)
+    if isinstance(function, nn.Module):
+        tensors = [*function.parameters(), *function.buffers()]
+        if any(tensor.device != device for tensor in tensors):
+            return copy.deepcopy(function).to(device)
+    return function
+
+
+def _placed_argument(value: Any, device: torch.device) -> Any:
+    return to_device(value, device) if isinstance(value, Tensor) else placed(value, device)
+
+
+def _own_loss(outputs: Any) -> Tensor:
+    loss = outputs if isinstance(outputs, Tensor) else _member(outputs, "loss")
+    if loss is None and isinstance(outputs, list | tuple):
+        loss = outputs[0]
+    if not isinstance(loss, Tensor) or loss.numel() != 1:
+        raise ValueError(
+            f"loss_fn is None, but the model's {type(outputs).__name__} holds no loss. "
+            "Put 'labels' in the batches, or pass a loss_fn."
+        )
+    return loss
+
+
+def _member(outputs: Any, name: str) -> Any:
+    return outputs.get(name) if isinstance(outputs, Mapping) else getattr(outputs, name, None)
+
+
+def _takes(model: nn.Module, argument: str) -> bool:
+    if isinstance(model, nn.parallel.DistributedDataParallel):
+        model = model.module
+    return argument in inspect.signature(model.forward).parameters

@@ -1,0 +1,42 @@
+"""Keeping a loader's random numbers apart from the model's, though both use the global ones."""
+
+import random
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from fmgd_torch.seeding import seeded
+
+CPU = torch.device("cpu")
+
+
+def drawing_apart(loader: Iterable[Any], seed: int) -> Iterator[Any]:
+    """The batches that `loader` gives under `seed`, whatever is drawn between them."""
+    with seeded(seed, CPU):
+        batches = iter(loader)
+        own = _states()
+    while True:
+        callers = _states()
+        _restore(own)
+        try:
+            batch = next(batches)
+        except StopIteration:
+            return
+        finally:
+            own = _states()
+            _restore(callers)
+        yield batch
+
+
+def _states() -> tuple[Any, ...]:
+    return random.getstate(), np.random.get_state(), torch.get_rng_state()
+
+
+def _restore(states: tuple[Any, ...]) -> None:
+    python_state, numpy_state, torch_state = states
+    random.setstate(python_state)
+    # NumPy reads a list of numbers several times faster than its own array.
+    np.random.set_state((numpy_state[0], numpy_state[1].tolist(), *numpy_state[2:]))
+    torch.set_rng_state(torch_state)
