@@ -1,153 +1,134 @@
-"""Finding batches and samples among a pack's shards.
+"""Finding batches and samples in a pack.
 
 A sample's *position* is its place when all batches are laid end to end.
 """
 
-from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import accumulate, islice, pairwise
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
-from fmgd_torch.packs.format.structure import NUMPY_DTYPES, Array, Node, assemble
-from fmgd_torch.packs.reading.shard import Shard, along_first_axis
-from fmgd_torch.packs.reading.storage import LocalStore, Store
+from fmgd_torch.chosen_partition import ChosenPartition
+from fmgd_torch.packs.format.fields import Array
+from fmgd_torch.packs.format.samples import Axis, slice_batch
+from fmgd_torch.packs.reading import batches
+from fmgd_torch.packs.reading.gathering import gather
+from fmgd_torch.packs.reading.shard import Shard
+from fmgd_torch.packs.reading.shelf import Shelf
 from fmgd_torch.partition import Indices
+from fmgd_torch.ranks import share_of
 
 
 class Contents:
-    def __init__(self, store: Store) -> None:
-        self.store = store
-        self.manifest = store.read_manifest()
-        self.partition = self.manifest.partition
-        self._first_batches = [0, *accumulate(shard.batches for shard in self.manifest.shards)]
-        self._shards: dict[int, Shard] = {}
+    def __init__(self, shelf: Shelf) -> None:
+        self.shelf, self.manifest, self.partition = shelf, shelf.manifest, shelf.partition
+        self.location, self.nbytes = shelf.store.location, shelf.nbytes
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A spawned worker fills its own caches.
-        kept = ("store", "manifest", "partition", "_first_batches")
-        return {**{name: getattr(self, name) for name in kept}, "_shards": {}}
-
-    @property
-    def nbytes(self) -> int:
-        return sum(shard.bytes for shard in self.manifest.shards)
-
-    @cached_property
-    def positions(self) -> Indices:
-        """The position of each sample of the original dataset."""
-        return self.partition.positions()
-
-    def is_quick_to_read(self) -> bool:
-        """Whether reading one batch costs less than handing the work to a thread."""
-        return isinstance(self.store, LocalStore) and self.nbytes / len(self.partition) < 2**19
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Contents, (self.shelf,)  # A spawned worker fills its own caches.
 
     def shard(self, number: int) -> Shard:
-        if number not in self._shards:
-            entry = self.manifest.shards[number]
-            self._shards[number] = Shard(self.store, entry, self._first_batches[number])
-        return self._shards[number]
+        return self.shelf.shard(number)
 
-    def windows(self, first: int, stop: int, nbytes: int) -> Iterator[range]:
-        """Cut a range of batches into pieces of about `nbytes`, each within one shard."""
-        for entry, (low, high) in zip(
-            self.manifest.shards, pairwise(self._first_batches), strict=True
-        ):
-            step = max(1, nbytes * entry.batches // entry.bytes)
-            for start in range(max(low, first), min(high, stop), step):
-                yield range(start, min(start + step, high, stop))
+    @cached_property
+    def holds_each_sample_once(self) -> bool:
+        return self.partition.total == self.partition.size and not self._has_repeats
 
-    def read_window(self, batches: range, rows: list[slice] | None = None) -> Iterator[Any]:
-        """Read now, and assemble as the caller goes. `rows` keeps a part of each batch."""
-        shard, first = self._locate(batches.start)
-        columns = shard.read_batches(first, first + len(batches))
-        if rows is not None:
-            columns = [map(np.ndarray.__getitem__, column, rows) for column in columns]
-        return islice(assemble(shard.structure, iter(columns)), len(batches))
+    def positions_of(self, indices: Sequence[int] | Indices) -> Indices:
+        """The positions of samples of the original dataset."""
+        positions = self._positions[indices]
+        if positions.dtype.kind == "i" and (left_out := positions < 0).any():
+            raise ValueError(
+                f"Sample {indices[int(left_out.argmax())]} is not in {self.location}, because the "
+                "batches that were packed leave it out. Pack batches that hold it."
+            )
+        return positions
+
+    def span_of(self, indices: Sequence[int]) -> range | None:
+        """Where these samples stand side by side in one stored batch, if they do."""
+        partition, count = self.partition, len(indices)
+        if self._has_repeats:
+            members, by_sample = partition.indices(), self._by_sample
+            low, high = members.searchsorted([indices[0], indices[0] + 1], sorter=by_sample)
+            firsts = by_sample[low:high].tolist()
+            firsts = [at for at in firsts if np.array_equal(members[at : at + count], indices)]
+        else:
+            positions = self.positions_of(indices).astype(np.int64)
+            firsts = [int(positions[0])] if (np.diff(positions) == 1).all() else []
+        homes = [(self._batch_round(first), range(first, first + count)) for first in firsts]
+        spans = [(len(home), span) for home, span in homes if span.stop <= home.stop]
+        return min(spans, key=lambda each: each[0])[1] if spans else None  # A whole batch first.
+
+    def read_batch(self, number: int) -> Any:
+        return next(batches.read_consecutive(self.shelf, range(number, number + 1)))
+
+    def read_batches(
+        self, numbers: Iterable[int] | Indices, share: tuple[int, int] = (0, 1)
+    ) -> Iterator[Any]:
+        """Stored batches in any order, read ahead. `share` keeps one rank's slice of each."""
+        array = numbers if isinstance(numbers, np.ndarray) else np.fromiter(numbers, np.int64)
+        if share[1] == 1 or self.manifest.stacked:
+            return batches.read_batches(self.shelf, array, share)
+        axis, lengths = self.require_sample_axis(), map(self.partition.length, map(int, array))
+        rows = (slice(*share_of(length, *share)) for length in lengths)
+        return map(slice_batch, batches.read_batches(self.shelf, array), repeat(axis), rows)
 
     def read_span(self, positions: range) -> Any:
         """Consecutive samples of one batch: all of it, or a rank's slice."""
-        batch = int(self.partition.batch_at(positions.start))
-        start = self.partition.start(batch)
-        if positions == range(start, self.partition.start(batch + 1)):
-            return next(self.read_window(range(batch, batch + 1)))
-        self.require_sample_axis()
-        shard, number = self._locate(batch)
-        fields = shard.read_rows(number, positions.start - start, positions.stop - start)
-        return _one_batch(shard.structure, fields)
-
-    def read_joined(self, batches: range) -> Any:
-        """The batches of a window as one batch."""
-        shard, first = self._locate(batches.start)
-        if shard.only_sample_form is None:
-            raise ValueError(f"{shard.name}: its samples differ in shape, so they form no table.")
-        count = self.partition.start(batches.stop) - self.partition.start(batches.start)
-        return _one_batch(shard.structure, shard.read_rows(first, 0, count))
+        number = int(self.partition.batch_at(positions.start))
+        if positions == (batch := self._batch_round(positions.start)):
+            return self.read_batch(number)
+        start, stop = positions.start - batch.start, positions.stop - batch.start
+        if not self.manifest.stacked:
+            axis = self.require_sample_axis()
+            return slice_batch(self.read_batch(number), axis, slice(start, stop))
+        rows = np.array([start]), np.array([stop])
+        return next(batches.read_apart(self.shelf, np.array([number]), rows))
 
     def read_scattered(self, positions: Indices) -> Any:
         """Samples from anywhere, as one batch."""
-        (_, structure, fields), *others = self._gather(positions)
-        if others:
-            raise ValueError(
-                f"The samples of {self.store.location} differ in shape or structure from batch to "
-                "batch, so they cannot be stacked anew. Pass a collate_fn that pads them."
-            )
-        return _one_batch(structure, fields)
+        self.require_sample_axis()
+        return gather(self.shelf, positions).batch()
 
     def read_samples(self, positions: Indices) -> list[Any]:
-        samples: list[Any] = [None] * len(positions)
-        for places, structure, fields in self._gather(positions):
-            assembled = assemble(structure, map(along_first_axis, fields))
-            for place, sample in zip(places.tolist(), assembled, strict=False):
-                samples[place] = sample
-        return samples
+        self.require_sample_axis()
+        return gather(self.shelf, positions).samples()
 
-    def require_sample_axis(self) -> None:
-        if not self.manifest.sample_axis:
+    def require_sample_axis(self) -> Axis:
+        if self.manifest.axis is None:
             raise ValueError(
-                f"The batches of {self.store.location} have no leading sample axis, so they can "
-                "only be read whole, not by sample or split across ranks. Pack with a collate_fn "
-                "that gives every field one row for each sample."
+                f"The batches of {self.location} have no leading sample axis, so they can only be "
+                "read whole, not by sample or split across ranks. Give ranks whole batches with "
+                "split='batches', or pack with a collate_fn that gives every field one row for "
+                "each sample."
+            )
+        return self.manifest.axis
+
+    def require_known_order(self) -> None:
+        self.require_sample_axis()
+        if not self.manifest.in_order:
+            raise ValueError(
+                f"The collate_fn that {self.location} was packed with reorders or mixes the "
+                "samples of a batch, so they cannot be found by their index. Read whole batches, "
+                "or pack with a collate_fn that keeps their order, and sort after loading."
             )
 
-    def _locate(self, batch: int) -> tuple[Shard, int]:
-        number = bisect_right(self._first_batches, batch) - 1
-        return self.shard(number), batch - self._first_batches[number]
+    @cached_property
+    def _positions(self) -> Indices:
+        return self.partition.positions()
 
-    def _gather(self, positions: Indices) -> list[tuple[Array, Node, list[Array]]]:
-        """Samples in groups of one structure and shape, each with its places in `positions`."""
-        self.require_sample_axis()
-        positions = positions.astype(np.int64)
-        batches = self.partition.batch_at(positions)
-        rows = positions - self.partition.starts(batches)
-        numbers = np.searchsorted(self._first_batches, batches, "right") - 1
-        batches -= np.take(self._first_batches, numbers)
+    @cached_property
+    def _has_repeats(self) -> bool:
+        if not isinstance(self.partition, ChosenPartition):
+            return False
+        return bool(np.count_nonzero(self._positions >= 0) < self.partition.total)
 
-        forms = {self.shard(number).only_sample_form for number in set(numbers.tolist())}
-        if len(forms) == 1 and None not in forms:
-            return [(np.arange(len(rows)), *self._gather_alike(numbers, batches, rows))]
-        groups: dict[str, list[int]] = {}
-        for place, number in enumerate(numbers.tolist()):
-            groups.setdefault(self.shard(number).sample_form(batches[place]), []).append(place)
-        return [
-            (places, *self._gather_alike(numbers[places], batches[places], rows[places]))
-            for places in map(np.array, groups.values())
-        ]
+    @cached_property
+    def _by_sample(self) -> Array:
+        return np.argsort(self.partition.indices(), kind="stable")
 
-    def _gather_alike(
-        self, numbers: Array, batches: Array, rows: Array
-    ) -> tuple[Node, list[Array]]:
-        first = self.shard(int(numbers[0]))
-        fields = [
-            np.empty((len(rows), *shape[1:]), NUMPY_DTYPES[dtype])
-            for shape, dtype in zip(first.shapes(batches[0]), first.dtypes, strict=True)
-        ]
-        for number in set(numbers.tolist()):
-            places = np.flatnonzero(numbers == number)
-            self.shard(number).gather(batches[places], rows[places], fields, places)
-        return first.structure, fields
-
-
-def _one_batch(structure: Node, fields: list[Array]) -> Any:
-    return next(assemble(structure, ([values] for values in fields)))
+    def _batch_round(self, position: int) -> range:
+        number = int(self.partition.batch_at(position))
+        return range(self.partition.start(number), self.partition.start(number + 1))

@@ -2,20 +2,25 @@
 
 import operator
 from collections.abc import Iterator, Sequence
-from itertools import chain
 from typing import Any
 
 import numpy as np
+import torch
 from torch.utils.data import Dataset
 
+from fmgd_torch.chosen_partition import ChosenPartition, warn_if_unfair
 from fmgd_torch.files import StrPath
 from fmgd_torch.frameworks import refuse_lightning_shuffling
-from fmgd_torch.packs.format.structure import Array
+from fmgd_torch.packs.format.fields import Array
+from fmgd_torch.packs.reading.batches import consecutive_windows
 from fmgd_torch.packs.reading.contents import Contents
 from fmgd_torch.packs.reading.loader import PackedLoader, make_loader
+from fmgd_torch.packs.reading.loader_partition import partition_for
 from fmgd_torch.packs.reading.read_ahead import read_ahead
-from fmgd_torch.packs.reading.storage import LocalStore, open_store
+from fmgd_torch.packs.reading.shard import Shard
+from fmgd_torch.packs.reading.shelf import Shelf
 from fmgd_torch.partition import Mode
+from fmgd_torch.ranks import Shares, Split
 
 
 class PackedShardDataset(Dataset[Any]):
@@ -27,17 +32,27 @@ class PackedShardDataset(Dataset[Any]):
     Args:
         path: A pack's folder, or its fsspec URL.
         storage_options: For a URL, what its fsspec filesystem needs, such as credentials.
+        mmap: Hand out views of a private memory map, in place of copies. They are still the
+            caller's to change. A file that is cut short under a live map kills the process.
+        cache: For a URL, a folder in which to keep the shards, so that each is fetched once.
 
     Raises:
         PackError: If the pack is damaged, here or when the damaged part is read.
     """
 
-    def __init__(self, path: StrPath, *, storage_options: dict[str, Any] | None = None) -> None:
-        store = open_store(path, storage_options)
-        self._contents = Contents(store)
-        if isinstance(store, LocalStore):  # Better now than an hour into the epoch.
-            for entry in self._contents.manifest.shards:
-                store.identity(entry)
+    def __init__(
+        self,
+        path: StrPath,
+        *,
+        storage_options: dict[str, Any] | None = None,
+        mmap: bool = False,
+        cache: StrPath | None = None,
+    ) -> None:
+        shelf = Shelf(path, storage_options, mmap, cache)
+        self._contents = Contents(shelf)
+        if not shelf.is_remote:  # Better now than an hour into the epoch.
+            for entry in shelf.manifest.shards:
+                shelf.store.open(entry)
 
     def __len__(self) -> int:
         refuse_lightning_shuffling()
@@ -45,15 +60,13 @@ class PackedShardDataset(Dataset[Any]):
 
     def __getitem__(self, index: int) -> Any:
         batch = _checked_index(index, len(self._contents.partition), "batches")
-        return next(self._contents.read_window(range(batch, batch + 1)))
+        return self._contents.read_batch(batch)
 
     def __iter__(self) -> Iterator[Any]:
-        contents, store = self._contents, self._contents.store
-        windows = contents.windows(0, len(self), store.window_bytes)
-        return chain.from_iterable(read_ahead(contents.read_window, windows, store.threads))
+        return self._contents.read_batches(np.arange(len(self._contents.partition)))
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._contents.store.location!r})"
+        return f"{type(self).__name__}({self._contents.location!r})"
 
     @property
     def num_samples(self) -> int:
@@ -68,7 +81,7 @@ class PackedShardDataset(Dataset[Any]):
     @property
     def samples(self) -> "PackedSamples":
         """The samples one by one, numbered as in the dataset that was packed."""
-        self._contents.require_sample_axis()
+        self._contents.require_known_order()
         return PackedSamples(self._contents)
 
     def loader(
@@ -79,30 +92,25 @@ class PackedShardDataset(Dataset[Any]):
         num_batches: int | None = None,
         seed: int | None = None,
         drop_last: bool = False,
+        split: Split = "samples",
         rank: int | None = None,
         world_size: int | None = None,
+        device: str | torch.device | None = None,
         **loader_options: Any,
     ) -> PackedLoader:
         """A DataLoader over this pack, which can be saved and resumed at any batch.
 
         The named options are those of `FixedPartitionSampler`, and default to the pack's own.
         `"fixed"` and `"reordered"` read the stored batches, so their batching cannot change,
-        and `seed` can only change the order of `"reordered"`. The other options are DataLoader's.
+        and `seed` can only change the order of `"reordered"`. Batches are copied to `device`
+        ahead of the step that takes them. The other options are DataLoader's.
         Workers are seldom needed: without them, threads read ahead.
         """
-        return make_loader(
-            self._contents,
-            {
-                "mode": mode,
-                "batch_size": batch_size,
-                "num_batches": num_batches,
-                "seed": seed,
-                "drop_last": drop_last,
-                "rank": rank,
-                "world_size": world_size,
-            },
-            loader_options,
-        )
+        partition = partition_for(self._contents, mode, batch_size, num_batches, seed, drop_last)
+        if not isinstance(partition, ChosenPartition):  # Those had their warning when packed.
+            warn_if_unfair(partition)
+        shares = Shares(partition, split, rank, world_size)
+        return make_loader(self._contents, shares, device, loader_options)
 
 
 class PackedSamples(Dataset[Any]):
@@ -119,7 +127,7 @@ class PackedSamples(Dataset[Any]):
 
     def __getitems__(self, indices: Sequence[int]) -> list[Any]:
         checked = [_checked_index(index, len(self), "samples") for index in indices]
-        return self._contents.read_samples(self._contents.positions[checked])
+        return self._contents.read_samples(self._contents.positions_of(checked))
 
 
 def contents_of(packed: PackedShardDataset) -> Contents:
@@ -134,13 +142,25 @@ def read_runs(packed: PackedShardDataset) -> Iterator[tuple[Any, Array]]:
     """
     contents = contents_of(packed)
     contents.require_sample_axis()
+    shelf = contents.shelf
 
     def read(window: range) -> tuple[Any, Array]:
         starts = contents.partition.starts(np.arange(window.start, window.stop + 1))
-        return contents.read_joined(window), starts - starts[0]
+        number, first = shelf.locate(window.start)
 
-    windows = contents.windows(0, len(packed), contents.store.window_bytes)
-    return read_ahead(read, windows, contents.store.threads)
+        def join(shard: Shard) -> Any:
+            if shard.only_sample_form is None or not contents.manifest.stacked:
+                raise ValueError(
+                    f"{shard.file.name}: its samples differ in shape, so they form no table."
+                )
+            fields = shard.read_rows(first, int(starts[-1] - starts[0]))
+            return next(shard.assemble([values] for values in fields))
+
+        return shelf.use(number, join), starts - starts[0]
+
+    threads = 4 if shelf.streams else 1
+    windows = consecutive_windows(shelf, range(len(contents.partition)))
+    return read_ahead(read, windows, threads, threads + 1)
 
 
 def _checked_index(index: int, length: int, things: str) -> int:

@@ -1,47 +1,28 @@
 """A DataLoader over a pack, in any mode and on any number of ranks."""
 
-import copy
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import cached_property
-from itertools import chain
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch.utils.data import DataLoader, Dataset
 
-from fmgd_torch.nests import map_tensors
-from fmgd_torch.packs.format.shard import BLOCK_BYTES
+from fmgd_torch.devices import choose_device
 from fmgd_torch.packs.reading.contents import Contents
-from fmgd_torch.packs.reading.read_ahead import read_ahead
-from fmgd_torch.partition import Indices
+from fmgd_torch.packs.reading.steps import Steps, as_read
 from fmgd_torch.position import Position
-from fmgd_torch.ranks import share_of
-from fmgd_torch.sampler import FixedPartitionSampler
+from fmgd_torch.ranks import Shares
+from fmgd_torch.sampler import IndexSampler
+from fmgd_torch.transfer import deliver
 
-# The positions in the pack of one step's samples.
-Request = range | Indices
-
-
-class _RequestSampler(FixedPartitionSampler):
-    """Yields positions in place of indices, so that stored batches need no index at all."""
-
-    def __init__(self, contents: Contents, **options: Any) -> None:
-        super().__init__(contents.partition.size, **options)
-        self._contents, self._partition = contents, self._shares.partition
-        self._position = Position(self._shares, pack_seed=contents.partition.seed)
-        if not self._partition.keeps_batches or self._shares.ranks()[1] > 1:
-            contents.require_sample_axis()
-
-    def _batches(self, epoch: int, first_step: int) -> Iterator[Any]:
-        spans = self._shares.spans(epoch, first_step)
-        if self._partition.keeps_batches:
-            return (range(start, stop) for start, stop in spans)
-        indices, positions = self._indices(epoch), self._contents.positions
-        return (positions[indices[start:stop]] for start, stop in spans)
+_WORKER_OPTIONS = (
+    *("num_workers", "timeout", "worker_init_fn", "multiprocessing_context", "generator"),
+    *("prefetch_factor", "persistent_workers", "in_order"),
+)
 
 
-class _Reader(Dataset[Any]):
+class _ByIndex(Dataset[Any]):
+    """Reads by the dataset's indices, for a loader that a framework has built from ours."""
+
     def __init__(self, contents: Contents, by_sample: bool) -> None:
         self.contents, self.by_sample = contents, by_sample
 
@@ -49,129 +30,88 @@ class _Reader(Dataset[Any]):
         return self.contents.partition.size
 
     def __getitem__(self, index: int) -> Any:
-        """For a look at `loader.dataset`. The loader itself asks for whole batches."""
-        return self.contents.read_samples(self.contents.positions[[index]])[0]
+        self.contents.require_known_order()
+        return self.contents.read_samples(self.contents.positions_of([index]))[0]
 
-    def __getitems__(self, request: Request) -> Any:
+    def __getitems__(self, indices: Sequence[int]) -> Any:
+        contents = self.contents
         if self.by_sample:
-            return self.contents.read_samples(np.asarray(request))
-        if isinstance(request, range):
-            return self.contents.read_span(request)
-        return self.contents.read_scattered(request)
+            return contents.read_samples(contents.positions_of(indices))
+        if span := contents.span_of(indices):
+            return contents.read_span(span)
+        return contents.read_scattered(contents.positions_of(indices))
 
 
 class PackedLoader(DataLoader[Any]):
     """Made by `PackedShardDataset.loader`. Its position is that of the batches handed out."""
 
-    dataset: _Reader
-    batch_sampler: _RequestSampler
+    dataset: _ByIndex
 
-    def __init__(self, dataset: _Reader, **options: Any) -> None:
+    def __init__(
+        self,
+        dataset: _ByIndex,
+        *,
+        shares: Shares,
+        position: Position,
+        device: torch.device | None = None,
+        **options: Any,
+    ) -> None:
         super().__init__(dataset, **options)
-        self._options = options
+        # Lightning rebuilds a loader from the attributes that are named as its arguments.
+        self.shares, self.position, self.device = shares, position, device
+        self._steps: tuple[tuple[Any, ...], Steps] | None = None
 
     def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
-        read = self._read_in_workers if self.num_workers else self._read_in_threads
-        return self.batch_sampler._position.run(read)
+        if type(self.batch_sampler) is not IndexSampler:  # A framework wants to see each index.
+            if _cuts_batches(self.shares):
+                self.dataset.contents.require_known_order()
+            return deliver(super().__iter__(), self.device)
+        return self.position.run(self._batches)
 
     def set_epoch(self, epoch: int, start_batch: int = 0) -> None:
         """As `FixedPartitionSampler.set_epoch`."""
-        self.batch_sampler.set_epoch(epoch, start_batch)
+        self.position.set_epoch(epoch, start_batch)
 
     def state_dict(self) -> dict[str, Any]:
         """The settings and the position, exact with any number of workers."""
-        return self.batch_sampler.state_dict()
+        return self.position.state_dict()
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """As `FixedPartitionSampler.load_state_dict`."""
-        self.batch_sampler.load_state_dict(state_dict)
+        self.position.load_state_dict(state_dict)
 
-    @cached_property
-    def _workers(self) -> DataLoader[Any]:
-        # Workers run ahead of training, so they get a sampler of their own.
-        options = {**self._options, "batch_sampler": copy.copy(self.batch_sampler)}
-        options["batch_sampler"]._position = Position(self.batch_sampler._shares)
-        return DataLoader(self.dataset, **options)
-
-    def _read_in_workers(self, epoch: int, first_step: int) -> Iterable[Any]:
-        assert isinstance(self._workers.batch_sampler, _RequestSampler)
-        self._workers.batch_sampler.set_epoch(epoch, first_step)
-        return self._workers
-
-    def _read_in_threads(self, epoch: int, first_step: int) -> Iterable[Any]:
-        contents = self.dataset.contents
-        batches: Iterable[Any]
-        if self._reads_windows():
-            windows = contents.windows(first_step, len(self), contents.store.window_bytes)
-            reads = read_ahead(self._window_reader(), windows, contents.store.threads)
-            batches = chain.from_iterable(reads)
-        elif contents.is_quick_to_read():
-            batches = map(self.dataset.__getitems__, self.batch_sampler._batches(epoch, first_step))
-        else:
-            requests = self.batch_sampler._batches(epoch, first_step)
-            batches = read_ahead(self.dataset.__getitems__, requests, contents.store.threads)
-        if self.dataset.by_sample:
-            batches = map(self.collate_fn, batches)
-        if self.pin_memory and torch.cuda.is_available():
-            batches = (map_tensors(torch.Tensor.pin_memory, batch) for batch in batches)
-        return batches
-
-    def _reads_windows(self) -> bool:
-        """Whether to read many whole batches at once, and not each step's samples alone."""
-        if self.batch_sampler._partition.mode != "fixed" or self.dataset.by_sample:
-            return False
-        world_size = self.batch_sampler._shares.ranks()[1]
-        # Whole blocks are read, so a slice smaller than a few of them saves nothing.
-        return world_size == 1 or self.dataset.contents.nbytes / len(self) < 4 * BLOCK_BYTES
-
-    def _window_reader(self) -> Callable[[range], Iterator[Any]]:
-        contents = self.dataset.contents
-        rank, world_size = self.batch_sampler._shares.ranks()
-        if world_size == 1:
-            return contents.read_window
-        contents.require_sample_axis()
-
-        def read_share(window: range) -> Iterator[Any]:
-            lengths = map(contents.partition.length, window)
-            rows = [slice(*share_of(length, rank, world_size)) for length in lengths]
-            return contents.read_window(window, rows)
-
-        return read_share
+    def _batches(self, epoch: int, first_step: int) -> Iterator[Any]:
+        # As in any DataLoader, these attributes may be set between epochs.
+        collate_fn = self.collate_fn if self.dataset.by_sample else None
+        options = {name: getattr(self, name) for name in _WORKER_OPTIONS}
+        if self._steps is None or self._steps[0] != (collate_fn, options):
+            steps = Steps(self.dataset.contents, self.shares, collate_fn, options)
+            self._steps = (collate_fn, options), steps
+        return deliver(self._steps[1].read(epoch, first_step), self.device, self.pin_memory)
 
 
 def make_loader(
-    contents: Contents, sampler_options: dict[str, Any], loader_options: dict[str, Any]
+    contents: Contents, shares: Shares, device: str | torch.device | None, options: dict[str, Any]
 ) -> PackedLoader:
-    if taken := sorted({"shuffle", "sampler", "batch_sampler"} & set(loader_options)):
+    if taken := sorted({"shuffle", "sampler", "batch_sampler"} & set(options)):
         raise ValueError(f"A pack's loader orders its own batches. Use mode=, not {taken[0]}=.")
-    stored = contents.partition
-    options = {name: value for name, value in sampler_options.items() if value is not None}
-    if "batch_size" not in options and "num_batches" not in options:
-        options |= {"batch_size": stored.batch_size, "num_batches": stored.num_batches}
-    sampler = _RequestSampler(contents, **{"seed": stored.seed, **options})
-    _refuse_other_batches(sampler, contents)
-    collate_fn = loader_options.pop("collate_fn", None)
+    collate_fn = options.pop("collate_fn", None)
+    if collate_fn is not None or _cuts_batches(shares):
+        contents.require_sample_axis()
+    chosen = None if device is None else choose_device(device)
+    position = Position(shares, pack_seed=contents.partition.seed)
     return PackedLoader(
-        _Reader(contents, by_sample=collate_fn is not None),
-        batch_sampler=sampler,
-        collate_fn=collate_fn or _as_read,
-        **loader_options,
+        _ByIndex(contents, by_sample=collate_fn is not None),
+        shares=shares,
+        position=position,
+        device=None if chosen and chosen.type == "cpu" and collate_fn is None else chosen,
+        batch_sampler=IndexSampler(shares, position),
+        collate_fn=collate_fn or as_read,
+        **options,
     )
 
 
-def _refuse_other_batches(sampler: _RequestSampler, contents: Contents) -> None:
-    wanted, stored = sampler._partition, contents.partition
-    if not wanted.keeps_batches:
-        return
-    steps = np.arange(len(wanted) + 1)
-    same_sizes = np.array_equal(wanted.starts(steps), stored.starts(steps))
-    if not same_sizes or (wanted.mode == "fixed" and wanted.seed != stored.seed):
-        raise ValueError(
-            f"{contents.store.location} was packed with {stored.describe()}, and "
-            f"mode={wanted.mode!r} reads those batches, so it cannot use {wanted.describe()}. "
-            "Leave these options out, or pack again."
-        )
-
-
-def _as_read(batch: Any) -> Any:
-    return batch
+def _cuts_batches(shares: Shares) -> bool:
+    """Whether a step is anything other than a whole stored batch."""
+    slices = shares.split == "samples" and shares.ranks()[1] > 1
+    return slices or not shares.partition.keeps_batches

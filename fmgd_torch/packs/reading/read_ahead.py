@@ -1,61 +1,37 @@
 """Reading in background threads, in order."""
 
-import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
-from io import FileIO
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future
 from typing import TypeVar
+
+from fmgd_torch.background import Background
+from fmgd_torch.packs.reading.local import keep_last_file_open
 
 Request = TypeVar("Request")
 Result = TypeVar("Result")
 
-_thread = threading.local()
+_AT_ONCE = 8
 
 
 def read_ahead(
-    read: Callable[[Request], Result], requests: Iterable[Request], threads: int
+    read: Callable[[Request], Result], requests: Iterable[Request], threads: int, ahead: int
 ) -> Iterator[Result]:
-    """Like `map`, but a bounded number of reads ahead. Dropping the iterator ends the threads."""
-    pool = ThreadPoolExecutor(threads, "fmgd-read", initializer=_start_thread)
+    """Like `map`, but `ahead` reads ahead. Dropping the iterator ends the threads."""
     pending: deque[Future[Result]] = deque()
-    try:
+    with Background(threads, keep_last_file_open) as pool:
         for request in requests:
             pending.append(pool.submit(read, request))
-            if len(pending) > threads + 1:
+            if len(pending) > ahead:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
-def opened(path: Path) -> AbstractContextManager[FileIO]:
-    """Open a file to read. One of our threads keeps its last file, until the thread ends.
-
-    The system only reads ahead well in a file that stays open.
-    """
-    last: _LastFile | None = getattr(_thread, "last", None)
-    if last is None:
-        return FileIO(path)
-    if last.file is None or last.file.name != path:
-        last.close()
-        last.file = FileIO(path)
-    return nullcontext(last.file)
-
-
-class _LastFile:
-    file: FileIO | None = None
-
-    def close(self) -> None:
-        if self.file is not None:
-            self.file.close()
-            self.file = None
-
-    __del__ = close
-
-
-def _start_thread() -> None:
-    _thread.last = _LastFile()
+def read_each(
+    read: Callable[[Request], Result], requests: Sequence[Request], *, at_once: bool
+) -> Iterator[Result]:
+    """Like `map`. With `at_once`, several requests wait for the network together."""
+    if at_once and len(requests) > 1:
+        return read_ahead(read, requests, _AT_ONCE, _AT_ONCE)
+    return map(read, requests)

@@ -10,7 +10,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from fmgd_torch import PackedShardDataset, pack
-from fmgd_torch.packs.reading.storage import LocalStore
+from fmgd_torch.packs.reading.local import LocalFile
 from tests.same import assert_same
 
 
@@ -84,13 +84,13 @@ def test_300_shards_with_few_open_files(tmp_path):
 def test_a_rank_reads_about_its_share(tmp_path, monkeypatch):
     photos = TensorDataset(torch.zeros(200, 3, 64, 64, dtype=torch.uint8), torch.arange(200))
     packed = pack(photos, tmp_path / "p", 100)
-    sizes, read = [], LocalStore.read
+    sizes, read = [], LocalFile.read
 
-    def counting(store, shard, start, stop):
+    def counting(file, start, stop):
         sizes.append(stop - start)
-        return read(store, shard, start, stop)
+        return read(file, start, stop)
 
-    monkeypatch.setattr(LocalStore, "read", counting)
+    monkeypatch.setattr(LocalFile, "read", counting)
     assert [len(y) for _, y in packed.loader(rank=1, world_size=4)] == [25, 25]
     assert 0.25 <= sum(sizes) / photos.tensors[0].nbytes < 0.28
 

@@ -6,7 +6,7 @@ import torch
 from torch.utils.data import TensorDataset
 
 from fmgd_torch import PackedShardDataset, PackError, pack
-from fmgd_torch.packs.reading import storage
+from fmgd_torch.packs.reading import remote as storage
 from tests.packs.reading.serving import serving
 from tests.same import assert_same
 

@@ -1,0 +1,120 @@
+"""Reading one rank's steps of an epoch, in threads or through DataLoader's workers."""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import accumulate
+from operator import methodcaller
+from typing import Any
+
+import numpy as np
+from torch.utils.data import DataLoader, Dataset
+
+from fmgd_torch.packs.reading.contents import Contents
+from fmgd_torch.packs.reading.gathering import Gathered, gather_steps, samples_in_a_window
+from fmgd_torch.packs.reading.picking import Picked
+from fmgd_torch.partition import Indices
+from fmgd_torch.ranks import Shares
+
+# What a worker is sent for a step: the positions to read, or samples that have been read.
+_Request = range | Indices | Gathered | Picked
+
+
+class Steps:
+    """Takes DataLoader's options. `collate_fn` is None where batches need no collating."""
+
+    def __init__(
+        self,
+        contents: Contents,
+        shares: Shares,
+        collate_fn: Callable[[list[Any]], Any] | None,
+        worker_options: dict[str, Any],
+    ) -> None:
+        self._contents, self._shares, self._collate_fn = contents, shares, collate_fn
+        self._requests = _Requests()
+        self._workers = None
+        # Workers would ask a server for each batch apart. So this process reads a remote pack,
+        # many batches at a time, and leaves them only the collating.
+        if worker_options["num_workers"] and (collate_fn or not contents.shelf.is_remote):
+            self._workers = DataLoader(
+                _WorkerReader(contents, by_sample=collate_fn is not None),
+                batch_sampler=self._requests,
+                collate_fn=collate_fn or as_read,
+                **worker_options,
+            )
+
+    def read(self, epoch: int, first_step: int) -> Iterable[Any]:
+        contents, shares = self._contents, self._shares
+        if self._workers is not None:
+            self._requests.next_pass = self._for_workers(epoch, first_step)
+            return self._workers
+        if self._collate_fn:
+            gathered = gather_steps(contents.shelf, self._windows(epoch, first_step), stack=False)
+            return map(self._collate_fn, map(methodcaller("samples"), gathered))
+        if not shares.partition.keeps_batches:
+            return gather_steps(contents.shelf, self._windows(epoch, first_step), stack=True)
+        share = shares.ranks() if shares.split == "samples" else (0, 1)
+        return contents.read_batches(shares.batches(epoch)[first_step:], share)
+
+    def _for_workers(self, epoch: int, first_step: int) -> Iterator[_Request]:
+        shelf = self._contents.shelf
+        if shelf.is_remote:
+            yield from gather_steps(shelf, self._windows(epoch, first_step), stack=False)
+        elif self._shares.partition.keeps_batches:
+            yield from (range(*span) for span in self._shares.spans(epoch, first_step))
+        else:
+            for positions, bounds in self._windows(epoch, first_step):
+                yield from np.split(positions, bounds[1:-1])
+
+    def _windows(self, epoch: int, first_step: int) -> Iterator[tuple[Indices, list[int]]]:
+        """The positions of some steps' samples, and the bounds between those steps."""
+        partition, shelf = self._shares.partition, self._contents.shelf
+        indices = None if partition.keeps_batches else partition.indices(epoch)
+        for spans in _groups(self._shares.spans(epoch, first_step), samples_in_a_window(shelf)):
+            if indices is None:
+                positions = np.concatenate([np.arange(start, stop) for start, stop in spans])
+            else:
+                drawn = np.concatenate([indices[start:stop] for start, stop in spans])
+                positions = self._contents.positions_of(drawn)
+            yield positions, [0, *accumulate(stop - start for start, stop in spans)]
+
+
+def as_read(batch: Any) -> Any:
+    return batch
+
+
+class _Requests(Iterable[Any]):
+    """The workers' batch sampler. It holds no position, because workers run ahead of training."""
+
+    next_pass: Iterator[_Request] | None = None
+
+    def __iter__(self) -> Iterator[_Request]:
+        # Taken at the first `next`: DataLoader makes an iterator that it never starts.
+        requests, self.next_pass = self.next_pass, None
+        yield from requests or ()
+
+
+class _WorkerReader(Dataset[Any]):
+    def __init__(self, contents: Contents, by_sample: bool) -> None:
+        self._contents, self._by_sample = contents, by_sample
+
+    def __getitems__(self, request: _Request) -> Any:
+        if isinstance(request, Gathered | Picked):
+            return request.samples()
+        if self._by_sample:
+            return self._contents.read_samples(np.asarray(request))
+        if isinstance(request, range):
+            return self._contents.read_span(request)
+        return self._contents.read_scattered(request)
+
+
+def _groups(spans: Iterable[tuple[int, int]], samples: int) -> Iterator[list[tuple[int, int]]]:
+    """As many spans at a time as hold no more than `samples`, and one at the least."""
+    group: list[tuple[int, int]] = []
+    count = 0
+    for start, stop in spans:
+        if group and count + stop - start > samples:
+            yield group
+            group, count = [], 0
+        group.append((start, stop))
+        count += stop - start
+    if group:
+        yield group

@@ -1,0 +1,195 @@
+"""Checked reads from one stored tensor, as bytes."""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from fmgd_torch.packs.format.errors import damaged
+from fmgd_torch.packs.format.fields import Array
+from fmgd_torch.packs.format.shard import block_checksums
+from fmgd_torch.packs.reading.local import LocalFile
+from fmgd_torch.packs.reading.read_ahead import read_each
+from fmgd_torch.packs.reading.remote import RemoteFile
+
+File = LocalFile | RemoteFile
+
+_CHECK_BYTES = 4 * 2**20
+_LARGE_ROW_BYTES = 2**12  # Copying such a row takes longer than a turn of a Python loop.
+
+
+class StoredTensor:
+    """Ranges count from the tensor's first byte, and come in rising order.
+
+    `read` checks whatever it reads. On a local file, the other methods trust a block that has
+    passed, until `forget_checks`. Where they are given `mapped`, the whole file in memory, they
+    take their bytes from that.
+
+    Args:
+        what_is_at: Names the data at a byte, for an error.
+    """
+
+    def __init__(
+        self,
+        file: File,
+        place: range,
+        checksums: bytes,
+        block_bytes: int,
+        what_is_at: Callable[[int], str],
+    ) -> None:
+        self._file, self._start, self.nbytes = file, place.start, len(place)
+        self._checksums, self._block, self._what_is_at = checksums, block_bytes, what_is_at
+        self._keep: bool | None = None if isinstance(file, RemoteFile) else False
+        self._kept: Array | None = None
+        self.forget_checks()
+
+    def forget_checks(self) -> None:
+        self._passed = bytearray(len(self._checksums) // 8)
+
+    @property
+    def has_passed(self) -> bool:
+        return 0 not in self._passed
+
+    def check(self) -> None:
+        for start in range(0, self.nbytes, step := 4 * self._file.run_bytes):
+            self._read_blocks(start, min(start + step, self.nbytes))
+
+    def read(self, start: int, stop: int, mapped: Array | None = None) -> Array:
+        if mapped is not None:
+            return self.read_ranges([start], [stop], mapped)[0]
+        self._require_inside(start, stop)
+        if start == stop:
+            return np.empty(0, np.uint8)
+        data, low = self._read_round(start, stop)
+        wanted = data[start - low : stop - low]
+        # A few labels should not keep a whole block alive.
+        return wanted.copy() if 2 * len(wanted) < len(data) or data is self._kept else wanted
+
+    def read_ranges(
+        self, starts: list[int], stops: list[int], mapped: Array | None = None
+    ) -> list[Array]:
+        """No two of the results share memory, unless they are mapped and their ranges overlap."""
+        self._require_inside(min(starts), max(stops))
+        if isinstance(self._file, RemoteFile):
+            return self._fetch_ranges(starts, stops)
+        ranges = list(zip(starts, stops, strict=True))
+        if mapped is None and sum(stops) - sum(starts) >= 4 * self._block * len(ranges):
+            return [self.read(start, stop) for start, stop in ranges]
+        self._check_once(ranges)
+        if mapped is not None:
+            data = mapped[self._start :]
+            return [data[start:stop] for start, stop in ranges]
+        buffers = [np.empty(stop - start, np.uint8) for start, stop in ranges]
+        self._file.read_into([self._start + start for start in starts], buffers)
+        return buffers
+
+    def gather(self, starts: Array, rows: Array, places: Array, mapped: Array | None) -> None:
+        """Fill `rows[places]`, each from its start. `rows` is a matrix of bytes."""
+        size = rows.shape[1]
+        if isinstance(self._file, RemoteFile):
+            for part, (data, low) in self._read_runs(starts, starts + size, self._read_round):
+                _copy_rows(data, starts[part] - low, rows, places[part])
+            return
+        if mapped is not None:
+            self._check_rows_once(starts, size)
+            _copy_rows(mapped[self._start :], starts, rows, places)
+        elif (
+            size < _LARGE_ROW_BYTES and starts[-1] - starts[0] < len(starts) * self._file.gap_bytes
+        ):
+            for part, (data, low) in self._read_runs(starts, starts + size, self._read_trusting):
+                _copy_rows(data, starts[part] - low, rows, places[part])
+        else:
+            self._check_rows_once(starts, size)
+            memory = rows.reshape(-1).data
+            buffers = (memory[low : low + size] for low in (places * size).tolist())
+            self._file.read_into((self._start + starts).tolist(), buffers)
+
+    def _fetch_ranges(self, starts: list[int], stops: list[int]) -> list[Array]:
+        return [
+            data[start - low : stop - low].copy()
+            for part, (data, low) in self._read_runs(
+                np.array(starts), np.array(stops), self._read_round
+            )
+            for start, stop in zip(starts[part], stops[part], strict=True)
+        ]
+
+    def _read_runs(
+        self, starts: Array, stops: Array, read: Callable[[int, int], tuple[Array, int]]
+    ) -> Iterator[tuple[slice, tuple[Array, int]]]:
+        """Join ranges that lie close. For each run: which they are, and what `read` makes of it."""
+        file, remote = self._file, isinstance(self._file, RemoteFile)
+        pieces = np.arange(starts[0] + file.run_bytes, starts[-1] + 1, file.run_bytes)
+        cuts = {0, len(starts), *np.searchsorted(starts, pieces).tolist()}
+        if remote and self._whole() is None:
+            cuts.update((np.flatnonzero(starts[1:] - stops[:-1] > file.gap_bytes) + 1).tolist())
+        parts = [slice(*pair) for pair in pairwise(sorted(cuts))]
+
+        def read_run(part: slice) -> tuple[slice, tuple[Array, int]]:
+            return part, read(int(starts[part.start]), int(stops[part].max()))
+
+        return read_each(read_run, parts, at_once=remote)
+
+    def _read_trusting(self, start: int, stop: int) -> tuple[Array, int]:
+        if self._passed.find(0, start // self._block, -(-stop // self._block)) >= 0:
+            return self._read_blocks(start, stop)
+        return self._file.read(self._start + start, self._start + stop), start
+
+    def _read_round(self, start: int, stop: int) -> tuple[Array, int]:
+        """Checked bytes that cover a range, and where they start."""
+        whole = self._whole()
+        return self._read_blocks(start, stop) if whole is None else (whole, 0)
+
+    def _whole(self) -> Array | None:
+        if self._keep is None:
+            assert isinstance(self._file, RemoteFile)
+            self._keep = self._file.is_worth_keeping(self.nbytes)
+        if self._keep and self._kept is None:
+            self._kept, _ = self._read_blocks(0, self.nbytes)
+        return self._kept
+
+    def _read_blocks(self, start: int, stop: int) -> tuple[Array, int]:
+        block, passed = self._block, self._passed
+        first, last = start // block, -(-stop // block)
+        low, high = first * block, min(last * block, self.nbytes)
+        data = self._file.read(self._start + low, self._start + high)
+        found, expected = block_checksums(data, block), self._checksums[8 * first : 8 * last]
+        if found != expected:
+            bad = np.argmax(np.frombuffer(found, np.int64) != np.frombuffer(expected, np.int64))
+            where = self._what_is_at(max(start, low + int(bad) * block))
+            raise damaged(self._file.name, f"{where} fails its checksum")
+        passed[first:last] = b"\1" * (last - first)
+        return data, low
+
+    def _check_rows_once(self, starts: Array, size: int) -> None:
+        if not self.has_passed:
+            if size < self._block:  # Rows that start and end in the same blocks count as one.
+                blocks = starts // self._block + (starts + size - 1) // self._block
+                starts = starts[np.flatnonzero(np.diff(blocks, prepend=-1))]
+            self._check_once([(start, start + size) for start in starts.tolist()])
+
+    def _check_once(self, ranges: list[tuple[int, int]]) -> None:
+        block, passed = self._block, self._passed
+        if len(passed) < 2**10 * len(ranges) and self.has_passed:
+            return
+        for start, stop in ranges:
+            last = -(-stop // block)
+            while (first := passed.find(0, start // block, last)) >= 0:
+                low = max(start, first * block)
+                start = -(-min(low + _CHECK_BYTES, stop) // block) * block
+                self._read_blocks(low, min(start, stop))
+
+    def _require_inside(self, start: int, stop: int) -> None:
+        if not 0 <= start <= stop <= self.nbytes:
+            raise damaged(self._file.name, "an offset points outside its tensor")
+
+
+def _copy_rows(data: Array, starts: Array, rows: Array, places: Array) -> None:
+    size = rows.shape[1]
+    if size >= _LARGE_ROW_BYTES:
+        for place, start in zip(places.tolist(), starts.tolist(), strict=True):
+            rows[place] = data[start : start + size]
+        return
+    # With a whole row as one item, NumPy copies rows as fast as it does numbers.
+    item = np.dtype(f"u{size}" if size in (1, 2, 4, 8) else f"V{size}")
+    from_any_byte = np.ndarray(len(data) - size + 1, item, data.data, strides=(1,))
+    rows.view(item)[:, 0][places] = from_any_byte[starts]
