@@ -12,11 +12,17 @@ _COEFFICIENTS = {"linear": 1.0, "logistic": 0.1, "poisson": 0.02}
 
 
 def generate(
-    family: str, *, num_samples: int = 5000, num_features: int = 50, seed: int = 0
+    family: str,
+    *,
+    num_samples: int = 5000,
+    num_features: int = 50,
+    seed: int = 0,
+    intercept: float | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Draw x ~ N(0, Σ) and its response; return x, y and the true θ, in float64 on the CPU.
 
-    One seed gives the same x for every family.
+    One seed gives the same x for every family. The paper has no intercept; with one, x gains a
+    last column of ones.
 
     >>> x, y, theta = generate("logistic", num_samples=200, num_features=2)
     >>> tuple(x.shape), y.unique().tolist(), theta.tolist()
@@ -29,6 +35,9 @@ def generate(
     root = torch.linalg.cholesky(_covariance(num_features))
     x = torch.from_numpy(random.standard_normal(shape)) @ root.T
     theta = torch.full((num_features,), _COEFFICIENTS[family], dtype=torch.float64)
+    if intercept is not None:
+        x = torch.cat([x, x.new_ones(num_samples, 1)], 1)
+        theta = torch.cat([theta, theta.new_tensor([intercept])])
     mean = FAMILIES[family].mean(x @ theta).numpy()
     return x, torch.tensor(_responses(family, mean, random), dtype=torch.float64), theta
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.optim import SGD, Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
+from fmgd_torch.chosen_partition import AnyPartition
 from fmgd_torch.glm.families import Family
-from fmgd_torch.partition import Partition
 
 # Large enough that the products outweigh the cost of calling them, which is higher on a GPU.
 _CPU_CHUNK_BYTES, _GPU_CHUNK_BYTES = 1 << 27, 1 << 30
@@ -27,7 +27,7 @@ def train(
     family: Family,
     x: Tensor,
     y: Tensor,
-    partitions: Sequence[Partition],
+    partitions: Sequence[AnyPartition],
     rates: Tensor,
     *,
     weight_decay: float = 0.0,
@@ -38,7 +38,7 @@ def train(
     Args:
         x: Replications × samples × features.
         y: Replications × samples.
-        partitions: One for each replication. They differ only in their seeds.
+        partitions: One for each replication. They differ only in who is in which batch.
         rates: Schedules × epochs. All schedules share each gathered batch.
     """
     layout = partitions[0]
@@ -86,7 +86,7 @@ def chunks(replications: int, values_each: int, device: torch.device) -> list[ra
 
 
 def _batches(
-    x: Tensor, y: Tensor, partitions: Sequence[Partition], epoch: int
+    x: Tensor, y: Tensor, partitions: Sequence[AnyPartition], epoch: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Gather one batch at a time, so that it is still in the cache when it is used."""
     replications, samples, features = x.shape

@@ -15,6 +15,7 @@ from fmgd_torch.paper.studies import (
     glm,
     sampling_cost,
     schedules,
+    stratified,
     theory,
 )
 from fmgd_torch.paper.studies.report import Report
@@ -49,6 +50,8 @@ def reproduce(
         started = time.perf_counter()
         if study in _SIMULATED:
             report = _SIMULATED[study].report(simulations)
+        elif study == "stratified":
+            report = stratified.report(settings, progress=progress)
         else:
             report = sampling_cost.report(settings, folder, progress=progress)
         facts = {"device": str(simulations.device), "seconds": time.perf_counter() - started}

@@ -6,7 +6,14 @@ from typing import Literal
 from fmgd_torch.checks import real_number, whole_number
 
 Study = Literal[
-    "constant-rate", "schedules", "convergence", "glm", "theory", "beyond", "sampling-cost"
+    "constant-rate",
+    "schedules",
+    "convergence",
+    "glm",
+    "theory",
+    "beyond",
+    "sampling-cost",
+    "stratified",
 ]
 
 
@@ -31,9 +38,9 @@ class StudySettings:
     powers: tuple[float, ...] = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
     """The powers of that schedule to compare."""
     constant_lr: float = 0.1
-    """The one constant rate that convergence and beyond follow epoch by epoch."""
+    """The one constant rate that convergence, beyond and stratified use."""
     power: float = 0.6
-    """The one power that convergence, theory and beyond follow epoch by epoch."""
+    """The one power that convergence, theory, beyond and stratified use."""
     variance_reduction_lr: float = 0.02
     """The rate of variance reduction in beyond. The flatter logistic loss takes five times it."""
     sizes: tuple[int, ...] = tuple(range(10_000, 100_001, 10_000))

@@ -120,7 +120,7 @@ class Simulations:
                     for run, piece in zip(
                         runs, torch.stack(epochs, 2).cpu().unbind(1), strict=True
                     ):
-                        _refuse_divergence(run, piece)
+                        refuse_divergence(run, piece)
                         pieces[run].append(piece)
         self._distances |= {run: torch.cat(parts) for run, parts in pieces.items()}
 
@@ -150,7 +150,7 @@ def polynomial(lr: float, power: float, epochs: int) -> Tensor:
     return schedule_rates(lr, epochs, partial(PolynomialDecay, power=power))
 
 
-def _refuse_divergence(run: Run, distances: Tensor) -> None:
+def refuse_divergence(run: Run, distances: Tensor) -> None:
     if not distances.max() < 1e6:  # Also true of NaN. Training starts at most √p from θ.
         raise ValueError(
             f"{LABELS[run.method]} diverged on the {run.family} model from the rate {run.lr:g}. "
