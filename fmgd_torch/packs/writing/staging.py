@@ -5,65 +5,107 @@ An old one is replaced by moving the shards in under unused names and then swapp
 so that at every moment the destination is a whole pack.
 """
 
+import math
+import re
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from fmgd_torch.files import StrPath, flush_to_disk
+from fmgd_torch.packs.format.errors import PackError
+from fmgd_torch.packs.format.manifest import FORMAT, INDEX_NAME, MANIFEST_NAME, SHARD_NAME, Manifest
+from fmgd_torch.packs.reading.local import LocalStore
+from fmgd_torch.packs.writing.locking import Lock, acquire
 
-from fmgd_torch.files import flush_to_disk
-from fmgd_torch.packs.format.manifest import FORMAT, MANIFEST_NAME, SHARD_NAME, Manifest
-
-# The workers of a killed packer hold its lock until they notice, which takes up to 5 seconds.
+# How long a writer that will not share another's pack waits for it.
 LOCK_WAIT_SECONDS = 10
 _FILE_BROWSER_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
-@dataclass(frozen=True)
 class Stage:
-    folder: Path
-    destination: Path
-    suffix: str
+    """The hidden folder of a pack in the making. Ranks may write shards under one's `lock`."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.destination = path.resolve()
+        self._workspace = self.destination.with_name(f".{self.destination.name}.partial")
+        self.folder = self._workspace / "pack"
+        self.receipts = self._workspace / "receipts"
+        self.origin_path = self._workspace / "origin.json"
+        self._suffix = _unused_suffix(self.destination)
+        self._lock: Lock | None = None
+
+    def lock(self, *, overwrite: bool, patient: bool) -> None:
+        check_destination(self.path, overwrite)
+        patience = math.inf if patient else LOCK_WAIT_SECONDS
+        self._lock = acquire(self._workspace / "lock", self.destination, patience)
+        try:
+            check_destination(self.path, overwrite)  # Another packer may have just finished.
+        except BaseException:
+            self.unlock()
+            raise
+        self._suffix = _unused_suffix(self.destination)
+
+    def unlock(self) -> None:
+        if self._lock is not None:
+            self._lock.release()
+            self._lock = None
+
+    @property
+    def is_locked(self) -> bool:
+        return self._lock is not None
+
+    def clear(self) -> None:
+        self.origin_path.unlink(missing_ok=True)  # First, so that no part is ever continued.
+        for folder in (self.receipts, self.folder):
+            shutil.rmtree(folder, ignore_errors=True)
 
     def shard_path(self, number: int) -> Path:
-        return self.folder / f"{number:05d}{self.suffix}.safetensors"
+        return self.folder / f"{number:05d}{self._suffix}.safetensors"
+
+    def receipt_path(self, number: int) -> Path:
+        return self.receipts / f"{number}.json"
 
     def publish(self, manifest: Manifest) -> None:
-        (self.folder / MANIFEST_NAME).write_bytes(manifest.encode())
-        flush_to_disk(self.folder / MANIFEST_NAME)
+        """Put the pack in place. The manifest names its shards as they are in `folder`."""
+        named = self._named(manifest)
+        # No shard's number is above that of its first batch, so no rename hits one still to come.
+        for shard, renamed in zip(manifest.shards, named.shards, strict=True):
+            (self.folder / shard.file).replace(self.folder / renamed.file)
+        files = named.files()
+        for name, data in files.items():
+            (self.folder / name).write_bytes(data)
+            flush_to_disk(self.folder / name)
         with suppress(OSError):
             self.destination.rmdir()  # Succeeds only if it is empty.
         if not self.destination.exists():
             self.folder.rename(self.destination)
             return
-        old_shards = _shards_in(self.destination)
-        for name in [*(shard.file for shard in manifest.shards), MANIFEST_NAME]:
+        names = [*(shard.file for shard in named.shards), *files]
+        unwanted = {match[0] for match in _data_files(self.destination)} - {*names}
+        for name in names:
             (self.folder / name).replace(self.destination / name)
-        for shard in old_shards:
-            shard.unlink()
+        for name in unwanted:
+            (self.destination / name).unlink()
+
+    def _named(self, new: Manifest) -> Manifest:
+        """With the files' final names. A pack like the old one takes its, so that readers go on."""
+        names = [self.shard_path(number).name for number in range(len(new.shards))]
+        index_file = f"index{self._suffix}.safetensors"
+        with suppress(FileNotFoundError, PackError):
+            old = LocalStore(self.destination).read_manifest()
+            checksums = [[shard.header_checksum for shard in pack.shards] for pack in (old, new)]
+            if checksums[0] == checksums[1] and old.partition == new.partition:
+                names, index_file = [shard.file for shard in old.shards], old.index_file
+        shards = [replace(shard, file=name) for shard, name in zip(new.shards, names, strict=True)]
+        return replace(new, shards=shards, index_file=index_file)
 
 
-@contextmanager
-def staging(destination: Path, overwrite: bool) -> Iterator[Stage]:
-    """Hold the right to write a pack, and clear up whatever happens."""
-    check_destination(destination, overwrite)
-    destination = destination.resolve()
-    workspace = destination.with_name(f".{destination.name}.partial")
-    lock = _acquire(workspace / "lock", destination)
-    try:
-        check_destination(destination, overwrite)  # Another packer may have just finished.
-        shutil.rmtree(workspace / "pack", ignore_errors=True)  # Left by a killed packer.
-        (workspace / "pack").mkdir()
-        yield Stage(workspace / "pack", destination, _unused_suffix(destination))
-    finally:
-        shutil.rmtree(workspace / "pack", ignore_errors=True)
-        with suppress(OSError):
-            (workspace / "lock").unlink()
-        lock.release()
-        with suppress(OSError):
-            workspace.rmdir()
+def local_path(path: StrPath) -> Path:
+    if isinstance(path, str) and "://" in path:
+        raise ValueError(f"Cannot write to {path}. Pack into a local folder, then upload it.")
+    return Path(path).expanduser()
 
 
 def check_destination(path: Path, overwrite: bool) -> None:
@@ -73,7 +115,7 @@ def check_destination(path: Path, overwrite: bool) -> None:
     if not path.is_dir():
         raise FileExistsError(f"{path} is a file, and a pack is a folder. Choose another path.")
     names = {entry.name for entry in path.iterdir()} - _FILE_BROWSER_LITTER
-    pack_names = {name for name in names if name == MANIFEST_NAME or SHARD_NAME.fullmatch(name)}
+    pack_names = {name for name in names if name == MANIFEST_NAME or _data_name(name)}
     if not any(_bears_our_mark(path / name) for name in pack_names):
         pack_names = set()
     if foreign := sorted(names - pack_names):
@@ -84,25 +126,8 @@ def check_destination(path: Path, overwrite: bool) -> None:
     if names and not overwrite:
         raise FileExistsError(
             f"{path} already holds a pack. Replace it with overwrite=True (--overwrite), "
-            "or choose another path."
+            "keep it while it is fresh with pack(reuse=True), or choose another path."
         )
-
-
-def _acquire(lock_path: Path, destination: Path) -> FileLock:
-    while True:
-        lock_path.parent.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(lock_path, timeout=LOCK_WAIT_SECONDS)
-        try:
-            lock.acquire()
-        except Timeout as error:
-            raise FileExistsError(
-                f"Another process is packing {destination}. Wait for it, or choose another path."
-            ) from error
-        except FileNotFoundError:  # The packer before us has just removed the workspace.
-            continue
-        if lock_path.exists():
-            return lock
-        lock.release()
 
 
 def _bears_our_mark(path: Path) -> bool:
@@ -112,11 +137,16 @@ def _bears_our_mark(path: Path) -> bool:
         return f'"{FORMAT}"'.encode() in file.read(256)
 
 
-def _shards_in(folder: Path) -> list[Path]:
-    return [path for path in folder.glob("*") if SHARD_NAME.fullmatch(path.name)]
+def _data_files(folder: Path) -> list[re.Match[str]]:
+    """The names of its shards and indexes, each with its generation as group 1."""
+    names = [path.name for path in folder.glob("*")]
+    return [match for name in names if (match := _data_name(name))]
+
+
+def _data_name(name: str) -> re.Match[str] | None:
+    return SHARD_NAME.fullmatch(name) or INDEX_NAME.fullmatch(name)
 
 
 def _unused_suffix(destination: Path) -> str:
-    matches = [SHARD_NAME.fullmatch(path.name) for path in _shards_in(destination)]
-    generations = [int(match[1] or 0) for match in matches if match]
+    generations = [int(match[1] or 0) for match in _data_files(destination)]
     return f"-{max(generations) + 1}" if generations else ""

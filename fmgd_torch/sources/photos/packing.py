@@ -5,6 +5,7 @@ from pathlib import Path
 
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.packs.writing.freshness import holds
+from fmgd_torch.packs.writing.spool import spooling
 from fmgd_torch.packs.writing.staging import check_destination
 from fmgd_torch.partition import Partition
 from fmgd_torch.sources.photos.archive import PhotoArchive
@@ -35,7 +36,8 @@ def pack_photos(
                 f"{source} has a training and a validation split, which one pack would mix. "
                 "Pack each split's folder by itself."
             )
-        with closing(PhotoSpool(destination.parent, layout, side, progress)) as photos:
+        with spooling(destination) as spool:
+            photos = PhotoSpool(spool, layout, side, progress)
             photos.fill(archive, names, num_workers)
             labels = photos.readable(layout.train)
             photos.require_photos(labels, destination)
@@ -75,7 +77,8 @@ def pack_splits(
         layout = _layout(source, names)
         if max_photos is not None:
             layout, names = _thinned(layout, names, max_photos, seed)
-        with closing(PhotoSpool(folder, layout, side, progress)) as photos:
+        with spooling(paths[0]) as spool:
+            photos = PhotoSpool(spool, layout, side, progress)
             photos.fill(archive, names, num_workers)
             splits = photos.readable(layout.train), photos.readable(layout.validation)
             if not layout.validation:

@@ -4,8 +4,8 @@ Only decoding shows which photos are readable, and the partition depends on how 
 are decoded first, in the order they are stored, and the batches are then read from here.
 """
 
-import tempfile
 from collections.abc import Iterator
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from tqdm.auto import tqdm
 
 from fmgd_torch.checks import whole_number
 from fmgd_torch.packs.writing.packing import write_pack
+from fmgd_torch.packs.writing.spool import Spool, as_rows
 from fmgd_torch.partition import Partition
 from fmgd_torch.sources.photos.archive import PhotoArchive
 from fmgd_torch.sources.photos.decoding import decode
@@ -25,16 +26,11 @@ _CHUNK = 16
 
 
 class PhotoSpool:
-    def __init__(self, folder: Path, layout: Layout, side: int, progress: bool) -> None:
+    def __init__(self, spool: Spool, layout: Layout, side: int, progress: bool) -> None:
         self._layout, self._side, self._progress = layout, whole_number("side", side), progress
-        self._folder = folder
-        folder.mkdir(parents=True, exist_ok=True)
-        self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
-        self._offsets: dict[str, int] = {}
+        self._spool = spool
+        self._numbers: dict[str, int] = {}
         self._skipped: dict[str, str] = {}
-
-    def close(self) -> None:
-        self._file.close()
 
     def fill(self, archive: PhotoArchive, names: list[str], num_workers: int) -> None:
         """Decode each of `names` that has a class, and note why the others are skipped."""
@@ -48,18 +44,19 @@ class PhotoSpool:
         )
         with tqdm(None, "Decoding", len(labelled), unit="photo", disable=not self._progress) as bar:
             for decoded, pixels, skipped in chunks:
-                self._append(decoded, pixels)
+                self._numbers.update(zip(decoded, count(len(self._spool)), strict=False))
+                self._spool.extend(pixels.numpy())
                 self._skipped |= skipped
                 bar.update(len(decoded) + len(skipped))
 
     def readable(self, labels: Labels) -> Labels:
-        return {name: label for name, label in labels.items() if name in self._offsets}
+        return {name: label for name, label in labels.items() if name in self._numbers}
 
     def require_photos(self, labels: Labels, path: Path) -> None:
         if not labels:
             example = "".join(f" {name}: {cause}." for name, cause in [*self._skipped.items()][:1])
             raise ValueError(
-                f"No photo is left for {path.name}: {len(self._offsets)} are readable and "
+                f"No photo is left for {path.name}: {len(self._numbers)} are readable and "
                 f"{len(self._skipped)} were skipped.{example} Add more photos."
             )
 
@@ -83,29 +80,14 @@ class PhotoSpool:
             progress=self._progress,
         )
 
-    def _append(self, names: list[str], pixels: torch.Tensor) -> None:
-        try:
-            for name, photo in zip(names, pixels.numpy(), strict=True):
-                self._offsets[name] = self._file.tell()
-                self._file.write(photo.data)
-            self._file.flush()
-        except OSError as error:
-            raise OSError(
-                f"Decoded photos cannot be written in {self._folder} ({error.strerror}). "
-                "Free some space, or choose another folder."
-            ) from error
-
     def _batches(self, labels: Labels, partition: Partition) -> Iterator[list[torch.Tensor]]:
-        names, indices = list(labels), partition.indices()
-        for batch in range(len(partition)):
-            members = [
-                names[i] for i in indices[partition.start(batch) : partition.start(batch + 1)]
-            ]
-            pixels = np.empty((len(members), 3, self._side, self._side), np.uint8)
-            for name, photo in zip(members, pixels, strict=True):
-                self._file.seek(self._offsets[name])
-                self._file.readinto(photo.data)
-            yield [torch.from_numpy(pixels), torch.tensor([labels[name] for name in members])]
+        numbers = np.array([self._numbers[name] for name in labels])
+        classes = np.array(list(labels.values()), np.int64)
+        bounds = partition.starts(np.arange(1, len(partition)))
+        for members in np.split(partition.indices(), bounds):
+            rows = as_rows(self._spool.read(numbers[members]), np.uint8)
+            pixels = rows.reshape(-1, 3, self._side, self._side)
+            yield [torch.from_numpy(pixels), torch.from_numpy(classes[members])]
 
 
 class _Chunks(Dataset[Any]):

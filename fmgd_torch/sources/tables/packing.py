@@ -1,12 +1,8 @@
 """Packing a table, out of core."""
 
 import dataclasses
-import errno
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,11 +11,11 @@ from fmgd_torch.checks import whole_number
 from fmgd_torch.files import StrPath
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.packs.writing.packing import write_pack
+from fmgd_torch.packs.writing.spool import as_rows, spooling
 from fmgd_torch.packs.writing.staging import check_destination
 from fmgd_torch.partition import Partition
 from fmgd_torch.sources.tables.extra import require_tables_extra
 from fmgd_torch.sources.tables.options import TableOptions
-from fmgd_torch.sources.tables.shuffling import shuffled_batches
 
 
 def pack_table(
@@ -50,9 +46,9 @@ def pack_table(
     check_destination(folder, overwrite)
     reader = TableReader(Path(source).expanduser(), options)
 
-    with _scratch_file(folder) as rows, _scratch_file(folder) as buckets:
+    with spooling(folder) as rows:
         for chunk in reader.chunks(progress=progress):
-            rows.write(chunk.tobytes())
+            rows.extend(chunk)
         columns = reader.columns()
         table = {
             "columns": [dataclasses.asdict(column) for column in columns],
@@ -60,10 +56,10 @@ def pack_table(
             "rows_dropped": reader.rows_dropped,
         }
         partition = dataclasses.replace(partition, size=reader.rows)
-        batches = (
-            _collated(batch, options)
-            for batch in shuffled_batches(rows, len(columns), partition, buckets, reader.sort_codes)
+        matrices = rows.batches(
+            partition, finish=lambda records: reader.sort_codes(as_rows(records, np.float64))
         )
+        batches = (_collated(matrix, options) for matrix in matrices)
         metadata = {**(metadata or {}), "table": table}
         write_pack(
             batches,
@@ -81,19 +77,3 @@ def _collated(batch: Any, options: TableOptions) -> Any:
     if options.target is None:
         return torch.from_numpy(batch)
     return [torch.from_numpy(np.ascontiguousarray(part)) for part in (batch[:, :-1], batch[:, -1])]
-
-
-@contextmanager
-def _scratch_file(dest: Path) -> Iterator[IO[bytes]]:
-    """A nameless file on the pack's disk: the temporary folder is often held in memory."""
-    folder = next(parent for parent in dest.absolute().parents if parent.is_dir())
-    try:
-        with tempfile.TemporaryFile(dir=folder) as file:
-            yield file
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EFBIG, errno.EROFS, errno.EACCES):
-            raise
-        raise OSError(
-            f"{dest} cannot be written ({error.strerror}). Nothing was changed. Packing needs "
-            f"room for about 16 bytes a cell in {folder}."
-        ) from error

@@ -11,40 +11,11 @@ import tracemalloc
 import pytest
 import torch
 from safetensors.torch import load_file
-from torch.utils.data import IterableDataset, TensorDataset
+from torch.utils.data import TensorDataset
 
-from fmgd_torch import FixedPartitionSampler, PackedShardDataset, pack
+from fmgd_torch import FixedPartitionSampler, pack
 from fmgd_torch.packs.writing import staging
-
-posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and resource limits")
-
-
-def values(path):
-    return sorted(torch.cat(list(PackedShardDataset(path))).tolist())
-
-
-def names(folder):
-    return sorted(path.name for path in folder.iterdir())
-
-
-def forked(function, *arguments):
-    process = multiprocessing.get_context("fork").Process(target=function, args=arguments)
-    process.start()
-    return process
-
-
-class Calls:
-    """A dataset of numbers that calls `hook` on each read."""
-
-    def __init__(self, size, hook):
-        self.size, self.hook = size, hook
-
-    def __len__(self):
-        return self.size
-
-    def __getitem__(self, index):
-        self.hook(index)
-        return index
+from tests.packs.writing.helpers import Calls, forked, names, posix_only, values
 
 
 def test_sorted_classes_are_mixed_in_every_batch(tmp_path):
@@ -121,12 +92,6 @@ def test_a_users_file_inside_a_pack_is_kept(tmp_path):
 
 
 def test_bad_arguments(tmp_path):
-    class Stream(IterableDataset):
-        def __iter__(self):
-            return iter(())
-
-    with pytest.raises(TypeError, match="map-style"):
-        pack(Stream(), tmp_path / "p", 2)
     with pytest.raises(ValueError, match="batches_per_shard"):
         pack(range(4), tmp_path / "p", 2, batches_per_shard=0)
     with pytest.raises(ValueError, match="JSON"):
@@ -212,7 +177,7 @@ def test_two_packers_at_one_path(tmp_path, monkeypatch):
 
     first = forked(lambda: pack(Calls(8, pause), tmp_path / "p", 2, batches_per_shard=1))
     assert midway.wait(60)
-    with pytest.raises(FileExistsError, match=r"Another process is packing .*p\."):
+    with pytest.raises(FileExistsError, match=r"Another process is packing .*p\. Pass reuse"):
         pack(range(4), tmp_path / "p", 2, overwrite=True)
     go_on.set()
     first.join()

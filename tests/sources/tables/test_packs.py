@@ -9,7 +9,8 @@ import pytest
 from fmgd_torch import FixedPartitionSampler
 from fmgd_torch.glm.fitting import inputs
 from fmgd_torch.glm.fitting.fit import fit
-from fmgd_torch.sources.tables import cache, shuffling
+from fmgd_torch.packs.writing import spool
+from fmgd_torch.sources.tables import cache
 from fmgd_torch.sources.tables.options import TableOptions
 from fmgd_torch.sources.tables.packing import pack_table
 
@@ -28,7 +29,7 @@ def table(tmp_path):
 
 @pytest.mark.parametrize("bucket_bytes", [1, 7000, 2**20])
 def test_the_pack_holds_the_samplers_batches(table, tmp_path, monkeypatch, bucket_bytes):
-    monkeypatch.setattr(shuffling, "BUCKET_BYTES", bucket_bytes)
+    monkeypatch.setattr(spool, "BUCKET_BYTES", bucket_bytes)
     packed = pack_table(table, tmp_path / "p", TableOptions(), batch_size=50, seed=3)
     frame = pd.read_csv(table)
     expected = frame.assign(kind=frame.kind.map("abc".index)).to_numpy(float)

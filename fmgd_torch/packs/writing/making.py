@@ -1,0 +1,185 @@
+"""Making the batches of a partition, from a dataset or from a stream."""
+
+import io
+import pickle
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset, default_collate
+from xxhash import xxh3_128
+
+from fmgd_torch.chosen_partition import AnyPartition
+from fmgd_torch.packs.writing.probes import Collate, fetch
+from fmgd_torch.packs.writing.spool import Spool
+from fmgd_torch.partition import Indices
+
+_GATHER_BYTES = 2**20
+
+
+class Maker:
+    """The batches that a DataLoader would make of a map-style dataset."""
+
+    def __init__(
+        self, dataset: Any, partition: AnyPartition, collate_fn: Collate | None, num_workers: int
+    ) -> None:
+        self.dataset, self.partition = dataset, partition
+        self.collate_fn = collate_fn or default_collate
+        self._num_workers = num_workers
+
+    def batch(self, number: int) -> Any:
+        return self.collate_fn(fetch(self.dataset, self._members(number)))
+
+    def batches(self, numbers: range) -> Iterable[Any]:
+        if isinstance(self.dataset, SpooledStream):
+            return map(self.collate_fn, self.dataset.batches(self.partition, numbers))
+        if self.collate_fn is default_collate and (plain := _plain_tensors(self.dataset)):
+            return self._gathered(*plain, numbers)
+        return DataLoader(
+            self.dataset,
+            batch_sampler=map(self._members, numbers),
+            num_workers=self._num_workers,
+            collate_fn=self.collate_fn,
+            generator=torch.Generator().manual_seed((self.partition.seed + numbers.start) % 2**64),
+        )
+
+    @cached_property
+    def _indices(self) -> Indices:
+        return self.partition.indices()
+
+    def _members(self, number: int) -> list[int]:
+        start = self.partition.start
+        return self._indices[start(number) : start(number + 1)].tolist()
+
+    def _gathered(
+        self, tensors: Sequence[torch.Tensor], subsets: list[Indices], numbers: range
+    ) -> Iterator[list[torch.Tensor]]:
+        """Stacking a tensor's rows is indexing it, which can be done for many batches at once."""
+        batch_bytes = sum(tensor[0].nbytes for tensor in tensors) * self.partition.length(0)
+        step = max(1, _GATHER_BYTES // max(1, batch_bytes))
+        for first in numbers[::step]:
+            bounds = self.partition.starts(np.arange(first, min(first + step, numbers.stop) + 1))
+            rows = self._indices[bounds[0] : bounds[-1]]
+            for subset in subsets:
+                rows = subset[rows]
+            index, lengths = torch.from_numpy(rows.astype(np.int64)), np.diff(bounds).tolist()
+            columns = [t.index_select(0, index.to(t.device)).cpu().split(lengths) for t in tensors]
+            yield from map(list, zip(*columns, strict=True))
+
+
+def _plain_tensors(dataset: Any) -> tuple[list[torch.Tensor], list[Indices]] | None:
+    """A TensorDataset's tensors, and the indices of the Subsets round it, outermost first.
+
+    None for anything else, such as a subclass that reads its samples in its own way.
+    """
+    subsets = []
+    while _reads_as(dataset, Subset):
+        indices = np.asarray(dataset.indices)
+        if indices.ndim != 1 or indices.dtype.kind not in "iu":
+            return None
+        subsets.append(indices.astype(np.int64))
+        dataset = dataset.dataset
+        subsets[-1][subsets[-1] < 0] += len(dataset)
+    if not _reads_as(dataset, TensorDataset) or not all(map(_is_plain, dataset.tensors)):
+        return None
+    return [tensor.detach() for tensor in dataset.tensors], subsets
+
+
+def _reads_as(dataset: Any, kind: type) -> bool:
+    return (
+        isinstance(dataset, kind)
+        and "__getitems__" not in vars(dataset)
+        and all(
+            getattr(type(dataset), method, None) is getattr(kind, method, None)
+            for method in ("__getitem__", "__getitems__", "__len__")
+        )
+    )
+
+
+def _is_plain(tensor: Any) -> bool:
+    return (
+        type(tensor) is torch.Tensor
+        and tensor.layout == torch.strided
+        and not (tensor.is_nested or tensor.is_quantized)
+    )
+
+
+def is_stream(dataset: Any) -> bool:
+    """Whether a dataset can only be iterated. One that cannot even be that is refused."""
+    if isinstance(dataset, DataLoader):
+        raise TypeError(
+            "pack() takes samples, and a DataLoader gives batches. Pass its dataset, or keep its "
+            "batches with FixedLoader(loader, path)."
+        )
+    indexed = hasattr(dataset, "__getitem__") and hasattr(dataset, "__len__")
+    if indexed and not isinstance(dataset, IterableDataset):
+        return False
+    if not isinstance(dataset, Iterable):
+        raise TypeError(
+            f"pack() cannot read samples from a {type(dataset).__name__}. Pass a dataset with "
+            "__getitem__ and __len__, or one with __iter__."
+        )
+    return True
+
+
+class SpooledStream:
+    """A stream's samples, as a dataset on disk.
+
+    They are pickled, but only into a nameless file that no other process can open.
+    """
+
+    def __init__(self, samples: Iterable[Any], spool: Spool) -> None:
+        self._spool = spool
+        digest = xxh3_128()
+        for sample in samples:
+            record = io.BytesIO()
+            try:
+                _SamplePickler(record, pickle.HIGHEST_PROTOCOL).dump(sample)
+            except (pickle.PicklingError, TypeError, AttributeError) as error:
+                raise TypeError(
+                    f"Sample {len(spool)} of the stream cannot be set aside on disk ({error}). "
+                    "Yield tensors, arrays, numbers or text, in tuples, lists or dicts."
+                ) from error
+            digest.update(record.getvalue())
+            spool.append(record.getvalue())
+        if not len(spool):
+            raise ValueError("The stream gave no sample. If it was used up, make it anew.")
+        self.digest = digest.hexdigest()
+
+    def __len__(self) -> int:
+        return len(self._spool)
+
+    def __getitems__(self, indices: Sequence[int]) -> list[Any]:
+        return list(map(pickle.loads, self._spool.read(np.array(indices))))
+
+    def batches(self, partition: AnyPartition, numbers: range) -> Iterator[list[Any]]:
+        for records in self._spool.batches(partition, numbers.start):
+            yield list(map(pickle.loads, records))
+
+
+class _SamplePickler(pickle.Pickler):
+    """torch's own way is slow, and saves all of the tensor that a row is a view of."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if not isinstance(value, torch.Tensor) or value.layout != torch.strided:
+            return NotImplemented
+        if not _is_plain(value):
+            return value.detach().clone().__reduce_ex__(pickle.HIGHEST_PROTOCOL)
+        try:
+            values = value.numpy(force=True)
+        except TypeError:  # NumPy lacks the dtype.
+            bits = value.detach().cpu().reshape(-1).clone().view(torch.uint8).numpy()
+            return _from_bits, (bytearray(bits), value.dtype, tuple(value.shape))
+        return _from_bytes, (bytearray(values.tobytes()), values.dtype.str, values.shape)
+
+
+def _from_bytes(data: bytearray, dtype: str, shape: tuple[int, ...]) -> torch.Tensor:
+    return torch.from_numpy(np.ndarray(shape, dtype, data))
+
+
+def _from_bits(data: bytearray, dtype: torch.dtype, shape: tuple[int, ...]) -> torch.Tensor:
+    if not data:
+        return torch.empty(shape, dtype=dtype)
+    return torch.frombuffer(data, dtype=dtype).reshape(shape)

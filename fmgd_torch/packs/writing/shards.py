@@ -1,0 +1,151 @@
+"""The shards of an unfinished pack.
+
+Each is named after its first batch, and gets a *receipt* once it is whole on disk. The receipts
+are all that a later run, or another rank, needs to know what has been done.
+"""
+
+import json
+import math
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from fmgd_torch.packs.format.errors import PackError
+from fmgd_torch.packs.format.flattener import Flattener
+from fmgd_torch.packs.format.manifest import MAX_SHARD_BATCHES, ShardEntry
+from fmgd_torch.packs.format.shard import ShardWriter
+from fmgd_torch.packs.reading.local import LocalStore
+from fmgd_torch.packs.reading.shard import Shard
+from fmgd_torch.packs.writing.staging import Stage
+
+SHARD_BYTES = 32 * 2**20
+
+
+@dataclass(frozen=True)
+class Receipt:
+    first: int
+    entry: ShardEntry
+    findings: dict[str, Any]
+    """What the writer's `Flattener` had learnt by then."""
+
+    @property
+    def batches(self) -> range:
+        return range(self.first, self.first + self.entry.batches)
+
+    def open(self, stage: Stage) -> Shard:
+        return Shard(LocalStore(stage.folder).open(self.entry), self.entry, self.first)
+
+
+def whole_shards(stage: Stage, *, verify: bool) -> list[Receipt]:
+    """The receipts of the sound shards, in order. Without `verify`, only headers are checked."""
+    receipts = filter(None, (_sound(path, stage, verify) for path in stage.receipts.glob("*.json")))
+    found: list[Receipt] = []
+    for receipt in sorted(receipts, key=lambda receipt: receipt.first):
+        if not found or found[-1].batches.stop <= receipt.first:
+            found.append(receipt)
+    return found
+
+
+def keep_only(stage: Stage, receipts: list[Receipt]) -> None:
+    """Remove the other shards, which are cut short or of no use."""
+    wanted = {stage.receipt_path(receipt.first) for receipt in receipts}
+    wanted |= {stage.folder / receipt.entry.file for receipt in receipts}
+    for path in [*stage.receipts.iterdir(), *stage.folder.iterdir()]:
+        if path not in wanted:
+            path.unlink()
+
+
+def read_batch(shard: Shard, number: int) -> Any:
+    return next(shard.assemble(shard.read_consecutive(number, number + 1)))
+
+
+def _sound(path: Path, stage: Stage, verify: bool) -> Receipt | None:
+    try:
+        content = json.loads(path.read_bytes())
+        receipt = Receipt(**content | {"entry": ShardEntry(**content["entry"])})
+        shard = receipt.open(stage)
+        if verify:
+            shard.check()
+    except (OSError, ValueError, KeyError, TypeError, PackError):
+        return None
+    return receipt
+
+
+class ShardSeries:
+    """Writes consecutive batches into shards. A thread saves one shard while the next fills."""
+
+    def __init__(self, stage: Stage, first: int, batches_per_shard: int | None) -> None:
+        self.stop = first
+        self.receipts: list[Receipt] = []
+        self._stage, self._batches_per_shard = stage, batches_per_shard
+        self._filling: ShardWriter | None = None
+        self._spare: ShardWriter | None = None
+        self._flattener, self._unsaved = Flattener(), 0
+        self._saving: Future[Receipt] | None = None
+
+    def add(self, batch: Any, count: int) -> None:
+        structure, fields = self._flattener.flatten(batch, count)
+        try:
+            if self._filling is None or self._filling.structure != structure:
+                self._start_saving()
+                self._filling = ShardWriter(structure)
+            self._filling.add(fields)
+            self.stop, self._unsaved = self.stop + 1, self._unsaved + 1
+            if self._is_full(self._filling):
+                self._start_saving()
+        except BaseException:  # Ctrl-C can leave half a batch in the shard.
+            self._forget_unsaved()
+            raise
+
+    def flush(self, stop: float = math.inf) -> None:
+        """See that the batches before `stop` are on disk."""
+        if stop > self.stop - self._unsaved:
+            self._start_saving()
+        self._wait()
+
+    def abandon(self) -> None:
+        """Let the shard that is on its way reach the disk, if it can, and forget the rest."""
+        if self._saving is not None:
+            wait([self._saving])
+        self._forget_unsaved()
+
+    def _forget_unsaved(self) -> None:
+        self.stop, self._unsaved = self.stop - self._unsaved, 0
+        self._filling = self._spare = None
+
+    def _wait(self) -> None:
+        """Let the thread finish. If it failed, this and every later call raise its error."""
+        if self._saving is not None:
+            self.receipts.append(self._saving.result())
+            self._saving = None
+
+    def _is_full(self, shard: ShardWriter) -> bool:
+        if self._batches_per_shard is None and shard.nbytes >= SHARD_BYTES:
+            return True
+        return shard.batches in (self._batches_per_shard, MAX_SHARD_BATCHES)
+
+    def _start_saving(self) -> None:
+        if not self._unsaved or self._filling is None:
+            return
+        self._wait()
+        full, spare, first = self._filling, self._spare, self.stop - self._unsaved
+        self._unsaved, self._spare = 0, full
+        alike = spare is not None and spare.structure == full.structure
+        self._filling = spare if alike else None
+        thread = ThreadPoolExecutor(1, "fmgd-writer")
+        self._saving = thread.submit(_save, self._stage, full, first, self._flattener.findings())
+        thread.shutdown(wait=False)
+
+
+def _save(stage: Stage, shard: ShardWriter, first: int, findings: dict[str, Any]) -> Receipt:
+    path = stage.shard_path(first)
+    try:
+        receipt = Receipt(first, shard.write(path), findings)
+        stage.receipt_path(first).write_text(json.dumps(asdict(receipt)))
+    except OSError as error:
+        raise OSError(
+            f"{stage.destination / path.name} cannot be written ({error}). "
+            "Nothing was changed. Free some space, or choose another path."
+        ) from error
+    return receipt

@@ -1,0 +1,53 @@
+import multiprocessing
+import os
+
+import pytest
+import torch
+
+from fmgd_torch import PackedShardDataset
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and resource limits")
+
+
+def values(path):
+    return sorted(torch.cat(list(PackedShardDataset(path))).tolist())
+
+
+def names(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
+def shard_bytes(folder):
+    return [path.read_bytes() for path in sorted(folder.glob("*.safetensors"))]
+
+
+def stamps(folder):
+    """Changes if any file is written again."""
+    return {path.name: (path.stat().st_ino, path.stat().st_mtime_ns) for path in folder.iterdir()}
+
+
+def forked(function, *arguments):
+    process = multiprocessing.get_context("fork").Process(target=function, args=arguments)
+    process.start()
+    return process
+
+
+class Calls:
+    """A dataset of numbers that calls `hook` on each read."""
+
+    def __init__(self, size, hook):
+        self.size, self.hook = size, hook
+
+    def __len__(self):
+        return self.size
+
+    def __getitem__(self, index):
+        self.hook(index)
+        return index
+
+
+class Mapped(Calls):
+    """A dataset of what `hook` returns."""
+
+    def __getitem__(self, index):
+        return self.hook(index)
