@@ -8,9 +8,11 @@ if TYPE_CHECKING:
     from fmgd_torch.batching import stratified_batches as stratified_batches
     from fmgd_torch.comparing.compare import compare as compare
     from fmgd_torch.comparing.results import Comparison as Comparison
+    from fmgd_torch.fixed_loader.loader import FixedLoader as FixedLoader
     from fmgd_torch.glm.fitting.fit import fit as fit
     from fmgd_torch.glm.fitting.result import GLMFit as GLMFit
     from fmgd_torch.optimizer import FMGD as FMGD
+    from fmgd_torch.packs.format.custom import register_batch_type as register_batch_type
     from fmgd_torch.packs.format.errors import PackError as PackError
     from fmgd_torch.packs.reading.dataset import PackedShardDataset as PackedShardDataset
     from fmgd_torch.packs.writing.packing import pack as pack
@@ -26,6 +28,7 @@ _MODULES = {
     "Comparison": "comparing.results",
     "ExponentialDecay": "schedulers",
     "FMGD": "optimizer",
+    "FixedLoader": "fixed_loader.loader",
     "FixedPartitionSampler": "sampler",
     "GLMFit": "glm.fitting.result",
     "PackError": "packs.format.errors",
@@ -36,6 +39,7 @@ _MODULES = {
     "compare": "comparing.compare",
     "fit": "glm.fitting.fit",
     "pack": "packs.writing.packing",
+    "register_batch_type": "packs.format.custom",
     "stratified_batches": "batching",
 }
 __all__ = list(_MODULES)

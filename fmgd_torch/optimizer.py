@@ -139,12 +139,12 @@ class FMGD(Optimizer):
         params = [p for group in ready for p in self._having("mean", group)]
         iterates = [p.detach().clone() for p in params]
         try:
-            self._unwrapped._holds_average = True  # noqa: SLF001
+            self._unwrapped._holds_average = True
             _set_values(params, [self.state[p]["mean"] for p in params])
             yield
         finally:
             _set_values(params, iterates)
-            self._unwrapped._holds_average = False  # noqa: SLF001
+            self._unwrapped._holds_average = False
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
@@ -152,7 +152,7 @@ class FMGD(Optimizer):
         # Lightning reads the same flag to refuse gradient clipping, and has no hook to say
         # otherwise. It is told no, and unscales first, which `step` allows. A wrapper is told no
         # because it would keep the scale to itself, and `step` would take scaled gradients.
-        asker = sys._getframe(1).f_code.co_name  # noqa: SLF001
+        asker = sys._getframe(1).f_code.co_name
         if asker in ("_optimizer_handles_unscaling", "__getattr__") or self._unwrapped is not self:
             return False
         return self._follows_epochs

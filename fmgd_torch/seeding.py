@@ -1,8 +1,9 @@
 """Seeding users' code, which draws from the global generators, and leaving no trace."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -24,3 +25,22 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
         finally:
             random.setstate(python_state)
             np.random.set_state(numpy_state)
+
+
+def generator_states(more: Iterable[Any] = ()) -> list[Any]:
+    """Changes when a number is drawn from a global generator, or from one of `more`."""
+    generators = [random, np.random, torch.default_generator, *more]
+    if torch.cuda.is_initialized():
+        generators += torch.cuda.default_generators
+    return list(map(_state_of, generators))
+
+
+def _state_of(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return repr(generator.bit_generator.state)
+    if isinstance(generator, torch.Generator):
+        return generator.get_state().numpy().tobytes()
+    if hasattr(generator, "getstate"):
+        return generator.getstate()
+    state = generator.get_state()
+    return repr(state) if isinstance(state, dict) else (state[1].tobytes(), state[2:])

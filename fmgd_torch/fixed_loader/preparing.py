@@ -1,0 +1,142 @@
+"""Running `prepare`, and noticing when its result should not be kept for ever."""
+
+import inspect
+import random
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn.modules.module import register_module_forward_pre_hook
+
+from fmgd_torch.nests import copied
+from fmgd_torch.packs.writing.probes import frozen_randomness, is_random
+from fmgd_torch.seeding import generator_states
+
+_GENERATORS = (random.Random, np.random.RandomState, np.random.Generator, torch.Generator)
+
+
+class Preparation:
+    """Calls `prepare` without gradients. The first call is watched.
+
+    Attributes:
+        modules: The models that it is, or that ran in that call.
+        is_random: Whether its result varies.
+    """
+
+    def __init__(self, prepare: Callable[[Any], Any]) -> None:
+        if not callable(prepare):
+            raise TypeError(f"prepare must be a function of a batch, not {prepare!r}.")
+        self._prepare = prepare
+        self.modules = [prepare] if isinstance(prepare, nn.Module) else []
+        self.has_run = self.is_random = False
+        self._weights: list[float] | None = None
+
+    def __call__(self, batch: Any) -> Any:
+        with torch.no_grad():
+            prepared = self._prepare(batch) if self.has_run else self._first_call(batch)
+        if prepared is None:
+            raise TypeError("prepare returned None. It must return the batch that is to be kept.")
+        return prepared
+
+    def warn_if_weights_changed(self) -> None:
+        if self._weights and not np.array_equal(self._weights, self._sample_weights(), True):
+            self._weights = None
+            warnings.warn(
+                "The weights of the model in prepare have changed, but the kept batches still hold "
+                "its old results. Give prepare only frozen models, or make a new FixedLoader.",
+                stacklevel=2,
+            )
+
+    def _first_call(self, batch: Any) -> Any:
+        # The batch is tried again only if numbers were drawn, so `prepare` is seldom run twice.
+        spare, generators = copied(batch), _generators_in(self._prepare)
+        before = generator_states(generators)
+        with _noting_modules() as ran:
+            prepared = self._prepare(batch)
+        self.has_run, self.modules = True, _outermost([*self.modules, *ran])
+        self._weights = self._sample_weights()
+        if training := next(filter(_is_training, ran), None):
+            warnings.warn(
+                f"prepare runs a {type(training).__name__} in training mode, so keeping the "
+                "batches freezes its dropout and batch statistics. Call .eval() on it first.",
+                stacklevel=2,
+            )
+        elif generator_states(generators) != before:
+            self.is_random = is_random(lambda: self._prepare(copied(spare)), thorough=True)
+            if self.is_random:
+                warnings.warn(frozen_randomness("prepare"), stacklevel=2)
+        return prepared
+
+    def _sample_weights(self) -> list[float]:
+        """The first few numbers of every parameter: cheap enough to look at in every epoch."""
+        return [
+            number
+            for module in self.modules
+            for weight in module.parameters()
+            if type(weight) is nn.Parameter and weight.numel() and not weight.is_meta
+            for number in torch.atleast_1d(weight.detach()[(0,) * (weight.ndim - 1)])[:8].tolist()
+        ]
+
+
+@contextmanager
+def _noting_modules() -> Iterator[list[nn.Module]]:
+    ran: list[nn.Module] = []
+    thread = threading.get_ident()
+
+    def note(module: nn.Module, inputs: Any) -> None:
+        if threading.get_ident() == thread:
+            ran.append(module)
+
+    with register_module_forward_pre_hook(note), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Using `torch.compile.*global hooks")
+        yield ran
+
+
+def _outermost(modules: list[nn.Module]) -> list[nn.Module]:
+    """Those that have weights and are not part of an earlier one. A parent starts first."""
+    outermost, seen = [], set[nn.Module]()
+    for module in modules:
+        if module not in seen and _has_weights(module):
+            outermost.append(module)
+        seen.update(module.modules())
+    return outermost
+
+
+def _has_weights(module: nn.Module) -> bool:
+    return any(True for _ in module.parameters()) or any(True for _ in module.buffers())
+
+
+def _is_training(module: nn.Module) -> bool:
+    # torchvision's transforms are modules too, and nobody calls eval() on those. Nor on a wrapper
+    # whose parts are all in eval mode.
+    has_own = any(True for _ in module.parameters(recurse=False))
+    return module.training and (has_own or "Dropout" in type(module).__name__)
+
+
+def _generators_in(value: Any, depth: int = 4) -> list[Any]:
+    """The random generators that a function or an object refers to."""
+    if isinstance(value, _GENERATORS):
+        return [] if isinstance(value, random.SystemRandom) else [value]
+    parts: list[Any] = []
+    if depth == 0 or inspect.ismodule(value) or inspect.isclass(value):
+        return []
+    if inspect.ismethod(value):
+        parts = [value.__self__, value.__func__]
+    elif isinstance(value, partial):
+        parts = [value.func, *value.args, *value.keywords.values()]
+    elif inspect.isfunction(value):
+        with suppress(ValueError):  # A variable of its closure is not set yet.
+            names = inspect.getclosurevars(value)
+            parts = [*names.nonlocals.values(), *names.globals.values()]
+        parts += value.__defaults__ or ()
+    elif isinstance(value, list | tuple):
+        parts = list(value[:20])
+    else:
+        parts = list(getattr(value, "__dict__", {}).values())
+    return [generator for part in parts for generator in _generators_in(part, depth - 1)]

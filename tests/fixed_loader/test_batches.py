@@ -1,0 +1,133 @@
+"""A kept batch comes back as it went in, whatever training does to its copies."""
+
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import torch
+from torch.utils.data import DataLoader
+from torchvision import tv_tensors
+from torchvision.transforms import v2
+
+from fmgd_torch import FixedLoader
+from fmgd_torch.fixed_loader import room
+from tests.same import assert_same
+
+
+@dataclass(frozen=True, slots=True)
+class Pair:
+    x: torch.Tensor
+    names: list
+
+
+class Opaque:
+    def __init__(self):
+        self.parts, self.lock = {"x": torch.ones(2), "y": np.ones(2)}, threading.Lock()
+
+
+def test_changes_to_a_batch_do_not_reach_the_next_epoch(path):
+    def make():
+        return [{"x": torch.ones(2), "labels": np.ones(2), "pair": Pair(torch.ones(1), ["a"])}]
+
+    loader = FixedLoader(source := make(), path)
+    for _ in range(3):
+        (batch,) = loader
+        assert_same(batch, make()[0])
+        batch["x"].mul_(2)
+        batch.pop("labels")[:] = 0
+        batch["pair"].x.zero_()
+        batch["pair"].names.clear()
+    assert_same(source, make())
+
+
+def test_memory_keeps_any_object_and_a_pack_names_what_it_cannot(tmp_path):
+    loader = FixedLoader([Opaque()])
+    for _ in range(3):
+        (batch,) = loader
+        assert [part.sum() for part in batch.parts.values()] == [2, 2]
+        for part in batch.parts.values():
+            part *= 3
+    with pytest.raises(TypeError, match=r"batch\[1\].*Opaque"):
+        next(iter(FixedLoader([(1, Opaque())], tmp_path / "p")))
+
+
+def test_graphs_and_encodings_that_move_themselves(path):
+    from torch_geometric.data import Data
+    from torch_geometric.loader import DataLoader as GraphLoader
+    from transformers import BatchEncoding
+
+    edges = torch.tensor([[0], [1]])
+    graphs = [Data(x=torch.full((2 + i, 1), float(i)), edge_index=edges) for i in range(4)]
+    graph_loader = FixedLoader(GraphLoader(graphs, 2), path, device="cpu")
+    encodings = FixedLoader([BatchEncoding({"ids": torch.ones(2)})], path and path.with_name("e"))
+    for _ in range(3):
+        for batch, first in zip(graph_loader, (0, 2), strict=True):
+            assert torch.equal(batch.to_data_list()[1].x, graphs[first + 1].x)
+            batch.x.zero_()
+            batch.to("meta")
+        (encoding,) = encodings
+        assert encoding.ids.tolist() == [1, 1]
+        encoding.to("meta")
+
+
+def test_a_mask_flips_with_its_image(path):
+    pixels = torch.arange(4).view(1, 1, 2, 2)
+    loader = FixedLoader([(tv_tensors.Image(pixels), tv_tensors.Mask(pixels))], path)
+    for _ in range(2):
+        for flipped in v2.RandomHorizontalFlip(1)(*loader):
+            assert torch.equal(flipped, pixels.flip(-1))
+
+
+def test_a_refilled_buffer_and_views_of_a_large_tensor(path):
+    def batches():
+        buffer, large = torch.zeros(2), torch.arange(1e4)
+        for i in range(3):
+            yield buffer.fill_(i), large[i : i + 2]
+
+    loader = FixedLoader(batches(), path)
+    for kept in (list(loader), list(loader)):
+        assert_same(kept, [(torch.full((2,), i + 0.0), torch.arange(i, i + 2.0)) for i in range(3)])
+        assert all(view.untyped_storage().nbytes() == 8 for _, view in kept)
+
+
+def test_a_first_pass_in_inference_mode_can_be_trained_on_later():
+    loader = FixedLoader([torch.ones(2)])
+    with torch.inference_mode():
+        list(loader)
+    weight = torch.ones((), requires_grad=True)
+    (next(iter(loader)) * weight).sum().backward()
+    assert weight.grad == 2
+
+
+def test_batches_that_will_not_fit_are_refused_at_once():
+    class Huge:
+        def __len__(self):
+            return 10**8
+
+        def __iter__(self):
+            return iter(lambda: torch.zeros(250_000), None)
+
+    with pytest.raises(MemoryError, match=r"about 100,000.00 GB on cpu.*train\.pack"):
+        next(iter(FixedLoader(Huge())))
+
+
+def test_an_endless_stream_stops_before_memory_is_full(monkeypatch):
+    made = []
+    monkeypatch.setattr(room, "free_bytes", lambda device: 10**6 * (20 - len(made)))
+    monkeypatch.setattr(room, "_SECONDS_BETWEEN_CHECKS", 0)
+    stream = (made.append(None) or [bytes(10**6)] for _ in range(100))
+    with pytest.raises(MemoryError, match="The first 11 batches need about 0.01 GB"):
+        list(FixedLoader(stream))
+
+
+def test_delivery(path, device):
+    source = DataLoader(range(8), 4, pin_memory=device == "cuda")
+    loader = FixedLoader(source, path, device=device)
+    assert {batch.device.type for batch in [*loader, *loader]} == {device}
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+def test_the_sources_pinning_is_honoured(path):
+    loader = FixedLoader(DataLoader(range(8), 4, pin_memory=True), path)
+    assert all(batch.is_pinned() for batch in [*loader, *loader])
