@@ -1,15 +1,17 @@
 """Fixed batches under Accelerate. Run it with python, or with torchrun for several processes."""
 
+from typing import Any
+
 import torch
 from accelerate import Accelerator
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from fmgd_torch import FMGD, FixedPartitionSampler, PolynomialDecay
+from fmgd_torch import FMGD, FixedLoader, PolynomialDecay
 
 
-def train(model: nn.Module, loader: DataLoader, epochs: int, accelerator: Accelerator) -> None:
-    """`loader` is a DataLoader with a FixedPartitionSampler, or `packed.loader()`."""
+def train(model: nn.Module, loader: Any, epochs: int, accelerator: Accelerator) -> None:
+    """`loader` is a FixedLoader, a DataLoader with a FixedPartitionSampler, or a pack's."""
     optimizer = FMGD(model.parameters(), lr=0.05)
     scheduler = PolynomialDecay(optimizer, power=0.6)
     # Not the loader, which gives each process its slice of every batch by itself.
@@ -28,7 +30,7 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     x = torch.randn(1000, 3)
     dataset = TensorDataset(x, x.sum(1, keepdim=True))
-    sampler = FixedPartitionSampler(dataset, batch_size=100)
+    loader = FixedLoader(DataLoader(dataset, batch_size=100, shuffle=True))
     accelerator = Accelerator(cpu=not torch.cuda.is_available())
-    train(nn.Linear(3, 1), DataLoader(dataset, batch_sampler=sampler), 3, accelerator)
+    train(nn.Linear(3, 1), loader, 3, accelerator)
     accelerator.end_training()

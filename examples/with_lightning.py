@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from fmgd_torch import FMGD, FixedPartitionSampler, PolynomialDecay
+from fmgd_torch import FMGD, FixedLoader, PolynomialDecay
 
 
 class Regression(L.LightningModule):
@@ -26,12 +26,12 @@ class Regression(L.LightningModule):
         return [optimizer], [PolynomialDecay(optimizer, power=0.6)]
 
 
-def train(model: nn.Module, loader: DataLoader, epochs: int, **options: Any) -> None:
-    """`loader` is a DataLoader with a FixedPartitionSampler, or `packed.loader()`."""
+def train(model: nn.Module, loader: Any, epochs: int, **options: Any) -> None:
+    """`loader` is a FixedLoader, a DataLoader with a FixedPartitionSampler, or a pack's."""
     trainer = L.Trainer(
         max_epochs=epochs,
         devices=int(os.environ.get("LOCAL_WORLD_SIZE", 1)),
-        use_distributed_sampler=False,  # The sampler gives each process its slice of every batch.
+        use_distributed_sampler=False,  # Each process takes its own share.
         **options,
     )
     trainer.fit(Regression(model), loader)
@@ -41,5 +41,5 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     x = torch.randn(1000, 3)
     dataset = TensorDataset(x, x.sum(1, keepdim=True))
-    sampler = FixedPartitionSampler(dataset, batch_size=100)
-    train(nn.Linear(3, 1), DataLoader(dataset, batch_sampler=sampler), epochs=3)
+    loader = FixedLoader(DataLoader(dataset, batch_size=100, shuffle=True))
+    train(nn.Linear(3, 1), loader, epochs=3)

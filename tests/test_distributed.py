@@ -57,9 +57,9 @@ def test_catdog_script(tmp_path):
     assert float(row["val_loss"]) == pytest.approx(loss, abs=1e-6)
 
 
-def plain_loop(mode):
+def plain_loop(mode, batch_size=BATCH_SIZE):
     model, (x, y) = new_model(), dataset().tensors
-    sampler, steps = FixedPartitionSampler(SIZE, BATCH_SIZE, mode=mode), []
+    sampler, steps = FixedPartitionSampler(SIZE, batch_size, mode=mode), []
     for epoch in (1, 2):
         optimizer = torch.optim.SGD(model.parameters(), 0.05 * epoch**-0.6)
         for batch in sampler:
