@@ -7,10 +7,10 @@ from itertools import chain, islice
 from typing import Any
 
 from fmgd_torch.fixed_loader.preparing import Preparation
-from fmgd_torch.fixed_loader.sources import Source
+from fmgd_torch.fixed_loader.sources import Source, batch_digest
 from fmgd_torch.nests import copied
 from fmgd_torch.packs.writing.collation import STACKING, Collation
-from fmgd_torch.packs.writing.fingerprints import batch_digest, weights_digest
+from fmgd_torch.packs.writing.fingerprints import weights_digest
 from fmgd_torch.packs.writing.freshness import Origin
 from fmgd_torch.packs.writing.likeness import MODEL_ROUNDING, same_batch
 
@@ -36,7 +36,7 @@ class FirstPass:
 
     @contextmanager
     def step(self, number: int) -> Iterator[list[Any]]:
-        """Batch `number` in a list, which is empty at the end. If keeping it fails, so does this."""
+        """Batch `number` in a list, which is empty at the end. The block keeps it."""
         try:
             yield self._read(number)
             self._next = number + 1
@@ -54,7 +54,8 @@ class FirstPass:
 
         With `read`, it is wound forward, if its first and last such batches are those kept.
         """
-        if self.source.is_indexed or not kept or (self._batches and self._next == kept):
+        is_there = self._batches is not None and self._next == kept
+        if self.source.is_indexed or not kept or is_there:
             return False
         self._batches = None
         if read is None:
@@ -141,7 +142,7 @@ class FirstPass:
         return self.source.read(number)
 
     def _look_ahead(self) -> None:
-        assert self._batches
+        assert self._batches is not None
         more = list(islice(self._batches, 1))  # A stream's `len` can be too low.
         self._batches, self.is_over = chain(more, self._batches), not more
 

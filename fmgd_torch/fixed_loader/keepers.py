@@ -37,7 +37,7 @@ class Keeper(ABC):
 
     def open(self) -> None:
         """Get ready to keep more. This is asked before every batch of the first pass."""
-        if self._first_pass.must_restart(len(self)):
+        if not self.is_whole and self._first_pass.must_restart(len(self)):
             self._forget()
 
     def pause(self) -> None:  # noqa: B027

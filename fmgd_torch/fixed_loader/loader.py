@@ -111,3 +111,10 @@ class FixedLoader:
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Continue where the state was saved. Batches that are not in a pack are made again."""
         self._epochs.load_state_dict(state_dict)
+
+
+def unkept_batches(loader: FixedLoader) -> Iterator[Any]:
+    """What the first pass would keep, with nothing kept. For the library's own use."""
+    epochs = loader._epochs  # noqa: SLF001
+    batches = epochs.source.read(0)
+    return map(epochs.preparation, batches) if epochs.preparation else batches

@@ -52,10 +52,11 @@ class Room:
         count = max(self._count or 0, self._seen)
         which = f"These {count:,}" if self._count else f"The first {count:,}"
         needed, free = each / max(self._measured, 1) * count, free_bytes(device) or 0
+        also = "" if device == _CPU else ", or leave out device="
         return MemoryError(
             f"{which} batches need about {needed / 1e9:,.2f} GB on {device}, and "
             f"{free / 1e9:,.2f} GB is free. Keep them on disk with "
-            f'FixedLoader(loader, "train.pack"){"" if device == _CPU else ", or leave out device="}.'
+            f'FixedLoader(loader, "train.pack"){also}.'
         )
 
 

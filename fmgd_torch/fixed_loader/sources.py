@@ -13,7 +13,7 @@ from fmgd_torch.frameworks import shares_out_loaders
 from fmgd_torch.nests import copied, tensors_in
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
 from fmgd_torch.packs.writing.collation import STACKING, Collation
-from fmgd_torch.packs.writing.fingerprints import dataset_facts, json_digest
+from fmgd_torch.packs.writing.fingerprints import dataset_facts, field_digests, json_digest
 from fmgd_torch.packs.writing.probes import aside
 from fmgd_torch.partition import Indices, Mode, derive_seed
 from fmgd_torch.ranks import current_ranks
@@ -137,6 +137,10 @@ class Listed(Source):
             shards = contents_of(self.loader).manifest.shards
             facts["the pack's checksum"] = json_digest([shard.header_checksum for shard in shards])
         return facts
+
+
+def batch_digest(batch: Any) -> str:
+    return json_digest(field_digests(batch))
 
 
 def is_listed(loader: Any) -> bool:

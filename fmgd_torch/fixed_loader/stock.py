@@ -11,9 +11,9 @@ from torch.utils.data import BatchSampler, DataLoader, IterableDataset, RandomSa
 
 from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition, warn_if_unfair
 from fmgd_torch.fixed_loader.other_ranks import Note, hold_one_dataset
-from fmgd_torch.fixed_loader.sources import Source
+from fmgd_torch.fixed_loader.sources import Source, batch_digest
 from fmgd_torch.packs.writing.collation import Collation, probe_collation
-from fmgd_torch.packs.writing.fingerprints import batch_digest, json_digest
+from fmgd_torch.packs.writing.fingerprints import json_digest
 from fmgd_torch.packs.writing.making import Maker
 from fmgd_torch.packs.writing.probes import aside, fetch, warn_if_random
 from fmgd_torch.partition import Indices, Mode, Partition, derive_seed
@@ -88,7 +88,7 @@ class Stock(Source):
     def read(self, first: int) -> Iterator[Any]:
         if self._partition:
             maker = Maker(self.loader.dataset, self._partition, self.loader.collate_fn, 0)
-            if maker.gathers:  # A TensorDataset can be indexed by whole batches.
+            if getattr(maker, "gathers", False):  # A TensorDataset can be indexed by whole batches.
                 return iter(maker.batches(range(first, self.count)))
         keys = map(self.members, range(first, self.count))
         options = {name: getattr(self.loader, name) for name in _KEPT_OPTIONS}

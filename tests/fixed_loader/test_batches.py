@@ -117,7 +117,7 @@ def test_an_endless_stream_stops_before_memory_is_full(monkeypatch):
     monkeypatch.setattr(room, "free_bytes", lambda device: 10**6 * (20 - len(made)))
     monkeypatch.setattr(room, "_SECONDS_BETWEEN_CHECKS", 0)
     stream = (made.append(None) or [bytes(10**6)] for _ in range(100))
-    with pytest.raises(MemoryError, match="The first 11 batches need about 0.01 GB"):
+    with pytest.raises(MemoryError, match=r"The first 10 batches need about 0\.01 GB"):
         list(FixedLoader(stream))
 
 
