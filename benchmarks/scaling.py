@@ -1,10 +1,12 @@
-"""Time and peak memory of packing and reading, at one size and at ten times that size."""
+"""Time and peak memory of packing, continuing and reading, at two sizes tenfold apart."""
 
 import multiprocessing
 import re
+import shutil
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +28,13 @@ def measure(scratch: Path) -> Iterator[dict[str, Any]]:
     cases = [(kind, scale * size) for kind, size in SIZES.items() for scale in (1, 10)]
     for kind, size in tqdm(cases, "Scaling", unit="size"):
         row: dict[str, Any] = {"data": kind, "samples": size}
-        for job in ("pack", "read"):
+        for job in ("pack", "read", "interrupt", "continue", "stream"):
             with ProcessPoolExecutor(1, context) as fresh_process:
-                measured = fresh_process.submit(_run, job, kind, size, scratch / f"{kind}-{size}")
-            row[f"{job}_seconds"], row[f"{job}_peak_mb"] = measured.result()
+                measured = fresh_process.submit(_run, job, kind, size, scratch / "pack").result()
+            if job != "interrupt":
+                row[f"{job}_seconds"], row[f"{job}_peak_mb"] = measured
+            if job in ("read", "continue", "stream"):
+                shutil.rmtree(scratch / "pack")
         yield row
 
 
@@ -37,11 +42,32 @@ def _run(job: str, kind: str, size: int, path: Path) -> tuple[float, float]:
     """Seconds, and how far resident memory rose above its level at the start."""
     data = Generated(kind, size)
     resident, started = _megabytes("VmRSS"), time.perf_counter()
-    if job == "pack":
-        pack(data, path, BATCH_SIZE, progress=False)
-    else:
+    if job == "read":
         consume(PackedShardDataset(path), size)
+    elif job == "interrupt":
+        with suppress(KeyboardInterrupt):
+            _pack(_Interrupted(kind, size), path, reuse=True)
+    elif job == "stream":
+        _pack(map(data.__getitem__, range(size)), path)
+    else:
+        _pack(data, path, reuse=job == "continue")
     return time.perf_counter() - started, _megabytes("VmHWM") - resident
+
+
+def _pack(data: Any, path: Path, reuse: bool = False) -> None:
+    pack(data, path, BATCH_SIZE, reuse=reuse, progress=False)
+
+
+class _Interrupted(Generated):
+    """Stops with a tenth still to do, by when even the smallest pack has a whole shard."""
+
+    reads = 0
+
+    def __getitem__(self, index: int) -> Any:
+        self.reads += 1
+        if self.reads > 0.9 * self.size:
+            raise KeyboardInterrupt
+        return super().__getitem__(index)
 
 
 def _megabytes(name: str) -> float:
