@@ -17,6 +17,7 @@ from torch.utils.data import ConcatDataset, DataLoader, TensorDataset
 from benchmarks.data import BATCH_SIZE, SIZES, Generated, image_folder
 from benchmarks.racing import Ratio, consume, race, ratio
 from fmgd_torch import pack
+from fmgd_torch.files import flush_to_disk
 
 
 def packing(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:
@@ -32,7 +33,7 @@ def packing(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:
 
 
 def tensors(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:
-    """tensordict neither checksums nor waits for the disk, and a pack does both."""
+    """A pack is checksummed and on the disk when the call returns. tensordict's is neither."""
     x, y = Generated("rows", SIZES["rows"]).tensors()
     rows = TensorDict({"x": x, "y": y}, [len(y)])
 
@@ -44,10 +45,16 @@ def tensors(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:
         for key, values in rows.items():
             torch.index_select(values, 0, order, out=stored[key])
 
+    def shuffle_and_sync() -> None:
+        shuffle_into_the_file()
+        for path in (scratch / "out").iterdir():
+            flush_to_disk(path)
+
     contenders = {
         "ours": partial(_pack, TensorDataset(x, y), scratch / "out"),
         "tensordict, shuffled and then written": shuffle_then_write,
         "tensordict, shuffled into its file": shuffle_into_the_file,
+        "tensordict, waiting for the disk": shuffle_and_sync,
     }
     seconds = race("Tensors", contenders, rounds, before=partial(_clear, scratch))
     for peer in list(contenders)[1:]:

@@ -118,9 +118,14 @@ class Job:
             for run in runs:
                 series = ShardSeries(self.stage, run.start, self.batches_per_shard)
                 try:
-                    for batch, number in zip(maker.batches(run), run, strict=True):
-                        series.add(batch, maker.partition.length(number))
-                        bar.update()
+                    if maker.gathers:
+                        for columns, lengths in maker.gathered(run):
+                            series.add_rows(columns, lengths)
+                            bar.update(len(lengths))
+                    else:
+                        for batch, number in zip(maker.batches(run), run, strict=True):
+                            series.add(batch, maker.partition.length(number))
+                            bar.update()
                     series.flush()
                 finally:
                     series.abandon()

@@ -29,14 +29,23 @@ class Maker:
         self.collate_fn = collate_fn or default_collate
         self._num_workers = num_workers
 
+    @cached_property
+    def gathers(self) -> bool:
+        """Whether the batches are just rows of tensors on the CPU, which `gathered` can give."""
+        return self.collate_fn is default_collate and self._plain is not None
+
     def batch(self, number: int) -> Any:
         return self.collate_fn(fetch(self.dataset, self._members(number)))
 
     def batches(self, numbers: range) -> Iterable[Any]:
         if isinstance(self.dataset, SpooledStream):
             return map(self.collate_fn, self.dataset.batches(self.partition, numbers))
-        if self.collate_fn is default_collate and (plain := _plain_tensors(self.dataset)):
-            return self._gathered(*plain, numbers)
+        if self.gathers:
+            return (
+                list(batch)
+                for columns, lengths in self.gathered(numbers)
+                for batch in zip(*(column.split(lengths) for column in columns), strict=True)
+            )
         return DataLoader(
             self.dataset,
             batch_sampler=map(self._members, numbers),
@@ -45,18 +54,10 @@ class Maker:
             generator=torch.Generator().manual_seed((self.partition.seed + numbers.start) % 2**64),
         )
 
-    @cached_property
-    def _indices(self) -> Indices:
-        return self.partition.indices()
-
-    def _members(self, number: int) -> list[int]:
-        start = self.partition.start
-        return self._indices[start(number) : start(number + 1)].tolist()
-
-    def _gathered(
-        self, tensors: Sequence[torch.Tensor], subsets: list[Indices], numbers: range
-    ) -> Iterator[list[torch.Tensor]]:
-        """Stacking a tensor's rows is indexing it, which can be done for many batches at once."""
+    def gathered(self, numbers: range) -> Iterator[tuple[list[torch.Tensor], list[int]]]:
+        """Many batches end to end, and their lengths. Stacking a tensor's rows is indexing it."""
+        assert self._plain is not None
+        tensors, subsets = self._plain
         batch_bytes = sum(tensor[0].nbytes for tensor in tensors) * self.partition.length(0)
         step = max(1, _GATHER_BYTES // max(1, batch_bytes))
         for first in numbers[::step]:
@@ -64,9 +65,20 @@ class Maker:
             rows = self._indices[bounds[0] : bounds[-1]]
             for subset in subsets:
                 rows = subset[rows]
-            index, lengths = torch.from_numpy(rows.astype(np.int64)), np.diff(bounds).tolist()
-            columns = [t.index_select(0, index.to(t.device)).cpu().split(lengths) for t in tensors]
-            yield from map(list, zip(*columns, strict=True))
+            index = torch.from_numpy(rows.astype(np.int64))
+            yield [tensor.index_select(0, index) for tensor in tensors], np.diff(bounds).tolist()
+
+    @cached_property
+    def _plain(self) -> tuple[list[torch.Tensor], list[Indices]] | None:
+        return _plain_tensors(self.dataset)
+
+    @cached_property
+    def _indices(self) -> Indices:
+        return self.partition.indices()
+
+    def _members(self, number: int) -> list[int]:
+        start = self.partition.start
+        return self._indices[start(number) : start(number + 1)].tolist()
 
 
 def _plain_tensors(dataset: Any) -> tuple[list[torch.Tensor], list[Indices]] | None:
@@ -82,7 +94,9 @@ def _plain_tensors(dataset: Any) -> tuple[list[torch.Tensor], list[Indices]] | N
         subsets.append(indices.astype(np.int64))
         dataset = dataset.dataset
         subsets[-1][subsets[-1] < 0] += len(dataset)
-    if not _reads_as(dataset, TensorDataset) or not all(map(_is_plain, dataset.tensors)):
+    if not _reads_as(dataset, TensorDataset):
+        return None
+    if not all(_is_plain(tensor) and tensor.is_cpu for tensor in dataset.tensors):
         return None
     return [tensor.detach() for tensor in dataset.tensors], subsets
 

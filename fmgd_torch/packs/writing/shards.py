@@ -11,10 +11,13 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from fmgd_torch.packs.format.errors import PackError
 from fmgd_torch.packs.format.flattener import Flattener
 from fmgd_torch.packs.format.manifest import MAX_SHARD_BATCHES, ShardEntry
 from fmgd_torch.packs.format.shard import ShardWriter
+from fmgd_torch.packs.format.structure import Array, Node, flatten
 from fmgd_torch.packs.reading.local import LocalStore
 from fmgd_torch.packs.reading.shard import Shard
 from fmgd_torch.packs.writing.staging import Stage
@@ -85,7 +88,23 @@ class ShardSeries:
         self._saving: Future[Receipt] | None = None
 
     def add(self, batch: Any, count: int) -> None:
-        structure, fields = self._flattener.flatten(batch, count)
+        self._add(*self._flattener.flatten(batch, count))
+
+    def add_rows(self, columns: list[Tensor], lengths: list[int]) -> None:
+        """Like `add` for each piece of these tensors, but alike ones are not looked at again."""
+        structure, joined = flatten(columns)
+        start, plain_length = 0, None
+        for length in lengths:
+            if length == plain_length:
+                self._add(structure, [values[start : start + length] for values in joined])
+            else:
+                batch = [column[start : start + length] for column in columns]
+                stored, fields = self._flattener.flatten(batch, length)
+                self._add(stored, fields)
+                plain_length = length if stored == structure else None
+            start += length
+
+    def _add(self, structure: Node, fields: list[Array]) -> None:
         try:
             if self._filling is None or self._filling.structure != structure:
                 self._start_saving()
