@@ -193,7 +193,7 @@ def _on_short_batch(partition: AnyPartition) -> str | None:
     if partition.batch_size is None:
         return None
     full_batches, left_over = divmod(partition.size, partition.batch_size)
-    remedy = f"Use num_batches={full_batches} instead of batch_size to spread them evenly."
+    remedy = f"Give FixedPartitionSampler or pack num_batches={full_batches} to spread them evenly."
     if left_over and partition.drop_last and partition.keeps_batches:
         return (
             f"drop_last hides the same {left_over} of {partition.size} samples in every epoch, "

@@ -48,7 +48,7 @@ class BatchSamplerView(SamplerView):
             raise TypeError(
                 "This FixedLoader's batches cannot be made again from their indices. To skip some, "
                 "call loader.set_epoch(epoch, start_batch). Under transformers.Trainer, override "
-                "get_resumed_dataloader, as the documentation of FixedLoader shows."
+                "get_resumed_dataloader, as examples/with_trainer.py does."
             )
         return self.members()
 
