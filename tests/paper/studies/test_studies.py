@@ -13,13 +13,15 @@ import statsmodels.api as sm
 import torch
 from PIL import Image
 
+from fmgd_torch.batching import stratified_batches
 from fmgd_torch.cli.config_file import load_config
-from fmgd_torch.paper.studies import disk, engine, sampling_cost
+from fmgd_torch.paper.studies import disk, engine, sampling_cost, stratified
+from fmgd_torch.paper.studies.data import generate
 from fmgd_torch.paper.studies.efficiency import efficiency_row
 from fmgd_torch.paper.studies.reproduce import reproduce
 from fmgd_torch.paper.studies.settings import Study, StudySettings
 from fmgd_torch.paper.studies.simulations import Run, Simulations
-from fmgd_torch.partition import Partition
+from fmgd_torch.partition import Partition, derive_seed
 
 ROOT = Path(__file__).parents[3]
 TINY = {"replications": 3, "epochs": 6, "num_samples": 200, "num_features": 3, "batch_size": 20}
@@ -119,6 +121,7 @@ def test_all_writes_every_study(fmgd, tmp_path):
     assert len(rows["convergence"]) == 2 * 3 * 6
     assert len(rows["glm"]) == 2 * 13 * 3
     assert len(rows["beyond"]) == 3 * 7 * 6
+    assert len(rows["stratified"]) == 2 * 4 * 2  # Classes, rates, and last or mean iterate.
     assert all(row["series"] for row in rows["theory"])
 
 
@@ -136,6 +139,35 @@ def test_the_theory_study_agrees_with_its_simulations(tmp_path, device):
     short = found["schedules", "final distance, exponential"]
     assert short > 5 * found["schedules", "final distance, polynomial"]
     assert all(panel.get_xlabel() and panel.get_ylabel() for panel in report.figure.axes)
+
+
+def test_the_stratified_study_equals_a_naive_computation(device):
+    settings = StudySettings(**TINY | {"num_samples": 610, "batch_size": 50}, device=device)
+    row = stratified.report(settings, progress=False).rows[-1]
+    assert (row["intercept"], row["lr"], row["power"], row["average"]) == (-4.5, 2, 0.6, True)
+    logs = []
+    for replication in range(3):
+        data_seed, seed = (derive_seed(0, replication, key) for key in (0, 1))
+        drawn = generate(
+            "logistic", num_samples=610, num_features=3, seed=data_seed, intercept=-4.5
+        )
+        x, y, truth = (part.numpy() for part in drawn)
+        mle = sm.GLM(y, x, sm.families.Binomial()).fit(tol=1e-12).params
+        random = np.split(Partition(610, 50, seed=seed).indices(), range(50, 610, 50))
+        for batches in (random, stratified_batches(y, 50, seed=seed)):
+            iterates = [np.zeros(4)]
+            for epoch in range(1, 7):
+                for rows in batches:
+                    residuals = 1 / (1 + np.exp(-x[rows] @ iterates[-1])) - y[rows]
+                    iterates.append(
+                        iterates[-1] - 2 * epoch**-0.6 * residuals @ x[rows] / len(rows)
+                    )
+            mean = np.mean(iterates[-13:], 0)
+            logs.append([np.log(np.sum((mean - target) ** 2)) for target in (truth, mle)])
+    changes = np.array(logs[1::2]) - logs[::2]
+    assert 0.005 < row["share"] < 0.03
+    assert [row["mse_change"], row["distance_change"]] == pytest.approx(changes.mean(0), rel=1e-5)
+    assert row["mse_change_se"] == pytest.approx(changes[:, 0].std(ddof=1) / 3**0.5, rel=1e-5)
 
 
 def test_a_run_is_replaced_only_on_request(fmgd, tmp_path):
