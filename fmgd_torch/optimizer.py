@@ -139,12 +139,12 @@ class FMGD(Optimizer):
         params = [p for group in ready for p in self._having("mean", group)]
         iterates = [p.detach().clone() for p in params]
         try:
-            self._unwrapped._holds_average = True
+            self._unwrapped._holds_average = True  # noqa: SLF001
             _set_values(params, [self.state[p]["mean"] for p in params])
             yield
         finally:
             _set_values(params, iterates)
-            self._unwrapped._holds_average = False
+            self._unwrapped._holds_average = False  # noqa: SLF001
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
@@ -152,7 +152,7 @@ class FMGD(Optimizer):
         # Lightning reads the same flag to refuse gradient clipping, and has no hook to say
         # otherwise. It is told no, and unscales first, which `step` allows. A wrapper is told no
         # because it would keep the scale to itself, and `step` would take scaled gradients.
-        asker = sys._getframe(1).f_code.co_name
+        asker = sys._getframe(1).f_code.co_name  # noqa: SLF001
         if asker in ("_optimizer_handles_unscaling", "__getattr__") or self._unwrapped is not self:
             return False
         return self._follows_epochs
@@ -229,7 +229,7 @@ class FMGD(Optimizer):
         # corrections that do not cancel over the epoch.
         gradients = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in params]
         remembered = [self.state[p]["gradients"][batch] for p in params]
-        directions = list(torch._foreach_sub(gradients, remembered))
+        directions = list(torch._foreach_sub(gradients, remembered))  # noqa: SLF001
         torch._foreach_add_(directions, [self.state[p]["mean_gradient"] for p in params])
         for memory, gradient in zip(remembered, gradients, strict=True):
             memory.copy_(gradient)
