@@ -160,7 +160,7 @@ class FixedPartitionSampler(IndexSampler):
 
 def shares_of(sampler: IndexSampler) -> Shares:
     """For the library's own use."""
-    return sampler._shares
+    return sampler._shares  # noqa: SLF001
 
 
 def warn_if_resized(dataset: Sized, size: int) -> bool:

@@ -10,6 +10,8 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from fmgd_torch.checks import differences, real_number, whole_number
 
+_UNSAVED = ("_unloaded_groups", "_may_replay", "_expected_step")
+
 
 class EpochDecay(LRScheduler, ABC):
     """A rate that is constant within each epoch: the initial rate times a factor.
@@ -27,6 +29,12 @@ class EpochDecay(LRScheduler, ABC):
             "steps_per_epoch": self.steps_per_epoch,
             **settings,
         }
+        # Only a scheduler sets `initial_lr`. If there has been none, the optimizer was loaded.
+        was_scheduled = hasattr(getattr(optimizer, "step", None), "_wrapped_by_lr_sched")
+        groups = getattr(optimizer, "param_groups", [])
+        was_loaded = not was_scheduled and any("initial_lr" in group for group in groups)
+        self._unloaded_groups = None if was_loaded else groups
+        self._may_replay, self._expected_step = last_epoch == -1, last_epoch + 1
         super().__init__(optimizer, last_epoch)
 
     @abstractmethod
@@ -52,6 +60,11 @@ class EpochDecay(LRScheduler, ABC):
         groups = self.optimizer.param_groups
         now, before = self._factor_at(self.last_epoch), self._factor_at(self.last_epoch - 1)
         starting = self._step_count == 1
+        if self._get_lr_called_within_step:
+            replaying = not starting and self._is_replaying()
+            self._expected_step = self.last_epoch + 1
+            if replaying:
+                return self._get_closed_form_lr()
         if not self._get_lr_called_within_step or (now == before and not starting):
             return [group["lr"] * 1.0 for group in groups]  # A copy, if it is a tensor.
         # The rate found at the start is already that of `last_epoch`. A factor can underflow.
@@ -68,7 +81,17 @@ class EpochDecay(LRScheduler, ABC):
 
     def _get_closed_form_lr(self) -> list[float | Tensor]:
         """torch asks for this when it jumps to an epoch, as at a milestone of `SequentialLR`."""
+        self._expected_step = self.last_epoch + 1
         return [initial * self._factor_at(self.last_epoch) for initial in self.base_lrs]
+
+    def _is_replaying(self) -> bool:
+        """Whether a program resumes by hand, in a way that gives the step but not the rate.
+
+        It sets `last_epoch`, or loads the optimizer alone and calls `step` up to its epoch.
+        """
+        self._may_replay &= not getattr(self.optimizer, "_opt_called", False)
+        loaded = self.optimizer.param_groups is not self._unloaded_groups
+        return (self._may_replay and loaded) or self.last_epoch > self._expected_step
 
     def _factor_at(self, step: int) -> float:
         return self._factor(max(step, 0) // self.steps_per_epoch + 1)
@@ -77,7 +100,8 @@ class EpochDecay(LRScheduler, ABC):
         # The optimizer's rates, not ours: another schedule may be in charge, or share in them.
         rates = [float(group["lr"]) for group in self.optimizer.param_groups]
         # torch.distributed.checkpoint loads into what is returned, so the settings are a copy.
-        return {**super().state_dict(), "_settings": dict(self._settings), "rates": rates}
+        state = {**super().state_dict(), "_settings": dict(self._settings), "rates": rates}
+        return {name: value for name, value in state.items() if name not in _UNSAVED}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the schedule and the optimizer's rate, whichever of the two is loaded first."""
@@ -94,6 +118,7 @@ class EpochDecay(LRScheduler, ABC):
             else:
                 group["lr"] = rate
         super().load_state_dict(state)
+        self._may_replay, self._expected_step = False, self.last_epoch + 1
 
 
 class PolynomialDecay(EpochDecay):

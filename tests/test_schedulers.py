@@ -113,3 +113,31 @@ def test_refuses_the_state_of_another_schedule():
 def test_bad_arguments(make, message):
     with pytest.raises(ValueError, match=message):
         make(new_optimizer())
+
+
+@pytest.mark.filterwarnings("ignore:Detected call of")
+@pytest.mark.parametrize("way", ["load, build, replay", "build, load, replay", "set last_epoch"])
+def test_resuming_without_the_schedulers_state(way):
+    def new_optimizer():
+        return torch.optim.SGD([torch.zeros(1)], lr=0.6)
+
+    saved = new_optimizer()
+    scheduler = PolynomialDecay(saved, power=1)
+    for _ in range(3):
+        saved.step()
+        scheduler.step()
+
+    optimizer = new_optimizer()
+    if way.startswith("load"):
+        optimizer.load_state_dict(saved.state_dict())
+    scheduler = PolynomialDecay(optimizer, power=1)
+    if way.startswith("build"):
+        optimizer.load_state_dict(saved.state_dict())
+    if way.startswith("set"):
+        scheduler.last_epoch = 2
+    for _ in range(1 if way.startswith("set") else 3):
+        scheduler.step()
+    for epoch in (4, 5, 6):
+        assert optimizer.param_groups[0]["lr"] == pytest.approx(0.6 / epoch)
+        optimizer.step()
+        scheduler.step()

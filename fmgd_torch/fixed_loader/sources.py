@@ -66,7 +66,7 @@ class Source:
         if isinstance(self.loader, DataLoader):
             inner = getattr(self.loader, "base_dataloader", self.loader)  # Accelerate's.
             if getattr(inner, "_iterator", None) is not None:
-                inner._iterator = None
+                inner._iterator = None  # noqa: SLF001 - torch has no public way.
 
     def order(self, count: int, mode: Mode, epoch: int) -> Indices:
         return any_order(count, mode, self.seed, epoch)

@@ -88,7 +88,7 @@ class Stock(Source):
     def read(self, first: int) -> Iterator[Any]:
         if self._partition:
             maker = Maker(self.loader.dataset, self._partition, self.loader.collate_fn, 0)
-            if getattr(maker, "gathers", False):  # A TensorDataset can be indexed by whole batches.
+            if maker.gathers:  # A TensorDataset can be indexed by whole batches.
                 return iter(maker.batches(range(first, self.count)))
         keys = map(self.members, range(first, self.count))
         options = {name: getattr(self.loader, name) for name in _KEPT_OPTIONS}
