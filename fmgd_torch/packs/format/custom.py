@@ -51,7 +51,7 @@ def _build(node: Node, parts: Sequence[Any]) -> Any:
     module, name = node["class"]
     if (module, name) not in _from_parts:
         raise MissingClass(
-            f"a {module}.{name}, which this program has not registered. "
+            f"objects of {module}.{name}, which this program has not registered. "
             f"Call register_batch_type({name}, to_parts, from_parts) before reading."
         )
     return _from_parts[module, name](*parts)

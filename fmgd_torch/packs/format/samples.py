@@ -8,11 +8,12 @@ An *axis* is a JSON tree over the top of the batch's structure:
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
 
+from fmgd_torch.packs.format.errors import Unstorable, damaged
 from fmgd_torch.packs.format.fields import Array, Node, along_first_axis
 from fmgd_torch.packs.format.structure import (
     KINDS,
@@ -25,10 +26,10 @@ from fmgd_torch.packs.format.structure import (
 )
 
 Axis = str | list[Any]
-# While an axis is sought, a node may also be None, for no axis, or {"or entries": axis or None}:
-# with two samples, (x, y) looks just like a tuple with an entry for each.
+# While an axis is sought, a node may also be None, for no axis, or a dict for a sequence that may be
+# entries: with two samples, (x, y) looks just like a tuple with an entry for each. The dict has its
+# number of "parts", and the axis that it has "otherwise".
 Candidates = Any
-_OR_ENTRIES = "or entries"
 
 
 def candidates(structure: Node, fields: list[Array], count: int) -> Candidates:
@@ -50,26 +51,27 @@ def common_candidates(first: Candidates, second: Candidates) -> Candidates:
     """The axes that both allow."""
     if first == second:
         return first
-    (first, first_entries), (second, second_entries) = _split(first), _split(second)
+    if isinstance(first, dict) and isinstance(second, dict):
+        alike = first["parts"] == second["parts"]
+        otherwise = common_candidates(first["otherwise"], second["otherwise"]) if alike else None
+        return {**first, "otherwise": otherwise}
+    first, second = _unless_entries(first), _unless_entries(second)
     if first == "rows" and isinstance(second, list):
         first = ["rows"] * len(second)
     if second == "rows" and isinstance(first, list):
         second = ["rows"] * len(first)
-    if first == second:
-        common = first
-    elif isinstance(first, list) and isinstance(second, list) and len(first) == len(second):
-        common = _joined(list(map(common_candidates, first, second)))
-    else:
-        common = None
-    return {_OR_ENTRIES: common} if first_entries and second_entries else common
+    if isinstance(first, list) and isinstance(second, list) and len(first) == len(second):
+        return _joined(list(map(common_candidates, first, second)))
+    return first if first == second else None
 
 
 def chosen_axis(found: Candidates, sizes_differed: bool) -> Axis | None:
     """A sequence counts as entries only if its length was seen to follow the batch's size."""
-    found, entries = _split(found)
-    if isinstance(found, list):
-        found = _joined([chosen_axis(part, sizes_differed) for part in found])
-    return "entries" if entries and sizes_differed and found != "rows" else found
+    if isinstance(found, dict) and found["otherwise"] is None:
+        return "entries" if sizes_differed else None
+    if isinstance(found := _unless_entries(found), list):
+        return _joined([chosen_axis(part, sizes_differed) for part in found])
+    return found
 
 
 def check_axis(axis: Any, depth: int = 0) -> None:
@@ -78,6 +80,12 @@ def check_axis(axis: Any, depth: int = 0) -> None:
             check_axis(part, depth + 1)
     elif axis not in ("rows", "entries"):
         raise ValueError(f"{str(axis)[:100]} is no sample axis")
+
+
+def require_axis(batch: Any, axis: Axis, count: int, pack: str) -> None:
+    """Check a batch that was read against what its manifest says, before it is cut."""
+    if not _has_axis(batch, axis, count):
+        raise damaged(pack, f"a batch does not have {count} samples along its sample axis")
 
 
 def slice_batch(batch: Any, axis: Axis, rows: slice) -> Any:
@@ -122,14 +130,27 @@ def _candidates(node: Node, fields: Iterator[Array], count: int) -> Candidates:
     if "dtype" in node:
         if next(fields).shape[:1] != (count,):
             return None
-        return {_OR_ENTRIES: "rows"} if node["type"].startswith("scalar_") else "rows"
+        is_sequence = node["type"] in ("scalar_list", "scalar_tuple")
+        return {"parts": 0, "otherwise": "rows"} if is_sequence else "rows"
     parts = [_candidates(child, fields, count) for child in node.get("children", ())]
     found = _joined(parts) if KINDS[node["type"]].can_be_cut(node) else None
     if node["type"] == "labels":
         return parts[0]
     if node["type"] in ("list", "tuple") and len(parts) == count:
-        return {_OR_ENTRIES: found}
+        return {"parts": count, "otherwise": found}
     return found
+
+
+def _has_axis(batch: Any, axis: Axis, count: int) -> bool:
+    if axis == "entries":
+        return type(batch) in (list, tuple) and len(batch) == count
+    if axis == "rows":
+        return all(values.shape[:1] == (count,) for values in flatten(batch)[1])
+    try:
+        parts = take_apart(batch)[1].values()
+    except Unstorable:
+        return False
+    return len(parts) == len(axis) and all(map(_has_axis, parts, axis, repeat(count)))
 
 
 def _joined(parts: list[Candidates]) -> Candidates:
@@ -138,8 +159,8 @@ def _joined(parts: list[Candidates]) -> Candidates:
     return "rows" if all(part == "rows" for part in parts) else parts
 
 
-def _split(found: Candidates) -> tuple[Candidates, bool]:
-    return (found[_OR_ENTRIES], True) if isinstance(found, dict) else (found, False)
+def _unless_entries(found: Candidates) -> Candidates:
+    return found["otherwise"] if isinstance(found, dict) else found
 
 
 def _samples(batch: Any, axis: Axis) -> Iterator[Any]:

@@ -50,7 +50,10 @@ def flatten(batch: Any) -> tuple[Node, list[Array]]:
         TypeError: If a pack cannot hold some part, with its place and the remedy.
     """
     walk = _Walk()
-    return walk.visit(batch, "batch", ()), walk.fields
+    try:
+        return walk.visit(batch, "batch", ()), walk.fields
+    except _Refusal as refusal:
+        raise TypeError(str(refusal)) from None
 
 
 def leaves(node: Node) -> list[Node]:

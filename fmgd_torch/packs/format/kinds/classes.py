@@ -10,6 +10,7 @@ from weakref import WeakValueDictionary
 _KNOWN_MODULES = (
     "torchvision.tv_tensors",
     "torch_geometric.data",
+    "torch_geometric.edge_index",
     "transformers.feature_extraction_utils",
     "transformers.image_processing_base",
     "transformers.modeling_outputs",
@@ -51,7 +52,7 @@ def find_class(module: str, name: str) -> type:
         found = class_in_module(module, name) or _among_loaded_classes(module, name)
     if found is None:
         raise MissingClass(
-            f"a {module}.{name}, and this program has not loaded that class. A pack never "
+            f"objects of {module}.{name}, a class that this program has not loaded. A pack never "
             "imports code: import or define the class before reading, or rebuild the pack."
         )
     _met[module, name] = found

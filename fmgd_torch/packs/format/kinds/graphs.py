@@ -10,6 +10,8 @@ from fmgd_torch.packs.format.kinds.kind import Kind, Parts, keys_as_json, keys_f
 
 # What a store makes for itself. Its other private attributes tell a batch how to come apart.
 _STORE_MACHINERY = ("_mapping", "_parent", "_key", "_cached_attr")
+# Where a joined index keeps the size and order that each graph's own index had.
+_ORIGINS = "_cat_metadata"
 
 
 def _take_graph(graph: Any) -> tuple[Node, Parts]:
@@ -64,23 +66,31 @@ def _graph_class(cls: type, batch: bool) -> tuple[Any, Any]:
 
 def _take_edge_index(index: Any) -> tuple[Node, Parts]:
     node = {"sort_order": index.sort_order, "is_undirected": index.is_undirected}
-    return node, {"": index.as_tensor(), ".sparse_size()": tuple(index.sparse_size())}
+    return node, _index_parts(index, tuple(index.sparse_size()))
 
 
 def _build_edge_index(node: Node, parts: Sequence[Any]) -> Any:
-    values, size = parts
-    return library("torch_geometric").EdgeIndex(
+    values, size, origins = parts
+    index = library("torch_geometric").EdgeIndex(
         values, sparse_size=size, sort_order=node["sort_order"], is_undirected=node["is_undirected"]
     )
+    vars(index)[_ORIGINS] = origins
+    return index
 
 
 def _take_index(index: Any) -> tuple[Node, Parts]:
-    return {"is_sorted": index.is_sorted}, {"": index.as_tensor(), ".dim_size": index.dim_size}
+    return {"is_sorted": index.is_sorted}, _index_parts(index, index.dim_size)
 
 
 def _build_index(node: Node, parts: Sequence[Any]) -> Any:
-    values, size = parts
-    return library("torch_geometric").Index(values, dim_size=size, is_sorted=node["is_sorted"])
+    values, size, origins = parts
+    index = library("torch_geometric").Index(values, dim_size=size, is_sorted=node["is_sorted"])
+    vars(index)[_ORIGINS] = origins
+    return index
+
+
+def _index_parts(index: Any, size: Any) -> Parts:
+    return {"": index.as_tensor(), "'s size": size, f".{_ORIGINS}": vars(index).get(_ORIGINS)}
 
 
 def _is_graph(value: Any) -> bool:

@@ -168,7 +168,7 @@ def _build_object(node: Node, parts: Sequence[Any]) -> Any:
         cls = find_class(*node["class"])
         if _base_of(cls) != node["base"] or _field_names(cls) != node["fields"]:
             raise MissingClass(
-                f"a {cls.__qualname__} with the base {node['base']} and the fields "
+                f"objects of {cls.__qualname__} with the base {node['base']} and the fields "
                 f"{node['fields']}, and that class has changed. Rebuild the pack."
             )
     except MissingClass as error:
@@ -189,7 +189,7 @@ def _build_object(node: Node, parts: Sequence[Any]) -> Any:
 
 
 def _without_class(node: Node, value: Any, error: MissingClass) -> Any:
-    message = f"A pack holds {error} Until then it comes as a plain {type(value).__name__}."
+    message = f"A pack holds {error} Until then each comes as a plain {type(value).__name__}."
     warn_once(f"reading {node['class']}", message)
     return value
 

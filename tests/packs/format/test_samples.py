@@ -1,0 +1,131 @@
+"""A batch is cut where its samples are, or not at all."""
+
+import json
+import random
+
+import pytest
+import torch
+from torch.nn.utils.rnn import pack_sequence, pad_sequence
+from torch.utils.data import default_collate
+
+from fmgd_torch.packs.format.flattener import Flattener
+from fmgd_torch.packs.format.samples import rebatch, slice_batch, unbatch
+from tests.packs.format.typed import Colour, Pair, assert_alike
+
+
+def sample(i):
+    # With no boxes, torch.tensor makes the labels floats.
+    target = {"boxes": torch.full((i % 5, 4), i), "labels": torch.tensor([i] * (i % 5)), "id": i}
+    return torch.full((2, 2), i), target
+
+
+def images(rows):
+    return torch.stack([image for image, _ in rows])
+
+
+def unchanged(row):
+    return row
+
+
+# Each collate_fn with the axis of its batches, and what a sample of them should be.
+CUTTABLE = {
+    "zip": (lambda rows: tuple(zip(*rows, strict=True)), ["entries", "entries"], unchanged),
+    "list": (list, "entries", unchanged),
+    "equal tensors": (lambda rows: [x for x, _ in rows], "entries", lambda row: row[0]),
+    "stacked pair": (lambda rows: (images(rows), images(rows)), "rows", lambda r: (r[0], r[0])),
+    "mixed": (lambda rows: (images(rows), [t for _, t in rows]), ["rows", "entries"], unchanged),
+    "lists of lists": (
+        lambda rows: {"ids": [t["labels"].tolist() for _, t in rows], "none": None},
+        ["entries", "rows"],
+        lambda row: {"ids": row[1]["labels"].tolist(), "none": None},
+    ),
+    "some missing": (
+        lambda rows: [t["id"] or None for _, t in rows],
+        "entries",
+        lambda row: row[1]["id"] or None,
+    ),
+    "dataclass": (
+        lambda rows: Pair(images(rows), [t for _, t in rows]),
+        ["rows", "entries"],
+        lambda row: Pair(*row),
+    ),
+    "enums": (
+        lambda rows: (images(rows), [Colour.RED] * len(rows)),
+        "rows",
+        lambda row: (row[0], Colour.RED),
+    ),
+}
+
+
+def flattener_after(collate, *lists):
+    flattener = Flattener()
+    for rows in lists:
+        flattener.flatten(collate(rows), len(rows))
+    return flattener
+
+
+@pytest.mark.parametrize("name", CUTTABLE)
+@pytest.mark.parametrize("size", [1, 2, 3, 40])
+def test_cutting_equals_collating_the_same_samples(name, size):
+    collate, axis, as_sample = CUTTABLE[name]
+    rng, rows = random.Random(size), [sample(i) for i in range(size)]
+    flattener = flattener_after(collate, rows, [sample(1)] * (3 if size == 2 else 2))
+    assert flattener.axis == axis
+    assert flattener.stacked <= (axis == "rows")
+    batch = collate(rows)
+    assert_alike(unbatch(batch, axis), list(map(as_sample, rows)))
+    start, stop = sorted(rng.sample(range(size + 1), 2))
+    assert_alike(slice_batch(batch, axis, slice(start, stop)), collate(rows[start:stop]))
+    chosen = rng.choices(range(size), k=5)
+    slices = [slice_batch(batch, axis, slice(i, i + 1)) for i in chosen]
+    assert_alike(rebatch(slices, axis), collate([rows[i] for i in chosen]))
+
+
+@pytest.mark.parametrize("name", CUTTABLE)
+def test_the_count_is_found_when_it_is_not_given(name):
+    collate, axis, _ = CUTTABLE[name]
+    flattener = Flattener()
+    flattener.probe(collate([sample(i) for i in range(3)]), 3)
+    for size in (5, 2, 1, 4):
+        flattener.flatten(collate([sample(i) for i in range(size)]))
+        assert (flattener.count, flattener.axis) == (size, axis)
+
+
+@pytest.mark.parametrize(
+    "collate",
+    [
+        lambda rows: pad_sequence([x[0] for x, _ in rows]),
+        lambda rows: pack_sequence([torch.ones(1)] * len(rows)),
+        lambda rows: torch.eye(len(rows)).to_sparse(),
+        lambda rows: (images(rows), len(rows)),
+        lambda rows: (torch.ones(7), torch.ones(2, 9)),
+        lambda rows: images(rows).shape,
+        lambda rows: [None] * len(rows),
+    ],
+)
+def test_batches_without_an_axis(collate):
+    rows = [sample(i) for i in range(4)]
+    assert flattener_after(collate, rows[:2], rows).axis is None
+
+
+def test_one_batch_size_alone_does_not_show_entries():
+    graph = torch.ones(7, 3), torch.ones(2, 9)
+    assert flattener_after(lambda rows: graph, [0, 1], [2, 3]).axis is None
+    assert flattener_after(default_collate, [(0, 1), (2, 3)]).axis == "rows"
+
+
+def test_findings_of_several_writers_are_joined():
+    rows = [sample(i) for i in range(1, 4)]
+    first, second = flattener_after(list, rows), flattener_after(list, rows[:2])
+    assert first.axis is second.axis is None
+    for other in (second, Flattener()):
+        first.merge(json.loads(json.dumps(other.findings())))
+    assert first.axis == "entries"
+    first.merge(flattener_after(len, rows).findings())
+    assert first.axis is None
+
+
+def test_rows_that_differ_are_not_joined():
+    for other in (torch.ones(1, 3), torch.ones(1, 2, dtype=torch.int64), {"x": torch.ones(1, 2)}):
+        with pytest.raises(ValueError, match="collate_fn that pads"):
+            rebatch([torch.ones(1, 2), other], "rows")
