@@ -1,22 +1,29 @@
 """Files that releases wrote still open. The files in fixtures/ are never rewritten.
 
-Format 1's were made from `samples`, `run` and `training_parts` below.
+Format 1's were made from `samples`, `run` and `training_parts` below, and format 2's packs by
+`pack(dataset, path, **options)` for each entry of `FORMAT_2_PACKS`.
 """
 
 import shutil
+from collections import defaultdict
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 from torch.utils.data import default_collate
+from torchvision import tv_tensors
 
 from fmgd_torch import FMGD, FixedPartitionSampler, PackedShardDataset, PolynomialDecay, compare
+from tests.packs.format.typed import Colour, Doubled, Features, assert_alike
 from tests.same import assert_same
 
 FORMAT_1 = Path(__file__).parent / "fixtures" / "format-1"
+FORMAT_2 = FORMAT_1.with_name("format-2")
 BATCHES = [[1, 7, 9, 0], [6, 4, 5, 8], [2, 3]]
+CHOSEN = [[9], [3, 1, 4, 0, 5], [2, 6], [8, 7]]
 
 
 def samples():
@@ -24,6 +31,35 @@ def samples():
         {"x": torch.tensor([i, i / 4], dtype=torch.bfloat16), "more": (i, f"é{i}", bytes([i]))}
         for i in range(10)
     ]
+
+
+def scenes():
+    def boxes(count):
+        corners = torch.arange(4.0 * count).view(count, 4)
+        return tv_tensors.BoundingBoxes(corners, format="XYXY", canvas_size=(20, 20 + count))
+
+    return [(tv_tensors.Image(torch.full((1, 2, 2), i)), boxes(i % 3)) for i in range(10)]
+
+
+def typed_batch(rows):
+    x = torch.tensor(rows, dtype=torch.float32)
+    return Features(
+        dataclass=Doubled(x),
+        sparse=x.to_sparse(),
+        labels=([Colour.GREEN] * len(rows), np.str_("é"), x.shape),
+        edges=defaultdict(list, {("a", "to", "b"): x.numpy()}),
+    )
+
+
+FORMAT_2_PACKS = {
+    "plain.pack": (samples(), {"batch_size": 4, "batches_per_shard": 2}),
+    "chosen.pack": (samples(), {"batches": CHOSEN}),
+    "typed.pack": (range(10), {"batch_size": 4, "collate_fn": typed_batch}),
+    "detection.pack": (
+        scenes(),
+        {"batch_size": 4, "collate_fn": lambda rows: tuple(zip(*rows, strict=True))},
+    ),
+}
 
 
 def run(out, augment):
@@ -69,6 +105,21 @@ def test_pack():
     assert_same(list(packed), [default_collate([expected[i] for i in batch]) for batch in BATCHES])
     assert packed.samples[7]["more"] == [7, "é7", b"\x07"]
     assert packed.metadata == {"note": "generated"}
+
+
+@pytest.mark.parametrize("name", FORMAT_2_PACKS)
+def test_pack_of_format_2(name):
+    dataset, options = FORMAT_2_PACKS[name]
+    collate = options.get("collate_fn", default_collate)
+    expected = [collate([dataset[i] for i in batch]) for batch in options.get("batches", BATCHES)]
+    assert_alike(list(PackedShardDataset(FORMAT_2 / name)), expected)
+
+
+def test_samples_of_format_2():
+    for name in ("plain.pack", "chosen.pack"):
+        assert PackedShardDataset(FORMAT_2 / name).samples[7]["more"] == [7, "é7", b"\x07"]
+    found = PackedShardDataset(FORMAT_2 / "detection.pack").samples
+    assert_alike([found[i] for i in range(10)], scenes())
 
 
 def test_comparison_stopped_after_two_epochs(tmp_path):

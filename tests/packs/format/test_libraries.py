@@ -2,6 +2,8 @@
 
 import pickle
 import random
+import subprocess
+import sys
 import warnings
 
 import pytest
@@ -48,6 +50,17 @@ def test_masks_and_boxes_flip_with_their_image(tmp_path):
     assert_alike([flip(batch) for batch in found], [flip(batch) for batch in scenes])
     assert torch.equal(flip(found[0])["mask"], scenes[0]["mask"].flip(-1))
     assert shards_in(tmp_path) == 1
+
+
+def test_a_new_process_imports_the_library_only_when_a_batch_needs_it(tmp_path):
+    through_a_pack(tmp_path, [scene(4)])
+    program = f"""
+import sys, fmgd_torch
+packed = fmgd_torch.PackedShardDataset({str(tmp_path / "0.pack")!r})
+print("torchvision" in sys.modules, packed[0]["boxes"].format, "transformers" in sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout.split() == ["False", "BoundingBoxFormat.XYXY", "False"], done.stderr
 
 
 def test_detection_batches_are_cut_by_sample(tmp_path):

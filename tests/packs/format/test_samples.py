@@ -10,7 +10,7 @@ from torch.utils.data import default_collate
 
 from fmgd_torch.packs.format.flattener import Flattener
 from fmgd_torch.packs.format.samples import rebatch, slice_batch, unbatch
-from tests.packs.format.typed import Colour, Pair, assert_alike
+from tests.packs.format.typed import Colour, Features, Pair, assert_alike
 
 
 def sample(i):
@@ -21,6 +21,11 @@ def sample(i):
 
 def images(rows):
     return torch.stack([image for image, _ in rows])
+
+
+def named(mapping):
+    mapping.split = "train"
+    return mapping
 
 
 def unchanged(row):
@@ -48,6 +53,11 @@ CUTTABLE = {
         lambda rows: Pair(images(rows), [t for _, t in rows]),
         ["rows", "entries"],
         lambda row: Pair(*row),
+    ),
+    "named mapping": (
+        lambda rows: named(Features(x=images(rows))),
+        "rows",
+        lambda row: named(Features(x=row[0])),
     ),
     "enums": (
         lambda rows: (images(rows), [Colour.RED] * len(rows)),

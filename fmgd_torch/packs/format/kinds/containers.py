@@ -39,7 +39,8 @@ def _mapping(name: str, cls: type) -> Kind:
 
 
 def _is_namedtuple(value: Any) -> bool:
-    return isinstance(value, tuple) and hasattr(value, "_fields") and hasattr(value, "_make")
+    is_named = isinstance(value, tuple) and hasattr(value, "_fields") and hasattr(value, "_make")
+    return is_named and not getattr(value, "__dict__", None)  # With attributes, it is an object.
 
 
 def _take_namedtuple(value: Any) -> tuple[Node, Parts]:

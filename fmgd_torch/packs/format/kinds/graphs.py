@@ -10,8 +10,6 @@ from fmgd_torch.packs.format.kinds.kind import Kind, Parts, keys_as_json, keys_f
 
 # What a store makes for itself. Its other private attributes tell a batch how to come apart.
 _STORE_MACHINERY = ("_mapping", "_parent", "_key", "_cached_attr")
-# Where a joined index keeps the size and order that each graph's own index had.
-_ORIGINS = "_cat_metadata"
 
 
 def _take_graph(graph: Any) -> tuple[Node, Parts]:
@@ -70,11 +68,11 @@ def _take_edge_index(index: Any) -> tuple[Node, Parts]:
 
 
 def _build_edge_index(node: Node, parts: Sequence[Any]) -> Any:
-    values, size, origins = parts
+    values, size, private = parts
     index = library("torch_geometric").EdgeIndex(
         values, sparse_size=size, sort_order=node["sort_order"], is_undirected=node["is_undirected"]
     )
-    vars(index)[_ORIGINS] = origins
+    vars(index).update(private)
     return index
 
 
@@ -83,14 +81,16 @@ def _take_index(index: Any) -> tuple[Node, Parts]:
 
 
 def _build_index(node: Node, parts: Sequence[Any]) -> Any:
-    values, size, origins = parts
+    values, size, private = parts
     index = library("torch_geometric").Index(values, dim_size=size, is_sorted=node["is_sorted"])
-    vars(index)[_ORIGINS] = origins
+    vars(index).update(private)
     return index
 
 
 def _index_parts(index: Any, size: Any) -> Parts:
-    return {"": index.as_tensor(), "'s size": size, f".{_ORIGINS}": vars(index).get(_ORIGINS)}
+    # There a joined index keeps the size and order that each graph's own index had.
+    private = {name: item for name, item in vars(index).items() if name == "_cat_metadata"}
+    return {"": index.as_tensor(), "'s size": size, ".__dict__": private}
 
 
 def _is_graph(value: Any) -> bool:

@@ -51,8 +51,8 @@ def plain_form(value: Any) -> Any:
 
 def warn_once(name: str, message: str) -> None:
     if name not in _warned:
-        _warned.add(name)
         warnings.warn(message, stacklevel=2)
+        _warned.add(name)
 
 
 def _is_wrapper(tensor: torch.Tensor) -> bool:
@@ -114,6 +114,9 @@ def _take_object(value: Any) -> tuple[Node, Parts]:
         # EasyDict and ModelOutput show each item as an attribute too.
         node["aliases"] = [key for key in items if attributes.get(key, node) is items[key]]
         attributes = {key: item for key, item in attributes.items() if key not in node["aliases"]}
+        # As a field, a name or a flag would keep the mapping from being cut by sample.
+        node["constants"] = {k: item for k, item in attributes.items() if type(item) in (str, bool)}
+        attributes = {key: item for key, item in attributes.items() if key not in node["constants"]}
     try:
         _blank(cls, node, parts.get(""))
     except TypeError as error:
@@ -179,8 +182,8 @@ def _build_object(node: Node, parts: Sequence[Any]) -> Any:
     built, slots = _blank(cls, node, value), _slots(cls)
     if node.get("is_own_attributes"):
         object.__setattr__(built, "__dict__", built)
-    aliases = [(key, value[key]) for key in node.get("aliases", ())]
-    for name, item in [*aliases, *zip(node["keys"], attributes, strict=True)]:
+    known = {key: value[key] for key in node.get("aliases", ())} | node.get("constants", {})
+    for name, item in (known | dict(zip(node["keys"], attributes, strict=True))).items():
         if name in slots:
             slots[name].__set__(built, item)
         else:
