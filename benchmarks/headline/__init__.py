@@ -1,0 +1,1 @@
+"""How much sooner real training ends: `python -m benchmarks.headline`."""
