@@ -36,6 +36,13 @@ def load_checkpoint(path: Path, settings: Mapping[str, Any]) -> dict[str, Any] |
     path = latest(path)
     if not path.exists():
         return None
+    state = read_checkpoint(path)
+    _refuse_differences(path.parents[1], state["settings"], settings)
+    return state
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    """The state in this file, if it is whole and of a version that we know."""
     try:
         with zipfile.ZipFile(path) as archive:  # torch.load does not check the CRCs.
             if archive.testzip() is not None:
@@ -57,7 +64,6 @@ def load_checkpoint(path: Path, settings: Mapping[str, Any]) -> dict[str, Any] |
             f"{path} has format version {version}, and this release reads up to {VERSION}. "
             "Upgrade fmgd_torch."
         )
-    _refuse_differences(path.parents[1], state["settings"], settings)
     return state
 
 

@@ -17,6 +17,13 @@ from fmgd_torch.comparing.dataset_sources import Arrangement, Loading, dataset_s
 from fmgd_torch.comparing.experiment import run_all
 from fmgd_torch.comparing.feeds import HeldOut, Source
 from fmgd_torch.comparing.identity import describe_function
+from fmgd_torch.comparing.loader_sources import (
+    HeldOutLoader,
+    LoaderSource,
+    NamedSource,
+    are_named_loaders,
+    is_loader,
+)
 from fmgd_torch.comparing.methods import ALL_MODES
 from fmgd_torch.comparing.objective import Forward, LossFunction
 from fmgd_torch.comparing.processes import process_group
@@ -134,9 +141,20 @@ def compare(
     }
     extras = {name: settings[name] for name in ("momentum", "weight_decay") if settings[name]}
     with process_group(device) as place:
-        _refuse_stream("dataset", dataset)
-        loading = Loading(num_workers, collate_fn, place.type == "cuda")
-        source = dataset_source(dataset, loading, batch_size, num_batches, seed, loss_samples)
+        source: Source
+        if is_loader(dataset) or are_named_loaders(dataset):
+            _refuse_loading_options(
+                batch_size=batch_size,
+                num_batches=num_batches,
+                num_workers=num_workers,
+                collate_fn=collate_fn,
+            )
+            kind = NamedSource if isinstance(dataset, Mapping) else LoaderSource
+            source = kind(dataset, loss_samples, progress)  # type: ignore[arg-type]
+        else:
+            _refuse_stream("dataset", dataset)
+            loading = Loading(num_workers, collate_fn, place.type == "cuda")
+            source = dataset_source(dataset, loading, batch_size, num_batches, seed, loss_samples)
         held_out = _held_out(validation, source)
         settings |= {"methods": source.methods(settings["methods"]), **source.settings()}
         if place.type == "mps" and _needs_float64(make_model, source):
@@ -159,7 +177,7 @@ def _held_out(validation: Any, source: Source) -> HeldOut | None:
     if validation is None:
         return None
     _refuse_stream("validation", validation)
-    return source.held_out(validation)
+    return HeldOutLoader(validation) if is_loader(validation) else source.held_out(validation)
 
 
 def _needs_float64(make_model: Callable[[], nn.Module], source: Source) -> bool:
@@ -167,6 +185,15 @@ def _needs_float64(make_model: Callable[[], nn.Module], source: Source) -> bool:
         model = make_model()
         tensors = [*model.parameters(), *model.buffers(), *tensors_in(source.first_batch())]
     return any(tensor.dtype in (torch.float64, torch.complex128) for tensor in tensors)
+
+
+def _refuse_loading_options(**options: Any) -> None:
+    for name, value in options.items():
+        if value:
+            raise ValueError(
+                f"{name}={value!r} is for a dataset, and a loader is run as it is. "
+                "Set it on the loader, and leave it out here."
+            )
 
 
 def _refuse_stream(name: str, data: Any) -> None:

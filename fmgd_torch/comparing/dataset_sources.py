@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 from xxhash import xxh3_64_hexdigest
@@ -12,7 +14,8 @@ from xxhash import xxh3_64_hexdigest
 from fmgd_torch.chosen_partition import AnyPartition
 from fmgd_torch.comparing.batches import fingerprint, spread_over, tensors_in_containers
 from fmgd_torch.comparing.feeds import Feed, Source
-from fmgd_torch.comparing.methods import ALL_MODES, KEEP_BATCHES
+from fmgd_torch.comparing.methods import ALL_MODES, KEEP_BATCHES, label_of
+from fmgd_torch.comparing.processes import on_first_rank
 from fmgd_torch.comparing.random_streams import CPU
 from fmgd_torch.nests import tensors_in
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
@@ -43,10 +46,14 @@ class DatasetSource(Source):
         return list(wanted)
 
     def feed(self, method: str, replication: int, seed: int) -> Feed:
+        return Feed(method, self.loader(method, seed))
+
+    def loader(self, method: str, seed: int, **options: Any) -> DataLoader[Any]:
+        fixed, mode = self.partition, ALL_MODES[method]
         sampler = FixedPartitionSampler(
-            self.partition.size, **self._batching(), mode=ALL_MODES[method], seed=seed
+            fixed.size, fixed.batch_size, num_batches=fixed.num_batches, mode=mode, seed=seed
         )
-        return Feed(method, DataLoader(self.data, batch_sampler=sampler, **vars(self.loading)))
+        return DataLoader(self.data, batch_sampler=sampler, **vars(self.loading), **options)
 
     def steps(self, method: str) -> int:
         return len(self.partition)
@@ -80,11 +87,6 @@ class DatasetSource(Source):
     def describe(self) -> str:
         return f"{self.partition.size} {self._fingerprint()}"
 
-    def _batching(self) -> dict[str, Any]:
-        if self.partition.batch_size is None:
-            return {"num_batches": len(self.partition)}
-        return {"batch_size": self.partition.batch_size}
-
     def _share(self, count: int) -> Iterable[Any]:
         rank, world_size = current_ranks()
         numbers = spread_over(len(self.partition), count)[rank::world_size]
@@ -112,11 +114,23 @@ class PackSource(DatasetSource):
 
     data: PackedShardDataset
 
+    def methods(self, wanted: Sequence[str]) -> list[str]:
+        kept = [method for method in wanted if method in KEEP_BATCHES]
+        mixing = [method for method in wanted if method not in KEEP_BATCHES]
+        if not mixing or isinstance(self.partition, Partition):
+            return list(wanted)
+        try:  # Chosen batches are often padded each to its own length.
+            on_first_rank(lambda: len(list(islice(self.feed(mixing[0], 0, 0).batches(0), 3))))
+        except ValueError as error:
+            if not kept:
+                raise
+            self.notes.append(f"Left out: {', '.join(map(label_of, mixing))}. {error}")
+            return kept
+        return list(wanted)
+
     def feed(self, method: str, replication: int, seed: int) -> Feed:
-        options: dict[str, Any] = {} if method in KEEP_BATCHES else self._batching()
-        if method != "fmgd":
-            options["seed"] = seed
-        return Feed(method, self.data.loader(ALL_MODES[method], **options, **vars(self.loading)))
+        mode, own_seed = ALL_MODES[method], None if method == "fmgd" else seed
+        return Feed(method, self.data.loader(mode, seed=own_seed, **vars(self.loading)))
 
     def held_out(self, validation: Any) -> DatasetSource:
         if isinstance(validation, PackedShardDataset):
@@ -177,7 +191,8 @@ class ArrangedSource(PackSource):
         if self._unpacked is None or method in KEEP_BATCHES:
             feed = super().feed(method, replication, seed)
         else:
-            feed = self._unpacked.feed(method, replication, seed)
+            # A pack's loader draws no seed for workers, so this must not: dropout would differ.
+            feed = Feed(method, self._unpacked.loader(method, seed, generator=torch.Generator()))
         return replace(feed, preparation=self._arrangement.preparation.get(method, 0.0))
 
     def takes_turns(self, methods: Sequence[str], run_bytes: int) -> bool:

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from torch.utils.data import IterableDataset
 
 from fmgd_torch.comparing.random_streams import drawing_apart
+from fmgd_torch.ranks import current_ranks
 
 
 @dataclass(frozen=True)
@@ -41,12 +42,16 @@ class Feed:
 
     def loss_weight(self) -> Callable[[int], float]:
         """Each step's factor on this rank's mean loss."""
-        return next(_members(self.loader, "loss_weight"), lambda step: 1.0)
+        for loss_weight in _members(self.loader, "loss_weight") if current_ranks()[1] > 1 else ():
+            with suppress(TypeError):  # A FixedLoader that cannot see the other ranks' batches.
+                loss_weight(0)
+                return loss_weight
+        return lambda step: 1.0
 
     def batch_order(self, epoch: int) -> Sequence[int] | None:
         """Which fixed batch each step visits, if the loader can tell."""
         for batch_order in _members(self.loader, "batch_order"):
-            with suppress(ValueError):  # Its batches are new each epoch.
+            with suppress(ValueError, TypeError):  # Its batches are new, or not yet counted.
                 return batch_order(epoch)
         return None
 

@@ -68,16 +68,17 @@ def describe(verdict: Mapping[str, Any]) -> list[str]:
     width = max(6, *(len(label_of(method)) for method in verdict["methods"]))
     lines = [
         f"Beside {baseline}'s final {MEASURES[measure]} of {target}:",
-        f"{'method':<{width}}{'reached after':>16}{'waits for data':>16}   difference (spread)",
+        f"{'method':<{width}}{'reached after':>20}{'waits for data':>16}   difference (spread)",
     ]
     for method, facts in verdict["methods"].items():
-        reached = _or(facts["seconds_to_target"], "{:.2f} s", "never")
+        nearly = f"nearly, {facts['seconds']:.2f} s" if facts["quality"] == "level" else "never"
+        reached = _or(facts["seconds_to_target"], "{:.2f} s", nearly)
         waiting = _or(facts["waiting_share"], "{:.0%}", "-")
         difference = _or(facts["difference"], f"{{:+{form}}}", "-")
         difference += _or(facts["spread"], f" ({{:{form}}})", "")
         if method == verdict["baseline"]:
             difference = "baseline"
-        lines.append(f"{label_of(method):<{width}}{reached:>16}{waiting:>16}   {difference}")
+        lines.append(f"{label_of(method):<{width}}{reached:>20}{waiting:>16}   {difference}")
     return [*lines, *verdict["conclusion"]]
 
 
@@ -137,7 +138,7 @@ def _weigh(
     if theirs["seconds"] is None:
         return None, f"{name} cannot be judged: {other}'s loss blew up. Try a lower rate."
     times = f"{ours['seconds']:.2f} s against {other}'s {theirs['seconds']:.2f} s"
-    gain = f"it ends {theirs['seconds'] / ours['seconds']:.1f} times as soon ({times})"
+    gain = f"it is {theirs['seconds'] / ours['seconds']:.1f} times as fast ({times})"
     # Fixed batches save loading and nothing else, so any other gain is the machine's noise.
     no_saving = None if named else _why_no_saving(ours, theirs, other)
     if ours["quality"] == "worse":
@@ -160,22 +161,18 @@ def _weigh(
 def _why_no_saving(ours: Mapping[str, Any], theirs: Mapping[str, Any], other: str) -> str | None:
     if ours["waiting_share"] is None or theirs["waiting_share"] is None:
         return None
-    if theirs["waiting_share"] < 2 * _LEAST_GAIN and not _saves_waiting(ours, theirs):
+    # By share, so that a machine that ran slower for one method changes nothing.
+    if 1 - theirs["waiting_share"] < (1 - _LEAST_GAIN) * (1 - ours["waiting_share"]):
+        return None
+    if theirs["waiting_share"] < 2 * _LEAST_GAIN:
         return (
             f"{other} waits for data only {theirs['waiting_share']:.0%} of the time, so there is "
             "little to save."
         )
-    if not _saves_waiting(ours, theirs):
-        return (
-            f"It waits for data about as long as {other} or longer: batches save time only when "
-            "they are kept, by FixedLoader or in a pack, and reused for enough epochs."
-        )
-    return None
-
-
-def _saves_waiting(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
-    # By share, so that a machine that ran slower for one method changes nothing.
-    return bool(1 - theirs["waiting_share"] < (1 - _LEAST_GAIN) * (1 - ours["waiting_share"]))
+    return (
+        f"It waits for data about as long as {other} or longer: batches save time only when they "
+        "are kept, by FixedLoader or in a pack, and reused for enough epochs."
+    )
 
 
 def _or(value: float | None, form: str, otherwise: str) -> str:

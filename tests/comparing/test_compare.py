@@ -12,27 +12,14 @@ from torch.testing import assert_close
 from torch.utils.data import TensorDataset, default_collate
 
 from fmgd_torch import FMGD, FixedPartitionSampler, PolynomialDecay, compare, pack
+from fmgd_torch.comparing.dataset_sources import Arrangement
 from fmgd_torch.comparing.methods import MODES
-
-X = torch.randn(40, 3, generator=torch.Generator().manual_seed(0))
-REGRESSION = TensorDataset(X, X.sum(1, keepdim=True).sin())
-CLASSES = TensorDataset(X, X.argmax(1))
-
-
-def constant_model():
-    model = nn.Linear(3, 1)
-    for parameter in model.parameters():
-        nn.init.constant_(parameter, 0.5)
-    return model
+from tests.comparing.problem import CLASSES, REGRESSION, Noise, X, constant_model, without_seconds
 
 
 def run(make_model=constant_model, dataset=REGRESSION, loss_fn=nn.functional.mse_loss, **changes):
     options = {"batch_size": 6, "epochs": 3, "lr": 0.05, "device": "cpu", **changes}
     return compare(make_model, dataset, loss_fn, **options)
-
-
-def without_seconds(rows):
-    return [{**row, "seconds": None} for row in rows]
 
 
 @pytest.mark.parametrize("steps_per_epoch", [1, 7])
@@ -78,6 +65,33 @@ def test_a_collate_fn_applies_to_every_method_on_a_pack(tmp_path):
     assert without_seconds(rows[0]) == without_seconds(rows[1]) != without_seconds(run().rows)
 
 
+def test_a_pack_of_chosen_batches(tmp_path):
+    batches = [[3, 1, 4], list(range(5, 39)), [39, 0, 2]]
+    result = run(dataset=pack(REGRESSION, tmp_path / "p", batches=batches), batch_size=None)
+    model, rows = constant_model(), [index for batch in batches for index in batch]
+    optimizer = torch.optim.SGD(model.parameters(), 0.05)
+    for x, y in map(REGRESSION.__getitem__, batches * 3):
+        optimizer.zero_grad()
+        nn.functional.mse_loss(model(x), y).backward()
+        optimizer.step()
+    loss = nn.functional.mse_loss(model(X[rows]), REGRESSION[rows][1])
+    assert result.rows[2]["train_loss"] == pytest.approx(loss.item())
+    assert result.settings["methods"] == list(MODES)
+
+
+def test_methods_that_cannot_mix_a_packs_batches_are_left_out(tmp_path):
+    data = [(X[i].repeat(1 + i // 20, 1), X[i, :1]) for i in range(40)]
+    packed = pack(data, tmp_path / "p", batches=[range(20), range(20, 40)])
+    result = run(
+        dataset=packed,
+        batch_size=None,
+        methods=[*MODES, "reordered"],
+        forward=lambda model, batch: (model(batch[0].mean(1)), batch[1]),
+    )
+    assert result.settings["methods"] == ["fmgd", "reordered"]
+    assert "Left out: sFMGD, SMGD" in str(result)
+
+
 def test_packs_with_different_classes_are_refused(tmp_path):
     train, held_out = (pack(CLASSES, tmp_path / c, 6, metadata={"classes": ["a", c]}) for c in "bc")
     with pytest.raises(ValueError, match="labels mean different things"):
@@ -90,6 +104,62 @@ def test_averaged_weights_are_measured(tmp_path):
     state = torch.load(tmp_path / "checkpoints/fmgd-0.pt")["optimizer"]["state"]
     loss = nn.functional.mse_loss(X @ state[0]["mean"].T + state[1]["mean"], REGRESSION.tensors[1])
     assert result.rows[-1]["train_loss"] == pytest.approx(loss.item())
+
+
+def test_other_optimizers_that_average_are_measured_at_their_estimate():
+    class Halving(torch.optim.SGD):
+        """Offers half its weights, as a schedule-free optimizer offers its average."""
+
+        factor = 1
+
+        def train(self):
+            self.scale_to(1)
+
+        def eval(self):
+            self.scale_to(0.5)
+
+        def scale_to(self, factor):
+            for p in self.param_groups[0]["params"]:
+                p.data *= factor / self.factor
+            self.factor = factor
+
+    rows = run(make_optimizer=Halving, lr=1e-30, methods=["fmgd"]).rows
+    loss = nn.functional.mse_loss(0.25 * X.sum(1, keepdim=True) + 0.25, REGRESSION.tensors[1])
+    assert [row["train_loss"] for row in rows] == pytest.approx([loss.item()] * 3)
+
+
+def test_reordered_batches_keep_their_index_for_variance_reduction(tmp_path):
+    make = partial(FMGD, variance_reduction=True, num_batches=7)
+    model, sampler = constant_model(), FixedPartitionSampler(40, 6, mode="reordered")
+    optimizer, (x, y) = make(model.parameters(), 0.05), REGRESSION.tensors
+    for epoch in range(3):
+        for batch, index in zip(sampler, sampler.batch_order(epoch), strict=True):
+            optimizer.zero_grad()
+            nn.functional.mse_loss(model(x[batch]), y[batch]).backward()
+            optimizer.step(batch_index=index)
+    for data in (REGRESSION, pack(REGRESSION, tmp_path / "p", 6)):
+        rows = run(dataset=data, make_optimizer=make, methods=["reordered"]).rows
+        assert rows[-1]["train_loss"] == pytest.approx(nn.functional.mse_loss(model(x), y).item())
+
+
+def test_an_arrangement_changes_only_the_clock(tmp_path):
+    class Files(TensorDataset):
+        reads = 0
+
+        def __getitem__(self, index):
+            Files.reads += 1
+            return super().__getitem__(index)
+
+    packed = pack(REGRESSION, tmp_path / "p", 6)
+    arranged = Arrangement(packed, Files(*REGRESSION.tensors), {"fmgd": 1000.0})
+    with pytest.raises(KeyboardInterrupt):
+        run(dataset=arranged, augment=Noise(stop_after=1 + 3 * 7 + 1), out=tmp_path / "out")
+    saved = [torch.load(path)["rows"] for path in tmp_path.glob("out/checkpoints/*")]
+    assert (list(map(len, saved)), Files.reads) == ([1, 1, 1], 2 * 40)  # They took turns.
+    result = run(dataset=arranged, augment=Noise(), out=tmp_path / "out")
+    plain = run(dataset=packed, augment=Noise())
+    assert without_seconds(result.rows) == without_seconds(plain.rows)
+    assert [row["seconds"] // 1000 for row in result.rows] == [1] * 3 + [0] * 6
 
 
 def test_lazy_models_nested_targets_and_numpy_schedules(tmp_path):
@@ -160,19 +230,6 @@ def test_a_huge_finite_loss_is_divergence(tmp_path):
         lambda: constant_model().double(), doubles, lr=10, validation=doubles, out=tmp_path
     )
     assert len(result.diverged) == 3
-
-
-class Noise:
-    """Random augmentation that can be made to interrupt training."""
-
-    def __init__(self, stop_after=None):
-        self.calls, self.stop_after = 0, stop_after
-
-    def __call__(self, x):
-        self.calls += 1
-        if self.calls == self.stop_after:
-            raise KeyboardInterrupt
-        return x + 0.1 * torch.randn_like(x)
 
 
 def noisy_run(out, noise):
