@@ -2,7 +2,6 @@
 
 import csv
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any, Protocol
@@ -14,7 +13,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from fmgd_torch.sources.tables.layout import detect_layout
-from fmgd_torch.sources.tables.opening import damaged, is_parquet, open_bytes, open_text
+from fmgd_torch.sources.tables.opening import damaged, is_parquet, open_text
 from fmgd_torch.sources.tables.options import TableOptions
 from fmgd_torch.sources.tables.records import ALIGNED, Record, checked_lines, records
 from fmgd_torch.sources.tables.spelling import Spelling, clean_label
@@ -43,15 +42,12 @@ def open_table(source: Any, options: TableOptions) -> Format:
 
 
 class Delimited:
-    """Arrow parses regular UTF-8. `csv`, which is slower but knows the lines, parses the rest.
-
-    Arrow could do more with a Python codec or row handler. But its threads would call them, and
-    one that does so while the interpreter exits aborts the process.
-    """
+    """Arrow parses regular rows. `csv`, which is slower but knows the lines, parses the rest."""
 
     def __init__(self, path: Path, options: TableOptions) -> None:
         self._path = path
         self._layout = detect_layout(path, options)
+        self._quotes_checked = False
         self.title = str(path)
         self.names = self._layout.names
         self.spelling = self._layout.spelling
@@ -63,14 +59,18 @@ class Delimited:
                 f"{_MAX_TEXT_COLUMNS:,}. Choose some with --columns or, if each column is a "
                 "sample, transpose the table."
             )
-        quotes_checked = False
+        done = 0
+        for batch in self._regular_batches():
+            if batch is None:
+                break
+            done += len(batch)
+            yield [batch.column(j) for j in columns]
+        else:
+            return
         try:
-            for batch in self._batches():
-                # A quote left open swallows the rows below it, and neither parser objects.
-                if not quotes_checked and any(map(_has_line_break, batch)):
-                    self._check_quotes()
-                    quotes_checked = True
-                yield [batch[j] for j in columns]
+            rows = map(self._checked_cells, islice(self._records(), done, None))
+            while chunk := list(islice(rows, _CHUNK_CELLS // 8 // len(self.names) + 100)):
+                yield [pa.array([cells[j] for cells in chunk], pa.string()) for j in columns]
         except csv.Error as error:
             raise ValueError(
                 f'{self._path}: a quote is left open ({error}). Close it, or write it as "".'
@@ -82,33 +82,14 @@ class Delimited:
         except csv.Error:  # A cell above is longer than `csv` allows.
             return f"row {row + 1}"
 
-    def _batches(self) -> Iterator[list[Any]]:
-        done = 0
-        if self._layout.encoding == "utf-8" and self._layout.separator != ALIGNED:
-            with suppress(pa.ArrowInvalid, OSError):  # `csv` goes on, or names the fault.
-                for batch in self._arrow_batches():
-                    done += len(batch)
-                    yield batch.columns
-                return
-        rows = map(self._checked_cells, islice(self._records(), done, None))
-        while chunk := list(islice(rows, _CHUNK_CELLS // 8 // len(self.names) + 100)):
-            yield [pa.array(cells, pa.string()) for cells in zip(*chunk, strict=True)]
-
-    def _arrow_batches(self) -> Iterator[Any]:
-        layout, keys = self._layout, [str(j) for j in range(len(self.names))]
-        reading = pyarrow.csv.ReadOptions(
-            column_names=keys,
-            skip_rows=layout.lines_above,
-            block_size=max(1 << 20, 4096 * len(keys)),
-            use_threads=False,
-        )
-        parsing = pyarrow.csv.ParseOptions(delimiter=layout.separator, newlines_in_values=True)
-        # As text, because a type guessed from the first rows can be wrong for the last.
-        as_text = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string()))
-        with open_bytes(self._path) as stream:
-            yield from map(
-                _without_blank_rows, pyarrow.csv.open_csv(stream, reading, parsing, as_text)
-            )
+    def _regular_batches(self) -> Iterator[Any]:
+        """Arrow's reading of each block of lines, or None where `csv` must take over."""
+        layout, width = self._layout, len(self.names)
+        with open_text(self._path, layout.encoding) as text:
+            for _ in range(layout.lines_above):
+                text.readline()
+            while block := text.read(max(1 << 20, 4096 * width)) + text.readline():
+                yield _parse_regular(block, layout.separator, width)
 
     def _records(self, *, strict: bool = False) -> Iterator[Record]:
         layout = self._layout
@@ -118,19 +99,18 @@ class Delimited:
             yield from records(below, layout.separator, layout.lines_above, strict=strict)
 
     def _checked_cells(self, row: Record) -> list[str]:
+        # A quote left open swallows the rows below it, and only a strict reading objects.
+        if not self._quotes_checked and "\n" in "".join(row.cells):
+            for _ in self._records(strict=True):
+                pass
+            self._quotes_checked = True
         if len(row.cells) == len(self.names):
             return row.cells
-        if row.last_line > row.line:
-            self._check_quotes()
         raise ValueError(
             f"{self._path}, line {row.line}: {len(self.names)} fields were expected, but there "
             f"are {len(row.cells)}, from {row.cells[0][:40]!r} on. Mend or delete that line, and "
             f"quote values that hold {self._layout.separator[0]!r}."
         )
-
-    def _check_quotes(self) -> None:
-        for _ in self._records(strict=True):
-            pass
 
 
 class Parquet:
@@ -207,9 +187,31 @@ def _field_names(fields: list[str]) -> list[str]:
     return ["" if field.startswith("__index_level_") else clean_label(field) for field in fields]
 
 
+def _parse_regular(block: str, separator: str, width: int) -> Any:
+    """A batch of text columns, or None unless each line of the block is one whole row."""
+    if separator == ALIGNED:
+        return None
+    keys = [str(j) for j in range(width)]
+    # Arrow gets a copy of its own, and no Python file, codec or row handler: its threads would
+    # need the GIL to let go of those, and one that asks as Python exits aborts the process.
+    copy = pa.BufferOutputStream()
+    try:
+        size = copy.write(block.encode())
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(copy.getvalue()),
+            pyarrow.csv.ReadOptions(column_names=keys, block_size=size + 1, use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True),
+            # As text, because a type guessed from the first rows can be wrong for the last.
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string())),
+        )
+    except (pa.ArrowInvalid, UnicodeError):
+        return None
+    batch = pa.record_batch([cells.combine_chunks() for cells in table.columns], names=keys)
+    return None if any(map(_has_line_break, batch.columns)) else _without_blank_rows(batch)
+
+
 def _has_line_break(cells: Any) -> bool:
-    text = bytes(cells.buffers()[2] or b"")
-    return b"\n" in text or b"\r" in text
+    return b"\n" in bytes(cells.buffers()[2] or b"")
 
 
 def _without_blank_rows(batch: Any) -> Any:

@@ -200,16 +200,22 @@ def test_collinear_columns_are_named_whatever_their_labels(twin):
 @pytest.mark.parametrize("saved_as", ["utf-8", "utf-16"])
 def test_arrows_threads_get_nothing_of_pythons(fit_rows, monkeypatch, saved_as):
     """One that takes the GIL as the interpreter exits turns status 1 into an abort."""
-    open_csv, calls = pyarrow.csv.open_csv, []
+    read_csv, calls = pyarrow.csv.read_csv, []
 
     def watched(stream, reading, parsing, converting):
         calls.append((type(stream), reading.encoding, parsing.invalid_row_handler))
-        return open_csv(stream, reading, parsing, converting)
+        return read_csv(stream, reading, parsing, converting)
 
-    monkeypatch.setattr(pyarrow.csv, "open_csv", watched)
+    monkeypatch.setattr(pyarrow.csv, "read_csv", watched)
     with pytest.raises(ValueError, match="line 6: 2 fields were expected"):
         fit_rows("x,y / 1,2 / 2,5 / 3,5 / 4,9 / end", saved_as=saved_as)
-    assert calls == [(pa.OSFile, "utf8", None)] * (saved_as == "utf-8")
+    assert calls == [(pa.BufferReader, "utf8", None)]
+
+
+def test_cells_with_line_breaks_across_the_blocks(fit_rows):
+    rows = [f'{n},{2 * n},"{"-" * 200}{chr(10) * (n > 4000)}{"-" * 20}"' for n in range(8000)]
+    result = fit_rows(" / ".join(["x,y,note", *rows]), exclude="note")
+    assert (result.rows_used, estimates(result)) == (8000, [0, 2])
 
 
 def test_a_late_blank_line_loses_and_repeats_no_row(fit_rows):
