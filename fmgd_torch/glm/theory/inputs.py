@@ -1,15 +1,13 @@
 """A user's data and batches as checked tensors, and the conditions that theorems share."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import fields
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from fmgd_torch.partition import Partition
-from fmgd_torch.sampler import FixedPartitionSampler
+from fmgd_torch.sampler import FixedPartitionSampler, shares_of
 
 Array = Tensor | ArrayLike
 Batches = FixedPartitionSampler | Sequence[Array]
@@ -67,8 +65,7 @@ def distinct_epochs(batches: Batches, size: int, epochs: int) -> Iterator[list[T
         yield _checked_lists(batches, size)
         return
     # Iterating would move the sampler on, and would give only this rank's share.
-    state = batches.state_dict()
-    partition = Partition(**{field.name: state[field.name] for field in fields(Partition)})
+    partition = shares_of(batches).partition
     if partition.size != size:
         raise ValueError(
             f"The sampler splits {partition.size} samples, but x has {size} rows. "

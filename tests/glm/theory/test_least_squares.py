@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -176,3 +178,12 @@ def test_a_broken_condition_is_named(call, message):
 def test_bad_input_is_explained(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_a_sampler_of_chosen_batches_is_its_lists():
+    random = np.random.default_rng(0)
+    x, y, batches = random.normal(size=(9, 2)), random.normal(size=9), [[8, 0, 3], [1, 2, 7, 5, 4]]
+    with warnings.catch_warnings(action="ignore"):  # Row 6 is left out on purpose.
+        sampler = FixedPartitionSampler(9, batches=batches)
+    ours, listed = (LeastSquares(x, y, given).stable_solution(0.1) for given in (sampler, batches))
+    assert torch.equal(ours.iterates, listed.iterates)
