@@ -23,14 +23,14 @@ _DATES = (
 _AMOUNTS = (
     rf"[(+−-]?{_CURRENCY} ?\(?{_NUMBER} ?(k|m|b|bn)?\)?",
     rf"\(?{_NUMBER}(k|m|b|bn)? ?({_CURRENCY}|[%‰°*-])\)?",
-    rf"\({_NUMBER}\)|\d+' ?\d+\"?",
+    rf"{_NUMBER}([kmcµ]?[glm]|lbs?|oz|ft|mi|min|[kmgt]b)",
+    rf"[~≈]{_NUMBER}|\({_NUMBER}\)|\d+' ?\d+\"?",
 )
 _IS_NUMBER = re.compile(rf"{_NUMBER}|true|false", re.IGNORECASE)
 _IS_DATE_OR_AMOUNT = re.compile("|".join(_DATES + _AMOUNTS), re.IGNORECASE)
-# Ordinals and decades, as in 4th and 30s, have no unit.
-_WITH_UNIT = re.compile(
-    rf"(?!\d+(st|nd|rd|th|0s)$){_NUMBER}(?P<unit>(°|[^\W\d])\S*)", re.IGNORECASE
-)
+# 4th, 30s, 2b and "65 and over" have no unit.
+_NO_UNIT = r"\d+(st|nd|rd|th|0s|[a-e])$|.* (and|or|plus)\b"
+_WITH_UNIT = re.compile(rf"(?!{_NO_UNIT}){_NUMBER}(?P<unit>(°|[^\W\d])\D*\d?)", re.IGNORECASE)
 
 
 def is_number(cell: str) -> bool:

@@ -45,6 +45,8 @@ def in_pairs(labels):
         ("1st", "4th", "5th"),
         ("20s", "30s", "40s"),
         ("1. Low", "2. Middle", "3. High"),
+        ("1a", "2a", "2b"),
+        ("18 or less", "30 or more", "65 or more"),
         ("4wd", "fwd", "rwd"),
     ],
     ids=" ".join,
@@ -61,11 +63,17 @@ def test_a_column_without_a_number_holds_labels(fit_rows, labels, header):
         *("2024-01-0{}", "{}/2/24", "{}.2.2024", "2024-0{}", "2024Q{}", "2024-01-0{}T10:00:00Z"),
         *("{} Jan 2024", "Jan {}, 2024", "0{}-Mar", "1{}:30", "${}", "-${}.50", "{},50 €"),
         *("USD {}", "R$ {}", "({}00)", "{}%", "{} kg", "{}.5km/h", "{}K", "{}°C"),
+        *("{} sq ft", "{} m2", "~{}"),
     ],
 )
 def test_dates_and_amounts_are_refused(fit_rows, form):
     with pytest.raises(ValueError, match=r"line 2, column 'x': .* is not a number"):
         fit_rows("x,y / " + in_pairs(map(form.format, (1, 2, 3))))
+
+
+def test_amounts_in_several_units_are_refused(fit_rows):
+    with pytest.raises(ValueError, match="'5 kg' is not a number"):
+        fit_rows("x,y / " + in_pairs(["5 kg", "500 g", "2 lb"]))
 
 
 def test_all_unreadable_columns_are_named_at_once(fit_rows):
