@@ -114,6 +114,7 @@ def _mark_end(panel: Axes, result: Comparison, method: str) -> float:
 
 
 if __name__ == "__main__":
+    torch.set_num_threads(1)  # On a busy machine, threads slow a network this small.
     folder = Path(sys.argv[1] if len(sys.argv) > 1 else "runs/demo")
     if (folder / "checkpoints").exists():  # A run of `fmgd compare` is there, and stays.
         folder /= "one-line"
