@@ -61,7 +61,8 @@ def _by_method(batch: Any, name: str, *arguments: Any, **options: Any) -> Any:
     def on_object(value: Any) -> Any:
         # PyG's and transformers' methods change their object, so they get a copy of its frame.
         frame = map_tensors(lambda tensor: tensor, value)
-        taken = {key: option for key, option in options.items() if _takes(type(value), name, key)}
+        method = getattr(type(value), name)
+        taken = {key: option for key, option in options.items() if _takes(method, key)}
         result = getattr(frame, name)(*arguments, **taken)
         return frame if result is None else result
 
@@ -72,9 +73,9 @@ def _by_method(batch: Any, name: str, *arguments: Any, **options: Any) -> Any:
 
 
 @cache
-def _takes(kind: type, method: str, option: str) -> bool:
+def _takes(method: Callable[..., Any], option: str) -> bool:
     try:
-        return option in inspect.signature(getattr(kind, method)).parameters
+        return option in inspect.signature(method).parameters
     except ValueError:  # It is written in C.
         return False
 

@@ -99,8 +99,8 @@ def current_ranks() -> tuple[int, int]:
     return 0, 1
 
 
-def shared_store() -> "dist.Store | None":
-    """Where ranks can leave each other notes. Unlike a collective, a note holds nobody up."""
+def shared_store() -> Any:
+    """The group's key-value store, or None. Unlike a collective, a note there holds nobody up."""
     if current_ranks()[1] == 1 or not hasattr(dist.group.WORLD, "get_group_store"):
         return None
     assert dist.group.WORLD is not None

@@ -78,14 +78,14 @@ class FirstPass:
         source, preparation = self.source, self._preparation
         if preparation and source.is_indexed and source.count and not preparation.has_run:
             self._ready = [preparation(source.batch(0))]  # Shows which models it runs.
-        rank, world_size = source.ranks
+        (rank, world_size), modules = source.ranks, preparation and preparation.modules
         facts = {
             "version": version,
             "seed": source.seed,
             "rank": rank,
             "world_size": world_size,
             "prepare": preparation is not None,
-            "weights": weights_digest(preparation.modules) if self._rounding else None,
+            "weights": weights_digest(modules) if modules else None,
             **source.facts(),
         }
         if not source.is_indexed:

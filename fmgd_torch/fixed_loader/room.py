@@ -114,7 +114,7 @@ def _number(path: str, label: str = "") -> int | None:
 
 def _bytes_by_device(batch: Any) -> Counter[torch.device]:
     sizes: Counter[torch.device] = Counter()
-    waiting, seen = [batch], set()
+    waiting, seen = [batch], set[int]()
     while waiting and len(seen) < 100_000:
         value = waiting.pop()
         if id(value) in seen or isinstance(value, type | ModuleType | FunctionType):
