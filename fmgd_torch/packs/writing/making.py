@@ -3,6 +3,7 @@
 import io
 import pickle
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -65,8 +66,8 @@ class Maker:
             rows = self._indices[bounds[0] : bounds[-1]]
             for subset in subsets:
                 rows = subset[rows]
-            index = torch.from_numpy(rows.astype(np.int64))
-            yield [tensor.index_select(0, index) for tensor in tensors], np.diff(bounds).tolist()
+            rows = rows.astype(np.int64)
+            yield [_take(tensor, rows) for tensor in tensors], np.diff(bounds).tolist()
 
     @cached_property
     def _plain(self) -> tuple[list[torch.Tensor], list[Indices]] | None:
@@ -79,6 +80,14 @@ class Maker:
     def _members(self, number: int) -> list[int]:
         start = self.partition.start
         return self._indices[start(number) : start(number + 1)].tolist()
+
+
+def _take(tensor: torch.Tensor, rows: Indices) -> torch.Tensor:
+    """By NumPy if it can: torch's idle threads would spin on the core that writes the shards."""
+    if tensor.is_contiguous():
+        with suppress(TypeError):  # NumPy lacks the dtype.
+            return torch.from_numpy(tensor.numpy(force=True).take(rows, axis=0))
+    return tensor.index_select(0, torch.from_numpy(rows))
 
 
 def _plain_tensors(dataset: Any) -> tuple[list[torch.Tensor], list[Indices]] | None:
@@ -98,7 +107,7 @@ def _plain_tensors(dataset: Any) -> tuple[list[torch.Tensor], list[Indices]] | N
         return None
     if not all(_is_plain(tensor) and tensor.is_cpu for tensor in dataset.tensors):
         return None
-    return [tensor.detach() for tensor in dataset.tensors], subsets
+    return [tensor.detach().resolve_conj().resolve_neg() for tensor in dataset.tensors], subsets
 
 
 def _reads_as(dataset: Any, kind: type) -> bool:

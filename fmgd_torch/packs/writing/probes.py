@@ -7,12 +7,11 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
-import numpy as np
 import torch
 from torch.utils.data import default_collate
 
 from fmgd_torch.packs.writing.likeness import Snapshot
-from fmgd_torch.seeding import seeded
+from fmgd_torch.seeding import generator_states, seeded
 
 Collate = Callable[[list[Any]], Any]
 
@@ -67,18 +66,12 @@ def warn_if_random(
 def is_random(make: Callable[[], Any], thorough: bool = False) -> bool:
     """Whether `make` varies. It is called twice, and more often if that is cheap or called for."""
     with aside(0):
-        before, started = _generator_states(), time.perf_counter()
+        before, started = generator_states(), time.perf_counter()
         first = Snapshot(make())
         tries = 2 if thorough or time.perf_counter() - started < QUICK_SECONDS / 2 else 1
-        if _generator_states() != before:  # It draws numbers, but may act on them only seldom.
+        if generator_states() != before:  # It draws numbers, but may act on them only seldom.
             tries = 12
         return any(first.differences(Snapshot(make())) for _ in range(tries))
-
-
-def _generator_states() -> tuple[Any, ...]:
-    numpy_state: Any = np.random.get_state()
-    torch_state = torch.get_rng_state().numpy().tobytes()
-    return random.getstate(), numpy_state[1].tobytes(), numpy_state[2:], torch_state
 
 
 def spread(size: int, count: int) -> list[int]:
