@@ -4,6 +4,7 @@ import json
 import os
 import sys
 from collections.abc import Iterable, Sized
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,16 @@ _PIECE_BYTES = 2**20
 def dataset_facts(dataset: Any) -> dict[str, Any]:
     """A dataset's length, and the fingerprint of its contents if it is of a kind that has one."""
     facts: dict[str, Any] = {"length": len(dataset)} if _has_length(dataset) else {}
+    # A subclass need not keep what its base does where its base does.
+    with suppress(AttributeError, TypeError, ValueError):
+        facts |= _fingerprints(dataset)
+    return facts
+
+
+def _fingerprints(dataset: Any) -> dict[str, Any]:
+    facts: dict[str, Any] = {}
     if isinstance(dataset, Subset):
-        indices = dataset.indices
-        facts["the subset"] = _rows_digest([torch.as_tensor(indices, dtype=torch.int64)])
+        facts["the subset"] = _rows_digest([np.asarray(dataset.indices)])
         facts["whole"] = dataset_facts(dataset.dataset)
     elif isinstance(dataset, ConcatDataset | StackDataset):
         parts = dataset.datasets

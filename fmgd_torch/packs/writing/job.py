@@ -116,7 +116,9 @@ class Job:
         title, total = f"Packing {self.stage.path.name}", sum(map(len, runs))
         with tqdm(None, title, total, unit="batch", disable=not self.progress) as bar:
             for run in runs:
-                series = ShardSeries(self.stage, run.start, self.batches_per_shard)
+                series = ShardSeries(
+                    self.stage, run.start, self.batches_per_shard, maker.total_bytes
+                )
                 try:
                     if maker.gathers:
                         for columns, lengths in maker.gathered(run):

@@ -35,6 +35,13 @@ class Maker:
         """Whether the batches are just rows of tensors on the CPU, which `gathered` can give."""
         return self.collate_fn is default_collate and self._plain is not None
 
+    @cached_property
+    def total_bytes(self) -> int | None:
+        """The size of all batches, if that is known beforehand."""
+        if self._plain is None or not self.gathers:
+            return None
+        return sum(tensor[0].nbytes for tensor in self._plain[0]) * self.partition.total
+
     def batch(self, number: int) -> Any:
         return self.collate_fn(fetch(self.dataset, self._members(number)))
 
@@ -58,9 +65,9 @@ class Maker:
     def gathered(self, numbers: range) -> Iterator[tuple[list[torch.Tensor], list[int]]]:
         """Many batches end to end, and their lengths. Stacking a tensor's rows is indexing it."""
         assert self._plain is not None
+        assert self.total_bytes is not None
         tensors, subsets = self._plain
-        batch_bytes = sum(tensor[0].nbytes for tensor in tensors) * self.partition.length(0)
-        step = max(1, _GATHER_BYTES // max(1, batch_bytes))
+        step = max(1, _GATHER_BYTES * len(self.partition) // max(1, self.total_bytes))
         for first in numbers[::step]:
             bounds = self.partition.starts(np.arange(first, min(first + step, numbers.stop) + 1))
             rows = self._indices[bounds[0] : bounds[-1]]

@@ -55,7 +55,7 @@ def pack(
             without it never reuses an iterable dataset's pack.
         distributed: Divide the work among the ranks, which must all make this call and share
             `path`. What they have written is kept if one fails.
-        batches_per_shard: The batches in each file. By default, a file has about 32 MiB.
+        batches_per_shard: The batches in each file. By default, a file has up to about 32 MiB.
         metadata: Anything that JSON can hold, to keep with the pack.
         progress: Show a progress bar.
 

@@ -76,9 +76,21 @@ def _sound(path: Path, stage: Stage, verify: bool) -> Receipt | None:
 
 
 class ShardSeries:
-    """Writes consecutive batches into shards. A thread saves one shard while the next fills."""
+    """Writes consecutive batches into shards. A thread saves one shard while the next fills.
 
-    def __init__(self, stage: Stage, first: int, batches_per_shard: int | None) -> None:
+    A pack whose `total_bytes` are known to be few gets smaller shards, so that this overlap starts
+    early and the two shards in memory are used again.
+    """
+
+    def __init__(
+        self,
+        stage: Stage,
+        first: int,
+        batches_per_shard: int | None,
+        total_bytes: int | None = None,
+    ) -> None:
+        few = total_bytes is not None and total_bytes < 8 * SHARD_BYTES
+        self._shard_bytes = SHARD_BYTES // 4 if few else SHARD_BYTES
         self.stop = first
         self.receipts: list[Receipt] = []
         self._stage, self._batches_per_shard = stage, batches_per_shard
@@ -140,7 +152,7 @@ class ShardSeries:
             self._saving = None
 
     def _is_full(self, shard: ShardWriter) -> bool:
-        if self._batches_per_shard is None and shard.nbytes >= SHARD_BYTES:
+        if self._batches_per_shard is None and shard.nbytes >= self._shard_bytes:
             return True
         return shard.batches in (self._batches_per_shard, MAX_SHARD_BATCHES)
 

@@ -129,6 +129,17 @@ class Doubled(TensorDataset):
         return 2 * self.tensors[0][index]
 
 
+class Bare(TensorDataset):
+    def __init__(self):
+        pass
+
+    def __len__(self):
+        return 20
+
+    def __getitem__(self, index):
+        return index
+
+
 PLAIN = TensorDataset(TABLE.T.contiguous().T, torch.arange(103), TABLE.bfloat16()[:, :0])
 
 
@@ -138,6 +149,8 @@ PLAIN = TensorDataset(TABLE.T.contiguous().T, torch.arange(103), TABLE.bfloat16(
         PLAIN,
         Subset(Subset(PLAIN, range(-90, -10)), torch.arange(77).flip(0)),
         Doubled(TABLE),
+        Bare(),
+        Subset({"a": 1, "b": 2}, ["b", "a"]),
         Subset(Doubled(TABLE), [5, 3, 3, 8]),
     ],
 )
