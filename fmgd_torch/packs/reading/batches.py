@@ -49,11 +49,16 @@ def read_batches(shelf: Shelf, numbers: Array, share: tuple[int, int] = (0, 1)) 
     # Whole blocks are read, so a slice smaller than a few of them saves nothing.
     whole = share[1] == 1 or batch_bytes < 4 * BLOCK_BYTES
     consecutive = whole and bool((np.diff(numbers) == 1).all())
+    # Checked views take no memory and no waiting, so they need neither small windows nor threads.
+    only_views = shelf.mmap and not shelf.streams and shelf.has_passed()
     windows: Iterable[Window]
     if consecutive:
-        windows = consecutive_windows(shelf, range(numbers[0], numbers[-1] + 1))
+        nbytes = _MAPS_LAST_BYTES if only_views else WINDOW_BYTES
+        windows = consecutive_windows(shelf, range(numbers[0], numbers[-1] + 1), nbytes)
     else:
-        windows = _windows(shelf, numbers, batch_bytes / share[1], is_filling=bool(absent))
+        # While the cache fills, a step should wait for its own shard alone.
+        nbytes = 0 if absent else _MAPS_LAST_BYTES if only_views else WINDOW_BYTES
+        windows = _windows(shelf, numbers, batch_bytes / share[1], nbytes)
 
     def read(job: tuple[Window, Maps | None]) -> Iterator[Any]:
         window, maps = job
@@ -65,20 +70,20 @@ def read_batches(shelf: Shelf, numbers: Array, share: tuple[int, int] = (0, 1)) 
     reads: Iterator[Iterator[Any]]
     if shelf.streams:
         reads = read_ahead(read, jobs, *((4, 5) if consecutive else (1, 1)))
-    elif (shelf.mmap and shelf.has_passed()) or not (
-        consecutive or batch_bytes > _QUICK_BATCH_BYTES
-    ):
+    elif only_views or (not consecutive and batch_bytes < _QUICK_BATCH_BYTES):
         reads = map(read, jobs)
     else:
         reads = read_ahead(read, jobs, 1, 2)  # More threads only contend for the GIL.
     return chain.from_iterable(shelf.while_fetching(absent, reads))
 
 
-def consecutive_windows(shelf: Shelf, batches: range) -> Iterator[range]:
+def consecutive_windows(
+    shelf: Shelf, batches: range, local_bytes: int = WINDOW_BYTES
+) -> Iterator[range]:
     """Cut a range of batches into windows, each within one shard."""
     bounds = pairwise(shelf.first_batches.tolist())
     for entry, (low, high) in zip(shelf.manifest.shards, bounds, strict=True):
-        nbytes = _REMOTE_WINDOW_BYTES if shelf.streams else WINDOW_BYTES
+        nbytes = _REMOTE_WINDOW_BYTES if shelf.streams else local_bytes
         step, stop = max(1, nbytes * entry.batches // entry.bytes), min(high, batches.stop)
         for start in range(max(low, batches.start), stop, step):
             yield range(start, min(start + step, stop))
@@ -125,13 +130,11 @@ def read_apart(
     return map(next, sources)
 
 
-def _windows(shelf: Shelf, numbers: Array, step_bytes: float, is_filling: bool) -> Iterator[Array]:
+def _windows(shelf: Shelf, numbers: Array, step_bytes: float, local_bytes: int) -> Iterator[Array]:
     start = 0
     while start < len(numbers):
-        nbytes = _REMOTE_MIXED_BYTES if shelf.streams else WINDOW_BYTES
-        count = int(np.clip(nbytes // step_bytes, 1, _MOST_APART))
-        if is_filling and not shelf.streams:  # A step should wait for its own shard alone.
-            count = 1
+        nbytes = _REMOTE_MIXED_BYTES if shelf.streams else local_bytes
+        count = max(1, min(int(nbytes / step_bytes), _MOST_APART))
         yield numbers[start : start + count]
         start += count
 
@@ -146,7 +149,8 @@ def _with_maps(
             yield window, None
             continue
         batches = set(window if isinstance(window, range) else window.tolist())
-        if len(seen) * batch_bytes > _MAPS_LAST_BYTES or not seen.isdisjoint(batches):
+        is_spent = (len(seen) + len(batches)) * batch_bytes > _MAPS_LAST_BYTES
+        if is_spent or not seen.isdisjoint(batches):
             maps, seen = Maps(), set()
         seen |= batches
         yield window, maps if len(batches) == len(window) else None

@@ -15,9 +15,9 @@ from fmgd_torch.packs.reading.read_ahead import read_ahead
 from fmgd_torch.packs.reading.remote import RemoteFile
 from fmgd_torch.packs.reading.shard import Shard
 from fmgd_torch.packs.reading.shelf import Shelf
+from fmgd_torch.packs.reading.tensor import LARGE_ROW_BYTES
 
-_SMALL_SAMPLE_BYTES = 2**12
-_SMALL_SAMPLES_WINDOW_BYTES = 16 * 2**20
+_LARGE_WINDOW_BYTES = 16 * 2**20
 _MOST_SAMPLES = 2**17
 _MOST_REQUESTS = 2048
 
@@ -115,15 +115,16 @@ def gather_steps(
 
 
 def samples_in_a_window(shelf: Shelf) -> int:
-    """Small samples come many at a time, so that one read of the file serves several."""
-    sample_bytes = shelf.nbytes / shelf.partition.total
-    small = sample_bytes < _SMALL_SAMPLE_BYTES or shelf.streams or not shelf.manifest.stacked
-    count = min(
-        (_SMALL_SAMPLES_WINDOW_BYTES if small else WINDOW_BYTES) / sample_bytes, _MOST_SAMPLES
+    """A small window stays in the processor's cache. In a large one, samples share their reads."""
+    sample_bytes, nbytes = shelf.nbytes / shelf.partition.total, _LARGE_WINDOW_BYTES
+    if shelf.manifest.stacked and not shelf.streams:
+        maps_are_few = shelf.mmap and len(shelf.manifest.shards) < 64
+        if sample_bytes >= LARGE_ROW_BYTES or maps_are_few:
+            nbytes = WINDOW_BYTES
+    too_far_apart = shelf.streams and shelf.nbytes > _MOST_REQUESTS * RemoteFile.gap_bytes
+    return max(
+        1, min(int(nbytes / sample_bytes), _MOST_REQUESTS if too_far_apart else _MOST_SAMPLES)
     )
-    if shelf.streams and shelf.nbytes > _MOST_REQUESTS * RemoteFile.gap_bytes:
-        count = min(count, _MOST_REQUESTS)  # They lie too far apart to share requests.
-    return max(1, int(count))
 
 
 def _by_form(shelf: Shelf, rising: Array) -> list[Array]:

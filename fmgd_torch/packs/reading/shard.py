@@ -221,19 +221,19 @@ class Shard:
             return list(map(np.reshape, self._read_texts(field, starts, stops), shapes))
         dtype = NUMPY_DTYPES[self.dtypes[field]]
         parts = self._tensors[str(field)].read_ranges(
-            (starts * dtype.itemsize).tolist(),
-            (stops * dtype.itemsize).tolist(),
+            starts * dtype.itemsize,
+            stops * dtype.itemsize,
             None if field in self._unaligned else mapped,
         )
         return list(map(np.ndarray, shapes, repeat(dtype), parts))
 
     def _read_texts(self, field: int, starts: Array, stops: Array) -> list[Array]:
         offsets = self._tensors[f"{field}.offsets"]
-        parts = offsets.read_ranges((8 * starts).tolist(), (8 * stops + 8).tolist())
+        parts = offsets.read_ranges(8 * starts, 8 * stops + 8)
         ends = [part.view(np.int64) for part in parts]
         self._require_rising(np.concatenate([each[1:] - each[:-1] for each in ends]))
         parts = self._tensors[str(field)].read_ranges(
-            [int(each[0]) for each in ends], [int(each[-1]) for each in ends]
+            np.array([each[0] for each in ends]), np.array([each[-1] for each in ends])
         )
         return list(map(partial(self._decode, field), parts, ends))
 

@@ -14,8 +14,9 @@ from fmgd_torch.packs.reading.remote import RemoteFile
 
 File = LocalFile | RemoteFile
 
-_CHECK_BYTES = 4 * 2**20
-_LARGE_ROW_BYTES = 2**12  # Copying such a row takes longer than a turn of a Python loop.
+_CHECK_BYTES = 2**20
+_BLOCKS_AT_ONCE = 8
+LARGE_ROW_BYTES = 2**12  # Copying such a row takes longer than a turn of a Python loop.
 
 
 class StoredTensor:
@@ -55,9 +56,10 @@ class StoredTensor:
             self._read_blocks(start, min(start + step, self.nbytes))
 
     def read(self, start: int, stop: int, mapped: Array | None = None) -> Array:
-        if mapped is not None:
-            return self.read_ranges([start], [stop], mapped)[0]
         self._require_inside(start, stop)
+        if mapped is not None:
+            self._check_once(np.array([start]), np.array([stop]))
+            return mapped[self._start + start : self._start + stop]
         if start == stop:
             return np.empty(0, np.uint8)
         data, low = self._read_round(start, stop)
@@ -65,22 +67,23 @@ class StoredTensor:
         # A few labels should not keep a whole block alive.
         return wanted.copy() if 2 * len(wanted) < len(data) or data is self._kept else wanted
 
-    def read_ranges(
-        self, starts: list[int], stops: list[int], mapped: Array | None = None
-    ) -> list[Array]:
+    def read_ranges(self, starts: Array, stops: Array, mapped: Array | None = None) -> list[Array]:
         """No two of the results share memory, unless they are mapped and their ranges overlap."""
-        self._require_inside(min(starts), max(stops))
+        self._require_inside(starts.min(), stops.max())
         if isinstance(self._file, RemoteFile):
-            return self._fetch_ranges(starts, stops)
-        ranges = list(zip(starts, stops, strict=True))
-        if mapped is None and sum(stops) - sum(starts) >= 4 * self._block * len(ranges):
-            return [self.read(start, stop) for start, stop in ranges]
-        self._check_once(ranges)
+            return [
+                data[start - low : stop - low].copy()
+                for part, (data, low) in self._read_runs(starts, stops, self._read_round)
+                for start, stop in zip(starts[part].tolist(), stops[part].tolist(), strict=True)
+            ]
+        sizes, firsts = (stops - starts).tolist(), (self._start + starts).tolist()
+        if mapped is None and sum(sizes) >= 4 * self._block * len(sizes):
+            return list(map(self.read, starts.tolist(), stops.tolist()))
+        self._check_once(starts, stops)
         if mapped is not None:
-            data = mapped[self._start :]
-            return [data[start:stop] for start, stop in ranges]
-        buffers = [np.empty(stop - start, np.uint8) for start, stop in ranges]
-        self._file.read_into([self._start + start for start in starts], buffers)
+            return [mapped[first : first + size] for first, size in zip(firsts, sizes, strict=True)]
+        buffers = [np.empty(size, np.uint8) for size in sizes]
+        self._file.read_into(firsts, buffers)
         return buffers
 
     def gather(self, starts: Array, rows: Array, places: Array, mapped: Array | None) -> None:
@@ -91,27 +94,16 @@ class StoredTensor:
                 _copy_rows(data, starts[part] - low, rows, places[part])
             return
         if mapped is not None:
-            self._check_rows_once(starts, size)
+            self._check_once(starts, starts + size)
             _copy_rows(mapped[self._start :], starts, rows, places)
-        elif (
-            size < _LARGE_ROW_BYTES and starts[-1] - starts[0] < len(starts) * self._file.gap_bytes
-        ):
+        elif size < LARGE_ROW_BYTES and starts[-1] - starts[0] < len(starts) * self._file.gap_bytes:
             for part, (data, low) in self._read_runs(starts, starts + size, self._read_trusting):
                 _copy_rows(data, starts[part] - low, rows, places[part])
         else:
-            self._check_rows_once(starts, size)
+            self._check_once(starts, starts + size)
             memory = rows.reshape(-1).data
             buffers = (memory[low : low + size] for low in (places * size).tolist())
             self._file.read_into((self._start + starts).tolist(), buffers)
-
-    def _fetch_ranges(self, starts: list[int], stops: list[int]) -> list[Array]:
-        return [
-            data[start - low : stop - low].copy()
-            for part, (data, low) in self._read_runs(
-                np.array(starts), np.array(stops), self._read_round
-            )
-            for start, stop in zip(starts[part], stops[part], strict=True)
-        ]
 
     def _read_runs(
         self, starts: Array, stops: Array, read: Callable[[int, int], tuple[Array, int]]
@@ -160,23 +152,24 @@ class StoredTensor:
         passed[first:last] = b"\1" * (last - first)
         return data, low
 
-    def _check_rows_once(self, starts: Array, size: int) -> None:
-        if not self.has_passed:
-            if size < self._block:  # Rows that start and end in the same blocks count as one.
-                blocks = starts // self._block + (starts + size - 1) // self._block
-                starts = starts[np.flatnonzero(np.diff(blocks, prepend=-1))]
-            self._check_once([(start, start + size) for start in starts.tolist()])
-
-    def _check_once(self, ranges: list[tuple[int, int]]) -> None:
+    def _check_once(self, starts: Array, stops: Array) -> None:
+        """Check the blocks of these ranges that have not passed."""
         block, passed = self._block, self._passed
-        if len(passed) < 2**10 * len(ranges) and self.has_passed:
+        if passed.find(0, starts[0] // block, -(-stops[-1] // block)) < 0:
             return
-        for start, stop in ranges:
-            last = -(-stop // block)
-            while (first := passed.find(0, start // block, last)) >= 0:
-                low = max(start, first * block)
-                start = -(-min(low + _CHECK_BYTES, stop) // block) * block
-                self._read_blocks(low, min(start, stop))
+        # Where many ranges are wanted, their neighbours soon will be: check those in the same read.
+        unit = _BLOCKS_AT_ONCE * block if len(starts) > 1 else block
+        lows, highs = starts // unit * unit, np.minimum(-(-stops // unit) * unit, self.nbytes)
+        apart = np.flatnonzero(lows[1:] > highs[:-1])
+        runs = zip(
+            lows[np.r_[0, apart + 1]].tolist(), highs[np.r_[apart, -1]].tolist(), strict=True
+        )
+        for low, high in runs:
+            last = -(-high // block)
+            while (first := passed.find(0, low // block, last)) >= 0:
+                end = last if (found := passed.find(1, first, last)) < 0 else found
+                low = min(end * block, first * block + max(_CHECK_BYTES, block))
+                self._read_blocks(first * block, min(low, high))
 
     def _require_inside(self, start: int, stop: int) -> None:
         if not 0 <= start <= stop <= self.nbytes:
@@ -185,7 +178,7 @@ class StoredTensor:
 
 def _copy_rows(data: Array, starts: Array, rows: Array, places: Array) -> None:
     size = rows.shape[1]
-    if size >= _LARGE_ROW_BYTES:
+    if size >= LARGE_ROW_BYTES:
         for place, start in zip(places.tolist(), starts.tolist(), strict=True):
             rows[place] = data[start : start + size]
         return
