@@ -5,6 +5,15 @@ import time
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+STATUSES = {"busy": 503, "forbidden": 403}
+
+
+class Server(ThreadingHTTPServer):
+    request_queue_size = 256
+
+    def handle_error(self, request, client_address):
+        pass  # A client that has gone away.
+
 
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
@@ -14,15 +23,18 @@ class Handler(BaseHTTPRequestHandler):
             fault = next(self.server.faults, None)
         if fault == "drop":
             return
-        if fault == "busy" or not path.is_file():
-            self.send_error(503 if fault == "busy" else 404)
+        if fault in STATUSES or not path.is_file():
+            self.send_error(STATUSES.get(fault, 404))
             return
-        if fault == "delay":
-            time.sleep(0.05)
-        body, status = path.read_bytes(), 200
+        time.sleep(0.05 if fault == "delay" else self.server.latency)
+        first, last, status = 0, path.stat().st_size, 200
         if "Range" in self.headers and fault != "no-ranges":
             first, last = map(int, self.headers["Range"].removeprefix("bytes=").split("-"))
-            body, status = body[first : last + 1], 206
+            status = 206
+        with path.open("rb") as file:
+            file.seek(first)
+            body = file.read(last + 1 - first)
+        self.server.sizes.append(len(body))
         half = body[: (len(body) + 1) // 2]
         self.send_response(status)
         # "short" is honest about its length; "cut" promises more than it sends.
@@ -35,10 +47,11 @@ class Handler(BaseHTTPRequestHandler):
 
 
 @contextmanager
-def serving(folder, faults=()):
+def serving(folder, faults=(), latency=0):
     """Yield the server. Its `faults` says what goes wrong with each request in turn."""
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+    with Server(("127.0.0.1", 0), Handler) as server:
         server.folder, server.faults, server.requests = folder, iter(faults), []
+        server.latency, server.sizes = latency, []
         server.lock, server.url = threading.Lock(), f"http://127.0.0.1:{server.server_port}"
         thread = threading.Thread(target=server.serve_forever, args=(0.01,))
         thread.start()

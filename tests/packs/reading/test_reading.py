@@ -4,20 +4,70 @@ import gc
 import os
 import pickle
 import threading
+from itertools import product
+from pathlib import Path
 
 import pytest
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from fmgd_torch import PackedShardDataset, pack
+from fmgd_torch.packs.reading import batches
+from fmgd_torch.packs.reading.dataset import contents_of
 from fmgd_torch.packs.reading.local import LocalFile
 from tests.same import assert_same
 
 
 @pytest.fixture
-def packed(tmp_path):
+def packed(tmp_path, mmap):
     data = TensorDataset(torch.arange(80.0).view(20, 4), torch.arange(20))
-    return pack(data, tmp_path / "p", 4, batches_per_shard=2)
+    pack(data, tmp_path / "p", 4, batches_per_shard=2)
+    return PackedShardDataset(tmp_path / "p", mmap=mmap)
+
+
+def every_way(packed):
+    return [packed, *map(packed.loader, ("fixed", "reordered", "shuffled", "replacement"))]
+
+
+def mapped_ranges():
+    maps = Path("/proc/self/maps")
+    lines = maps.read_text().splitlines() if maps.exists() else []
+    ends = (line.split()[0].split("-") for line in lines if line.endswith(".safetensors"))
+    return [range(int(low, 16), int(high, 16)) for low, high in ends]
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="reads Linux's list of maps")
+@pytest.mark.parametrize("mode", ["fixed", "reordered"])
+def test_only_mapped_batches_lie_in_the_file(packed, mmap, mode):
+    for x, _ in [*packed.loader(mode), *packed.loader(mode, rank=1, world_size=2)]:
+        assert any(x.data_ptr() in mapped for mapped in mapped_ranges()) == mmap
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="reads Linux's list of maps")
+def test_maps_are_renewed_so_that_changed_pages_do_not_pile_up(tmp_path, monkeypatch):
+    pack(TensorDataset(torch.ones(400, 100)), tmp_path / "p", 4, batches_per_shard=5)
+    packed, others = PackedShardDataset(tmp_path / "p", mmap=True), len(mapped_ranges())
+    list(packed)
+    monkeypatch.setattr(batches, "_MAPS_LAST_BYTES", 8000)
+    assert max(len(mapped_ranges()) - others for _ in packed.loader("reordered")) <= 8
+
+
+def test_a_batch_that_comes_twice_in_a_pass_is_new_each_time(packed):
+    for numbers in ([0, 3, 0, 0], [1, 1]):
+        for number, (x, _) in zip(numbers, contents_of(packed).read_batches(numbers), strict=True):
+            assert torch.equal(x, packed[number][0])
+            x.zero_()
+
+
+def test_two_passes_at_once_are_independent(packed):
+    for (first, y), (second, _) in zip(packed, packed, strict=True):
+        first.zero_()
+        assert torch.equal(second[:, 0], 4.0 * y)
+
+
+def test_a_url_cannot_be_mapped(tmp_path):
+    with pytest.raises(ValueError, match="Give cache="):
+        PackedShardDataset(tmp_path.as_uri(), mmap=True)
 
 
 def test_more_workers_than_batches(packed):
@@ -29,7 +79,8 @@ def test_more_workers_than_batches(packed):
 
 
 def test_spawned_workers_after_a_read(tmp_path):
-    packed = pack(range(50_000), tmp_path / "p", 10_000)
+    pack(range(50_000), tmp_path / "p", 10_000)
+    packed = PackedShardDataset(tmp_path / "p", mmap=True)
     expected = list(packed.loader("shuffled"))
     assert len(pickle.dumps(packed.samples)) < 2000
     loader = packed.loader("shuffled", num_workers=1, multiprocessing_context="spawn")
@@ -38,8 +89,9 @@ def test_spawned_workers_after_a_read(tmp_path):
 
 def test_the_caller_owns_what_it_gets(packed, tmp_path):
     before = [x.clone() for x, _ in packed]
-    for source in (packed, packed.loader("shuffled"), [packed[0], packed.samples[0]]):
-        for x, _ in source:
+    for source in (*every_way(packed), [packed[0], packed.samples[0]]):
+        for x, y in source:
+            assert torch.equal(x[..., 0], 4.0 * y)
             x.mul_(2)
     assert_same([x for x, _ in packed], before)
     assert_same([x for x, _ in PackedShardDataset(tmp_path / "p")], before)
@@ -60,10 +112,11 @@ def test_breaking_out_leaves_nothing_behind(packed):
     def resources():
         gc.collect()
         tensors = sum(type(item) is torch.Tensor for item in gc.get_objects())
-        return threading.active_count(), len(os.listdir("/dev/fd")), tensors  # noqa: PTH208
+        return threading.active_count(), len(mapped_ranges()), len(os.listdir("/dev/fd")), tensors  # noqa: PTH208
 
+    list(packed.loader("shuffled"))  # It keeps a map of each shard.
     before = resources()
-    for source in [packed, packed.loader(), packed.loader("shuffled")] * 30:
+    for source in every_way(packed) * 10:
         next(iter(source))
     assert all(now <= earlier for now, earlier in zip(resources(), before, strict=True))
 
@@ -74,9 +127,10 @@ def test_300_shards_with_few_open_files(tmp_path):
     resource.setrlimit(resource.RLIMIT_NOFILE, (128, limits[1]))
     try:
         pack(range(600), tmp_path / "one", 2, num_workers=1)
-        packed = pack(range(600), tmp_path / "many", 2, batches_per_shard=1)
-        for source in (packed, packed.loader("shuffled")):
-            assert sorted(torch.cat(list(source)).tolist()) == list(range(600))
+        pack(range(600), tmp_path / "many", 2, batches_per_shard=1)
+        for mmap, mode in product((False, True), ("fixed", "reordered", "shuffled")):
+            loader = PackedShardDataset(tmp_path / "many", mmap=mmap).loader(mode)
+            assert sorted(torch.cat(list(loader)).tolist()) == list(range(600))
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
 

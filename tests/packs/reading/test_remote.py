@@ -1,37 +1,63 @@
 import itertools
 import shutil
+import subprocess
+import sys
+import time
 
 import pytest
 import torch
-from torch.utils.data import TensorDataset
+from torch.utils.data import DataLoader, TensorDataset, default_collate
 
 from fmgd_torch import PackedShardDataset, PackError, pack
-from fmgd_torch.packs.reading import remote as storage
+from fmgd_torch.packs.reading import batches, remote
 from tests.packs.reading.serving import serving
 from tests.same import assert_same
 
 
 @pytest.fixture
 def local(tmp_path, monkeypatch):
-    monkeypatch.setattr(storage, "RETRY_PAUSES", (0.001,) * 4)
+    monkeypatch.setattr(remote, "RETRY_PAUSES", (0.001,) * 4)
     data = TensorDataset(torch.rand(120, 500), torch.arange(120))
     return pack(data, tmp_path / "p", 4, batches_per_shard=10)
 
 
-def test_reads_are_few_and_large(tmp_path, local):
+@pytest.mark.parametrize("mode", ["fixed", "reordered", "shuffled"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"num_workers": 2},
+        {"num_workers": 2, "collate_fn": default_collate},
+        {"split": "batches", "rank": 1, "world_size": 2},
+    ],
+    ids=["threads", "workers", "collating workers", "a rank"],
+)
+def test_reads_are_few_and_large(tmp_path, local, mode, options):
     with serving(tmp_path) as server:
-        assert_same(list(PackedShardDataset(f"{server.url}/p/")), list(local))
-    assert len(server.requests) == 1 + 3 * 3  # The manifest; a shard's header and its two fields.
+        loader = PackedShardDataset(f"{server.url}/p/").loader(mode, **options)
+        assert_same(list(loader), list(local.loader(mode, **options)))
+        assert len(server.requests) == 1 + 3 * 3  # The manifest; a shard's header and two fields.
+        list(loader)
+        assert len(server.requests) == 10 + 3  # The labels were kept.
+
+
+def test_batches_that_lie_far_apart_are_fetched_apart(tmp_path):
+    local = pack(TensorDataset(torch.rand(16, 2**16)), tmp_path / "p", 2)
+    options = {"split": "batches", "rank": 0, "world_size": 4}
+    with serving(tmp_path) as server:
+        loader = PackedShardDataset(f"{server.url}/p").loader(**options)
+        assert_same(list(loader), list(local.loader(**options)))
+    assert server.sizes[2:] == [2**19, 2**19]
 
 
 @pytest.mark.parametrize("fault", ["delay", "drop", "busy", "cut", "short", "no-ranges"])
 def test_survives_a_bad_server(tmp_path, local, fault):
     # Four faults at a time cannot exhaust five tries, however the threads interleave.
     with serving(tmp_path, [fault] * 4) as server:
-        remote = PackedShardDataset(f"{server.url}/p")
+        packed = PackedShardDataset(f"{server.url}/p")
         for read in (list, lambda p: list(p.loader(rank=1, world_size=2)), lambda p: p.samples[5]):
             server.faults = iter([fault, None] * 4)
-            assert_same(read(remote), read(local))
+            assert_same(read(packed), read(local))
 
 
 def test_a_server_that_always_sends_half(tmp_path, local):
@@ -41,9 +67,9 @@ def test_a_server_that_always_sends_half(tmp_path, local):
 
 def test_retries_are_bounded(tmp_path, local):
     with serving(tmp_path, itertools.chain([None], itertools.repeat("busy"))) as server:
-        remote = PackedShardDataset(f"{server.url}/p")
+        packed = PackedShardDataset(f"{server.url}/p")
         with pytest.raises(PackError, match=r"/p/00000\.safetensors cannot be read after 5 tries"):
-            remote[0]
+            packed[0]
     assert len(server.requests) == 1 + 5
 
 
@@ -55,21 +81,87 @@ def test_missing_and_damaged_files_are_named(tmp_path, local):
     with serving(tmp_path) as server:
         with pytest.raises(FileNotFoundError, match="is not a pack"):
             PackedShardDataset(f"{server.url}/other")
-        remote = PackedShardDataset(f"{server.url}/p")
+        packed = PackedShardDataset(f"{server.url}/p")
         with pytest.raises(PackError, match=r"00001\.safetensors: it is missing"):
-            remote[10]
+            packed[10]
         with pytest.raises(PackError, match=r"00002\.safetensors: batch 20 fails"):
-            remote[20]
+            packed[20]
 
 
 def test_workers_open_their_own_connections(tmp_path, local):
     with serving(tmp_path) as server:
-        remote = PackedShardDataset(f"{server.url}/p")
-        remote[0]
-        assert_same(list(remote.loader(num_workers=2)), list(local))
+        packed = PackedShardDataset(f"{server.url}/p")
+        packed[0]
+        assert_same(list(DataLoader(packed, batch_size=None, num_workers=2)), list(local))
 
 
-def test_other_protocols(tmp_path, local):
-    archive = shutil.make_archive(tmp_path / "all", "zip", tmp_path, "p")
-    for url in ((tmp_path / "p").as_uri(), f"zip://p::{archive}"):
-        assert_same(list(PackedShardDataset(url)), list(local))
+def test_other_protocols(tmp_path):
+    local = pack(TensorDataset(torch.rand(96, 2**13)), tmp_path / "p", 2, batches_per_shard=2)
+    zipped, tarred = (shutil.make_archive(tmp_path / "a", k, tmp_path, "p") for k in ("zip", "tar"))
+    for url in ((tmp_path / "p").as_uri(), f"zip://p::{zipped}", f"tar://p::{tarred}"):
+        for mode in ("fixed", "reordered"):
+            assert_same(list(PackedShardDataset(url).loader(mode)), list(local.loader(mode)))
+
+
+@pytest.mark.parametrize("kind", ["simplecache", "filecache"])
+def test_fsspecs_caches_with_late_replies(tmp_path, local, s3, monkeypatch, kind):
+    monkeypatch.setattr(batches, "_REMOTE_WINDOW_BYTES", 20_000)  # Several threads for a shard.
+    url, late = s3.upload(tmp_path / "p"), itertools.cycle([0, 0.05])
+    s3.on_request = lambda: time.sleep(next(late))
+    options = {"s3": s3.options, kind: {"cache_storage": str(tmp_path / "cache")}}
+    assert_same(list(PackedShardDataset(f"{kind}::{url}", storage_options=options)), list(local))
+
+
+def test_a_refusal_is_reported_at_once(tmp_path, local, s3):
+    with serving(tmp_path, itertools.repeat("forbidden")) as server:
+        with pytest.raises(PackError, match=r"403.*Check the credentials"):
+            PackedShardDataset(f"{server.url}/p")
+        assert len(server.requests) == 1
+    packed = PackedShardDataset(s3.upload(tmp_path / "p"), storage_options=s3.options)
+    s3.on_request = lambda: (403, "AccessDenied")
+    with pytest.raises(PackError, match=r"00000\.safetensors.*AccessDenied.*Check the credentials"):
+        packed[0]
+    assert len(s3.shard_requests()) == 1
+
+
+def test_a_misspelt_option_is_reported_at_once(tmp_path, local, s3):
+    url = s3.upload(tmp_path / "p")
+    with serving(tmp_path) as server:
+        for place, options in ((url, s3.options), (f"{server.url}/p", {})):
+            with pytest.raises(PackError, match=r"read \(TypeError.*secrte.*in storage_options"):
+                PackedShardDataset(place, storage_options={**options, "secrte": "x"})
+
+
+@pytest.mark.parametrize("error", [(500, "InternalError"), (503, "SlowDown")])
+def test_s3_is_tried_five_times_in_all(tmp_path, local, s3, error):
+    packed = PackedShardDataset(s3.upload(tmp_path / "p"), storage_options=s3.options)
+    s3.on_request = lambda: error
+    with pytest.raises(PackError, match="after 5 tries"):
+        packed[0]
+    assert len(s3.shard_requests()) == 5
+
+
+COLLECTED_ON_FSSPECS_THREAD = """
+import gc, sys, threading, time
+from fsspec.asyn import get_loop
+from fmgd_torch import PackedShardDataset
+
+gc.disable()
+cycle = [iter(PackedShardDataset(sys.argv[1]))]
+cycle.append(cycle)
+next(cycle[0])
+del cycle
+done = threading.Event()
+get_loop().call_soon_threadsafe(lambda: (gc.collect(), done.set()))
+assert done.wait(30)
+while any(thread.name.startswith("fmgd") for thread in threading.enumerate()):
+    time.sleep(0.01)
+"""
+
+
+def test_an_unfinished_iterator_may_be_collected_on_any_thread(tmp_path):
+    pack(range(40), tmp_path / "p", 2, batches_per_shard=1)
+    with serving(tmp_path, latency=0.2) as server:
+        command = [sys.executable, "-c", COLLECTED_ON_FSSPECS_THREAD, f"{server.url}/p"]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert (done.returncode, done.stderr) == (0, "")
