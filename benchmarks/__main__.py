@@ -11,18 +11,28 @@ from typing import Literal, get_args
 import torch
 import tyro
 
-from benchmarks import loaders, logistic, scaling, steps
+from benchmarks import loaders, logistic, remote, scaling, steps, writing
 from benchmarks.racing import Ratio
 from benchmarks.report import draw, markdown
 from fmgd_torch.comparing.records import write_csv, write_run
 from tests.real_data import real_data_folder
 
-Group = Literal["photos", "cold", "rows", "packing", "sampler", "logistic", "network", "scaling"]
+Group = Literal[
+    "modes", "remote", "photos", "cold", "packing", "tensors", "ranks", "sampler", "logistic",
+    "network", "scaling",
+]  # fmt: skip
+# Each of these writes a table of its own.
+_TABLES = {
+    "modes": loaders.modes,
+    "remote": remote.requests,
+    "scaling": lambda scratch, photos, rounds: scaling.measure(scratch),
+}
 _RACES = {
     "photos": loaders.photos,
     "cold": loaders.cold,
-    "rows": loaders.rows,
-    "packing": loaders.packing,
+    "packing": writing.packing,
+    "tensors": writing.tensors,
+    "ranks": writing.ranks,
     "sampler": steps.sampler,
     "logistic": logistic.logistic,
     "network": steps.network,
@@ -48,15 +58,15 @@ def main(
     photos = photos or real_data_folder() / "photos" / "PetImages"
     if not photos.is_dir():
         print(f"There are no photos in {photos}, so decoding is left out. Give --photos.")
-        only = tuple(group for group in only if group != "packing")
+        only = tuple(group for group in only if group not in ("packing", "ranks"))
     out.mkdir(parents=True, exist_ok=True)
     ratios: list[Ratio] = []
     for group in only:
         with tempfile.TemporaryDirectory(dir=out) as scratch:
-            if group != "scaling":
+            if group in _RACES:
                 ratios += _RACES[group](Path(scratch), photos, rounds)
-            elif rows := list(scaling.measure(Path(scratch))):
-                write_csv(out / "scaling.csv", list(rows[0]), rows)
+            elif rows := list(_TABLES[group](Path(scratch), photos, rounds)):
+                write_csv(out / f"{group}.csv", list(rows[0]), rows)
                 print(markdown(rows))
     if ratios:
         rows = [asdict(ratio) for ratio in ratios]

@@ -14,6 +14,11 @@ BATCH_SIZE = 100
 SIZES = {"photos": 4_000, "rows": 200_000}
 
 
+def seed_for(mode: str) -> int:
+    """With a pack's own seed, the first shuffled epoch would be the stored batches, in order."""
+    return 1 if mode == "shuffled" else 0
+
+
 class Generated(Dataset[Any]):
     """A small pool of random samples, repeated, so that it takes no memory at any size.
 

@@ -1,22 +1,51 @@
-"""Reading packs and making them."""
+"""Reading packs, beside other readers."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-from torch.utils.data import ConcatDataset, DataLoader
+from torch.utils.data import ConcatDataset
 
 from benchmarks import peers
-from benchmarks.data import BATCH_SIZE, SIZES, Generated, image_folder
-from benchmarks.racing import Ratio, consume, race, ratio
+from benchmarks.data import BATCH_SIZE, SIZES, Generated, image_folder, seed_for
+from benchmarks.racing import Ratio, consume, median_ms, race, ratio
 from fmgd_torch import PackedShardDataset, pack
 from fmgd_torch.paper.studies.disk import can_drop_from_cache, drop_from_cache
+
+_MODES = ("fixed", "reordered", "shuffled")
+_WAYS = {"copied": False, "mapped": True}
+
+
+def modes(scratch: Path, real_photos: Path, rounds: int) -> Iterator[dict[str, Any]]:
+    """Each mode, copied and mapped. A first epoch opens the files anew; the page cache is warm."""
+    for kind, size in SIZES.items():
+        data, path = Generated(kind, size), scratch / kind
+        pack(data, path, BATCH_SIZE, progress=False)
+        settings = peers.in_memory(data) | peers.tensordict_memmap(data, scratch / f"{kind}.td")
+        for mode, (way, mmap) in product(_MODES, _WAYS.items()):
+            open_loader = partial(_open_loader, path, mode, mmap)
+            settings[f"later, ours, {mode}, {way}"] = open_loader().__iter__
+            settings[f"first, ours, {mode}, {way}"] = open_loader
+        # These epochs take milliseconds, so they get more rounds.
+        seconds = race(f"Modes, {kind}", _epochs(settings, size), 3 * rounds)
+        for mode, way in product(_MODES, _WAYS):
+            row: dict[str, Any] = {"data": kind, "mode": mode, "way": way}
+            for epoch in ("later", "first"):
+                ours = f"{epoch}, ours, {mode}, {way}"
+                beside = {"tensordict": f"{epoch}, tensordict, {mode}", "memory": f"memory, {mode}"}
+                row[f"{epoch}_ms"] = median_ms(seconds[ours])
+                for peer, prefix in beside.items():
+                    row[f"{epoch}_beside_{peer}"] = ratio(kind, seconds, prefix, ours).median
+            yield row
 
 
 def photos(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:
     data = Generated("photos", SIZES["photos"])
-    settings = _ours_and_tensordict(data, scratch)
+    packed = pack(data, scratch / "pack", BATCH_SIZE, progress=False)
+    settings: peers.Settings = {"ours": packed.__iter__}
+    settings |= peers.tensordict_loaders(data, scratch / "tensordict")
     settings |= peers.litdata_chunks(data, scratch / "litdata")
     settings |= peers.webdataset_tars(data, scratch / "webdataset")
     contenders = _epochs(settings, len(data))
@@ -27,23 +56,9 @@ def photos(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:
     seconds = race("Photos", contenders, rounds)
     for name in (name for name in seconds if name.startswith("ImageFolder")):
         seconds[name] = [time * len(data) / len(folder) for time in seconds[name]]
-    for peer in (
-        "tensordict, in order",
-        "tensordict, shuffled",
-        "LitData",
-        "WebDataset",
-        "ImageFolder",
-        ".loader()",
-    ):
+    for peer in ("tensordict in a DataLoader", "LitData", "WebDataset", "ImageFolder"):
         if folder or peer != "ImageFolder":
             yield ratio("Photos, warm", seconds, peer)
-
-
-def rows(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:
-    data = Generated("rows", SIZES["rows"])
-    seconds = race("Rows", _epochs(_ours_and_tensordict(data, scratch), len(data)), rounds)
-    for peer in ("tensordict, in order", "tensordict, shuffled", ".loader()"):
-        yield ratio("Rows, warm", seconds, peer)
 
 
 def cold(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:
@@ -64,26 +79,8 @@ def cold(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:
     yield ratio("Photos, page cache dropped", seconds, "plain read")
 
 
-def packing(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:
-    for workers, repeats in ((0, 3), (2, 8)):  # Enough photos to outweigh starting the workers.
-        data = ConcatDataset([image_folder(real_photos)] * repeats)
-        loader = DataLoader(data, BATCH_SIZE, shuffle=True, num_workers=workers)
-        options: dict[str, Any] = {"num_workers": workers, "overwrite": True, "progress": False}
-        contenders = {
-            "ours": partial(pack, data, scratch / "pack", BATCH_SIZE, **options),
-            "one ImageFolder epoch": partial(consume, loader, len(data)),
-        }
-        seconds = race("Packing", contenders, rounds)
-        yield ratio(f"Packing photos, {workers} workers", seconds, "one ImageFolder")
-
-
-def _ours_and_tensordict(data: Generated, scratch: Path) -> peers.Settings:
-    packed: PackedShardDataset = pack(data, scratch / "pack", BATCH_SIZE, progress=False)
-    return {
-        "ours": packed.__iter__,
-        ".loader()": packed.loader().__iter__,
-        **peers.tensordict_memmap(data, scratch / "tensordict"),
-    }
+def _open_loader(path: Path, mode: Any, mmap: bool) -> Any:
+    return PackedShardDataset(path, mmap=mmap).loader(mode, seed=seed_for(mode))
 
 
 def _epochs(settings: peers.Settings, samples: int) -> dict[str, Callable[[], None]]:

@@ -1,6 +1,7 @@
-"""The other loaders, each in order and shuffled, with 0 and 2 workers."""
+"""The other loaders, each in every setting that might be its fastest."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -33,25 +34,61 @@ def stock_loaders(peer: str, dataset: Dataset[Any]) -> Settings:
     return _four_ways(peer, lambda shuffle, **kw: DataLoader(dataset, BATCH_SIZE, shuffle, **kw))
 
 
-def tensordict_memmap(data: Generated, folder: Path) -> Settings:
-    """As its tutorial has it, behind a DataLoader, and also indexed directly, which is faster."""
+def in_memory(data: Generated) -> Settings:
+    """Fixed batches lie ready in a list, so their time is all the consumer's."""
     x, y = data.tensors()
-    stored = TensorDict({"x": x, "y": y}, [len(y)]).memmap_(str(folder))
-
-    def indexed(keys: Iterable[Any]) -> Iterable[Any]:
-        return (_fields(stored[key]) for key in keys)
-
-    starts = range(0, len(y), BATCH_SIZE)
+    ready = list(zip(x.split(BATCH_SIZE), y.split(BATCH_SIZE), strict=True))
     return {
-        "tensordict, in order, slices": lambda: indexed(slice(i, i + BATCH_SIZE) for i in starts),
-        "tensordict, shuffled, indexed": lambda: indexed(
-            torch.randperm(len(stored)).split(BATCH_SIZE)
-        ),
-        **_four_ways(
-            "tensordict",
-            lambda shuffle, **kw: DataLoader(stored, BATCH_SIZE, shuffle, collate_fn=_fields, **kw),
+        "memory, fixed": ready.__iter__,
+        "memory, reordered": lambda: map(ready.__getitem__, torch.randperm(len(ready)).tolist()),
+        "memory, shuffled": lambda: (
+            (x.index_select(0, rows), y.index_select(0, rows)) for rows in _keys("shuffled", len(y))
         ),
     }
+
+
+def tensordict_memmap(data: Generated, folder: Path) -> Settings:
+    """Without a DataLoader: indexed as a whole, field by field, or split into batches at once."""
+    stored = _memory_mapped(data, folder)
+
+    def epoch(mode: str, how: str, reopen: bool) -> Iterable[Any]:
+        opened = TensorDict.load_memmap(folder) if reopen else stored
+        if how == "whole":
+            return (_fields(opened[key]) for key in _keys(mode, len(data)))
+        if how == "by field":
+            x, y = _fields(opened)
+            return ((x[key], y[key]) for key in _keys(mode, len(data)))
+        batches = opened.split(BATCH_SIZE)
+        return (_fields(batches[key.start // BATCH_SIZE]) for key in _keys(mode, len(data)))
+
+    ways = [*product(("fixed", "reordered"), ("whole", "by field", "split"))]
+    ways += [("shuffled", "whole"), ("shuffled", "by field")]
+    return {
+        f"{which}, tensordict, {mode}, {how}": partial(epoch, mode, how, which == "first")
+        for which, (mode, how) in product(("first", "later"), ways)
+    }
+
+
+def tensordict_loaders(data: Generated, folder: Path) -> Settings:
+    """As its tutorial has it."""
+    stored = _memory_mapped(data, folder)
+    return _four_ways(
+        "tensordict in a DataLoader",
+        lambda shuffle, **kw: DataLoader(stored, BATCH_SIZE, shuffle, collate_fn=_fields, **kw),
+    )
+
+
+def _memory_mapped(data: Generated, folder: Path) -> TensorDict:
+    x, y = data.tensors()
+    return TensorDict({"x": x, "y": y}, [len(y)]).memmap_(str(folder))
+
+
+def _keys(mode: str, size: int) -> Iterable[Any]:
+    if mode == "shuffled":
+        return torch.randperm(size).split(BATCH_SIZE)
+    starts = torch.arange(0, size, BATCH_SIZE)
+    starts = starts[torch.randperm(len(starts))] if mode == "reordered" else starts
+    return (slice(start, start + BATCH_SIZE) for start in starts.tolist())
 
 
 def _fields(batch: TensorDict) -> tuple[Any, Any]:

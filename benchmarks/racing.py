@@ -55,6 +55,10 @@ def ratio(work: str, seconds: Seconds, peer: str, ours: str = "ours") -> Ratio:
     return Ratio(work, best, statistics.median(ratios), min(ratios), max(ratios), *medians)
 
 
+def median_ms(seconds: list[float]) -> float:
+    return 1000 * statistics.median(seconds)
+
+
 def consume(batches: Iterable[Any], samples: int) -> None:
     """Read every byte of every batch, as cheaply as can be, and check that none is missing."""
     count = 0
