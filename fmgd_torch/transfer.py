@@ -77,7 +77,7 @@ def _keep_for(stream: Any, tensor: torch.Tensor) -> None:
 
 def _dense_parts(tensor: torch.Tensor) -> list[torch.Tensor]:
     if tensor.layout == torch.sparse_coo:
-        return [tensor._indices(), tensor._values()]
+        return [tensor._indices(), tensor._values()]  # noqa: SLF001 - these need no coalescing.
     if tensor.layout in (torch.sparse_csr, torch.sparse_bsr):
         return [tensor.crow_indices(), tensor.col_indices(), tensor.values()]
     if tensor.layout in (torch.sparse_csc, torch.sparse_bsc):

@@ -50,7 +50,7 @@ def read_batches(shelf: Shelf, numbers: Array, share: tuple[int, int] = (0, 1)) 
     whole = share[1] == 1 or batch_bytes < 4 * BLOCK_BYTES
     consecutive = whole and bool((np.diff(numbers) == 1).all())
     # Checked views take no memory and no waiting, so they need neither small windows nor threads.
-    only_views = shelf.mmap and not shelf.streams and shelf.has_passed()
+    only_views = shelf.needs_no_reads()
     windows: Iterable[Window]
     if consecutive:
         nbytes = _MAPS_LAST_BYTES if only_views else WINDOW_BYTES

@@ -12,7 +12,7 @@ from xxhash import xxh3_64_hexdigest
 from fmgd_torch.files import StrPath
 from fmgd_torch.packs.format.errors import PackError
 from fmgd_torch.packs.format.manifest import ShardEntry
-from fmgd_torch.packs.reading.local import LocalFile
+from fmgd_torch.packs.reading.local import LocalFile, close_last_file
 from fmgd_torch.packs.reading.read_ahead import read_each
 from fmgd_torch.packs.reading.remote import RemoteStore
 from fmgd_torch.packs.reading.shard import Shard
@@ -108,7 +108,10 @@ class ShardCache:
         return FileLock(self._path(shard).with_suffix(".lock"))
 
     def _check(self, path: Path, shard: ShardEntry, name: str) -> None:
-        Shard(LocalFile(path, shard.bytes, name), shard, self._first_batches[shard]).check()
+        try:
+            Shard(LocalFile(path, shard.bytes, name), shard, self._first_batches[shard]).check()
+        finally:
+            close_last_file()  # Windows neither renames nor deletes an open file.
 
 
 def _digest(text: object) -> str:

@@ -5,14 +5,13 @@ A sample's *position* is its place when all batches are laid end to end.
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import repeat
 from typing import Any
 
 import numpy as np
 
 from fmgd_torch.chosen_partition import ChosenPartition
 from fmgd_torch.packs.format.fields import Array
-from fmgd_torch.packs.format.samples import Axis, slice_batch
+from fmgd_torch.packs.format.samples import Axis, require_axis, slice_batch
 from fmgd_torch.packs.reading import batches
 from fmgd_torch.packs.reading.gathering import gather
 from fmgd_torch.packs.reading.shard import Shard
@@ -71,9 +70,11 @@ class Contents:
         array = numbers if isinstance(numbers, np.ndarray) else np.fromiter(numbers, np.int64)
         if share[1] == 1 or self.manifest.stacked:
             return batches.read_batches(self.shelf, array, share)
-        axis, lengths = self.require_sample_axis(), map(self.partition.length, map(int, array))
-        rows = (slice(*share_of(length, *share)) for length in lengths)
-        return map(slice_batch, batches.read_batches(self.shelf, array), repeat(axis), rows)
+        self.require_sample_axis()
+        return (
+            self._cut(batch, number, *share_of(self.partition.length(number), *share))
+            for number, batch in zip(map(int, array), self.read_batches(array), strict=True)
+        )
 
     def read_span(self, positions: range) -> Any:
         """Consecutive samples of one batch: all of it, or a rank's slice."""
@@ -82,8 +83,7 @@ class Contents:
             return self.read_batch(number)
         start, stop = positions.start - batch.start, positions.stop - batch.start
         if not self.manifest.stacked:
-            axis = self.require_sample_axis()
-            return slice_batch(self.read_batch(number), axis, slice(start, stop))
+            return self._cut(self.read_batch(number), number, start, stop)
         rows = np.array([start]), np.array([stop])
         return next(batches.read_apart(self.shelf, np.array([number]), rows))
 
@@ -128,6 +128,11 @@ class Contents:
     @cached_property
     def _by_sample(self) -> Array:
         return np.argsort(self.partition.indices(), kind="stable")
+
+    def _cut(self, batch: Any, number: int, start: int, stop: int) -> Any:
+        axis = self.require_sample_axis()
+        require_axis(batch, axis, self.partition.length(number), self.location)
+        return slice_batch(batch, axis, slice(start, stop))
 
     def _batch_round(self, position: int) -> range:
         number = int(self.partition.batch_at(position))

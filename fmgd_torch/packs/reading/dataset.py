@@ -132,7 +132,7 @@ class PackedSamples(Dataset[Any]):
 
 def contents_of(packed: PackedShardDataset) -> Contents:
     """For the library's own use."""
-    return packed._contents
+    return packed._contents  # noqa: SLF001
 
 
 def read_runs(packed: PackedShardDataset) -> Iterator[tuple[Any, Array]]:

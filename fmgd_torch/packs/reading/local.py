@@ -120,6 +120,11 @@ def keep_last_file_open() -> None:
     _thread.last = _LastFile()
 
 
+def close_last_file() -> None:
+    if last := getattr(_thread, "last", None):
+        last.close()
+
+
 def no_pack(manifest: str, location: str) -> FileNotFoundError:
     return FileNotFoundError(
         f"{manifest} does not exist, so {location} is not a pack. "
@@ -128,7 +133,11 @@ def no_pack(manifest: str, location: str) -> FileNotFoundError:
 
 
 def missing(file: str) -> PackError:
-    return damaged(file, "it is missing, or the pack was replaced after it was opened")
+    return damaged(
+        file,
+        "it is missing, or the pack was replaced after it was opened (processes that pack to one "
+        "path need reuse=True)",
+    )
 
 
 class _LastFile:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fmgd_torch.nests import copied
 from fmgd_torch.packs.format.fields import Array
-from fmgd_torch.packs.format.samples import Axis, rebatch, slice_batch, unbatch
+from fmgd_torch.packs.format.samples import Axis, rebatch, require_axis, slice_batch, unbatch
 from fmgd_torch.packs.reading.batches import read_batches
 from fmgd_torch.packs.reading.shelf import Shelf
 
@@ -45,6 +45,7 @@ def pick(shelf: Shelf, positions: Array) -> Picked:
     singles: list[Any] = [None] * len(positions)
     numbers = sorted(places)
     for number, batch in zip(numbers, read_batches(shelf, np.array(numbers)), strict=True):
+        require_axis(batch, axis, partition.length(number), shelf.store.location)
         for place in places[number]:  # A copy lets go of the rest of the batch.
             singles[place] = copied(slice_batch(batch, axis, slice(rows[place], rows[place] + 1)))
     return Picked(singles, axis)

@@ -187,4 +187,5 @@ def _status(error: BaseException) -> int:
     if isinstance(response, dict):
         return response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
     places = (error, "status"), (response, "status_code"), (error, "code")
-    return next((n for place in places if isinstance(n := getattr(*place, None), int)), 0)
+    found = (getattr(holder, name, None) for holder, name in places)
+    return next((status for status in found if isinstance(status, int)), 0)

@@ -6,7 +6,7 @@ import sys
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
-from itertools import accumulate, chain, pairwise, repeat
+from itertools import accumulate, chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -48,8 +48,10 @@ class Shard:
                 tensor.forget_checks()
 
     @property
-    def has_passed(self) -> bool:
-        return all(tensor.has_passed for tensor in self._tensors.values())
+    def needs_no_reads(self) -> bool:
+        """Whether its batches are only views of a map, whose bytes have all been checked."""
+        copies = self._unaligned or any(dtype in TEXT_DTYPES for dtype in self.dtypes)
+        return not copies and all(tensor.has_passed for tensor in self._tensors.values())
 
     def check(self) -> None:
         """Read and check every byte."""
@@ -225,7 +227,7 @@ class Shard:
             stops * dtype.itemsize,
             None if field in self._unaligned else mapped,
         )
-        return list(map(np.ndarray, shapes, repeat(dtype), parts))
+        return [np.ndarray(shape, dtype, part) for shape, part in zip(shapes, parts, strict=True)]
 
     def _read_texts(self, field: int, starts: Array, stops: Array) -> list[Array]:
         offsets = self._tensors[f"{field}.offsets"]

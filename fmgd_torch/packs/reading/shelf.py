@@ -62,10 +62,10 @@ class Shelf:
         """Whether reads go over the network, epoch after epoch."""
         return self.is_remote and (self._cache is None or self._cache.failure is not None)
 
-    def has_passed(self) -> bool:
-        """Whether every byte has been checked."""
+    def needs_no_reads(self) -> bool:
         shards = list(self._shards.values())
-        return len(shards) == len(self.manifest.shards) and all(s.has_passed for s in shards)
+        all_mapped = self.mmap and not self.streams and len(shards) == len(self.manifest.shards)
+        return all_mapped and all(shard.needs_no_reads for shard in shards)
 
     def locate(self, batch: int) -> tuple[int, int]:
         """The number of a batch's shard, and the batch's number within it."""

@@ -12,7 +12,7 @@ def mmap(request):
 
 
 class S3:
-    """moto's server on the loopback. `on_request` may wait, or return a status and an error code."""
+    """moto's server on the loopback. `on_request` may wait, or return a status and a code."""
 
     def __init__(self):
         from moto.server import DomainDispatcherApplication, create_backend_app

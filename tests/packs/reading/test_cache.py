@@ -40,6 +40,10 @@ def cached(tmp_path, s3, url):
     return lambda **more: PackedShardDataset(url, storage_options=s3.options, cache=cache, **more)
 
 
+def epoch(packed, mode):
+    return list(packed.loader(mode, seed=int(mode != "fixed")))
+
+
 def copies(tmp_path):
     return sorted((tmp_path / "cache").rglob("*.safetensors"))
 
@@ -48,11 +52,11 @@ def copies(tmp_path):
 def test_each_shard_is_fetched_once(local, s3, cached, first_mode, mmap):
     packed = cached(mmap=mmap)
     assert not s3.shard_requests()
-    assert_same(list(packed.loader(first_mode)), list(local.loader(first_mode)))
+    assert_same(epoch(packed, first_mode), epoch(local, first_mode))
     assert s3.shard_requests() == SHARDS
     for later in (packed, cached(mmap=mmap)):
         for mode in MODES:
-            assert_same(list(later.loader(mode, seed=0)), list(local.loader(mode, seed=0)))
+            assert_same(epoch(later, mode), epoch(local, mode))
         assert_same(later.samples[7], local.samples[7])
     assert not s3.shard_requests()
 
@@ -103,14 +107,14 @@ def test_a_replaced_pack_is_fetched_again(tmp_path, s3, url, cached):
 @pytest.mark.parametrize("mode", MODES[:3])
 def test_a_damaged_copy_is_fetched_again(tmp_path, local, s3, cached, mode, mmap):
     packed = cached(mmap=mmap)
-    list(packed.loader(mode))
+    epoch(packed, mode)
     faults = (lambda f: flip(f, -5000), lambda f: flip(f, 20), lambda f: os.truncate(f, 99))
     for fault, reopen in [*zip(faults, (False, True, False), strict=True), (Path.unlink, False)]:
         s3.shard_requests()
         os.utime(copy := copies(tmp_path)[1], (0, 0))  # The clock may not have ticked.
         fault(copy)
         reader = cached(mmap=mmap) if reopen else packed
-        assert_same(list(reader.loader(mode)), list(local.loader(mode)))
+        assert_same(epoch(reader, mode), epoch(local, mode))
         assert s3.shard_requests() == [SHARDS[1]]
 
 
@@ -132,9 +136,9 @@ def test_a_full_disk_falls_back_to_streaming(tmp_path, local, cached, monkeypatc
 
     monkeypatch.setattr(Path, "replace", no_space)
     with pytest.warns(UserWarning, match="No space left.*is streamed") as caught:
-        assert_same(list(packed.loader(mode)), list(local.loader(mode)))
+        assert_same(epoch(packed, mode), epoch(local, mode))
     assert len(caught) == 1
-    assert_same(list(packed.loader(mode)), list(local.loader(mode)))
+    assert_same(epoch(packed, mode), epoch(local, mode))
     assert len(copies(tmp_path)) == 1
     assert not [*(tmp_path / "cache").rglob("*.partial")]
 

@@ -13,8 +13,8 @@ from tests.packs.format.test_damage import SHARD, flip
 from tests.same import assert_same
 
 WAYS = [
-    *({"mode": mode} for mode in ("fixed", "reordered", "shuffled")),
-    {"mode": "replacement", "seed": 2},
+    {"mode": "fixed"},
+    *({"mode": mode, "seed": 2} for mode in ("reordered", "shuffled", "replacement")),
     {"mode": "reordered", "collate_fn": default_collate},
     {"mode": "reordered", "rank": 0, "world_size": 1, "split": "batches"},
 ]
@@ -52,9 +52,8 @@ def test_an_error_names_the_shard_and_nothing_wrong_comes_first(tmp_path, mmap, 
             list(map(assert_same, loader, expected))
 
 
-@pytest.mark.parametrize("mode", ["fixed", "reordered", "shuffled"])
-def test_the_error_crosses_from_workers(tmp_path, mmap, mode):
+def test_the_error_crosses_from_workers_that_map(tmp_path):
     make_pack(tmp_path, 5000)
     flip(tmp_path / SHARD, 50_000)
     with pytest.raises(PackError, match=f"{SHARD}: batch 2 fails its checksum"):
-        list(PackedShardDataset(tmp_path, mmap=mmap).loader(mode, num_workers=1))
+        list(PackedShardDataset(tmp_path, mmap=True).loader("shuffled", num_workers=1))

@@ -34,7 +34,7 @@ class Indices(BasePredictionWriter):
 @pytest.mark.parametrize("batching", [{"batch_size": 5}, {"batches": UNEVEN}])
 @pytest.mark.parametrize(
     "options",
-    [{}, {"mode": "reordered", "seed": 5}, {"mode": "shuffled", "num_workers": 1}],
+    [{}, {"mode": "reordered", "seed": 5}, {"mode": "shuffled", "seed": 5, "num_workers": 1}],
     ids=["fixed", "reordered", "shuffled"],
 )
 def test_predict(tmp_path, batching, options):

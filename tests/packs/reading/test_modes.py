@@ -163,7 +163,7 @@ def test_a_collate_fn_that_sorts(tmp_path, fmgd):
         packed.samples  # noqa: B018
     assert_follows_its_sampler(lambda: packed.loader("reordered", seed=2), data, sort_and_pad)
     halves = [batch for rank in (0, 1) for batch in packed.loader(rank=rank, world_size=2)]
-    for epoch in (halves, packed.loader("shuffled", collate_fn=pad)):
+    for epoch in (halves, packed.loader("shuffled", seed=1, collate_fn=pad)):
         found = [(x[x > 0], int(y)) for batch in epoch for x, y in zip(*batch, strict=True)]
         assert_same(sorted(found, key=lambda sample: sample[1]), data)
     assert "yes, in an order of collate_fn's" in fmgd("inspect", tmp_path)[1]

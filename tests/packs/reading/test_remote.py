@@ -33,6 +33,7 @@ def local(tmp_path, monkeypatch):
     ids=["threads", "workers", "collating workers", "a rank"],
 )
 def test_reads_are_few_and_large(tmp_path, local, mode, options):
+    options = {**options, "seed": int(mode != "fixed")}  # Or shuffling starts as the pack is.
     with serving(tmp_path) as server:
         loader = PackedShardDataset(f"{server.url}/p/").loader(mode, **options)
         assert_same(list(loader), list(local.loader(mode, **options)))
