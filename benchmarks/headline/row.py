@@ -51,6 +51,10 @@ class Row(ABC):
     def prepared(self, batches: Iterable[Any]) -> Iterator[Any]:
         return iter(batches) if self.prepare is None else map(self.prepare, batches)
 
+    def ready_batches(self, training: Any, workers: int, seed: int) -> list[Any]:
+        """The one pass of preparation that the limit is charged."""
+        return list(self.prepared(self.source(training, workers, seed)))
+
     def quality(self, model: nn.Module, held_out: Any) -> float | None:
         return None
 

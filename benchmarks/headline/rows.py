@@ -37,6 +37,9 @@ class Tables(Row):
     def expert(self, training: TensorDataset, workers: int) -> Iterable[Any]:
         return permuted_and_sliced(*training.tensors, self.batch_size)
 
+    def ready_batches(self, training: TensorDataset, workers: int, seed: int) -> list[Any]:
+        return list(self.expert(training, workers))  # Quicker than a pass of the DataLoader.
+
     def quality(self, model: nn.Module, held_out: TensorDataset) -> float:
         return tables.error(model, *held_out.tensors)
 

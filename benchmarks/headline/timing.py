@@ -28,9 +28,9 @@ def loader_of(
     if variant == "expert":
         assert row.expert is not None
         return row.expert(training, workers)
-    source = row.source(training, workers, seed)
     if variant == "limit":
-        return list(row.prepared(source))
+        return row.ready_batches(training, workers, seed)
+    source = row.source(training, workers, seed)
     mode = "reordered" if variant == "reordered" else "fixed"
     path = pack if variant == "reused" else None
     return FixedLoader(source, path, mode=mode, seed=seed, prepare=row.prepare)
