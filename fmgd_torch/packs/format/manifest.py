@@ -42,7 +42,8 @@ class ShardEntry:
 
 @dataclass(frozen=True)
 class Manifest:
-    """
+    """What a reader must know before it opens a shard.
+
     Attributes:
         sample_axis: Whether a batch can be cut into its samples.
         axis: Where to cut it, if so.
@@ -97,9 +98,6 @@ class Manifest:
         _at_most("The size of the manifest, with its metadata,", len(data), MAX_MANIFEST_BYTES)
         return files
 
-    def encode(self) -> bytes:
-        return self.files()[MANIFEST_NAME]
-
 
 def seal(content: dict[str, Any]) -> bytes:
     """JSON whose first line holds the checksum of the other lines."""
@@ -107,7 +105,7 @@ def seal(content: dict[str, Any]) -> bytes:
     return _first_line(body) + b"\n" + body
 
 
-def decode_manifest(data: bytes, file: str, read_file: ReadFile | None = None) -> Manifest:
+def decode_manifest(data: bytes, file: str, read_file: ReadFile) -> Manifest:
     """`file` is the manifest's name in errors. `read_file` is asked for the index, if any."""
     if len(data) > MAX_MANIFEST_BYTES:
         raise damaged(file, f"it is over the limit of {MAX_MANIFEST_BYTES:,} bytes")
@@ -135,7 +133,7 @@ def _first_line(body: bytes) -> bytes:
     return f'{{"checksum": "{xxh3_64_hexdigest(body)}",'.encode()
 
 
-def _validated(content: dict[str, Any], file: str, read_file: ReadFile | None) -> Manifest:
+def _validated(content: dict[str, Any], file: str, read_file: ReadFile) -> Manifest:
     if content["version"] == 1:
         axis = "rows" if content["sample_axis"] else None
         content |= {"sample_axis": axis, "stacked": True, "in_order": True}
@@ -176,15 +174,13 @@ def _validated(content: dict[str, Any], file: str, read_file: ReadFile | None) -
 
 
 def _read_index(
-    index: dict[str, Any], size: int, seed: int, file: str, read_file: ReadFile | None
+    index: dict[str, Any], size: int, seed: int, file: str, read_file: ReadFile
 ) -> ChosenPartition:
     if not INDEX_NAME.fullmatch(index["file"]):
         raise ValueError(f"{index['file']!r} is not the name of an index inside the pack")
     _at_most("the index's bytes", index["bytes"], MAX_INDEX_BYTES)
     name = file.removesuffix(MANIFEST_NAME) + index["file"]
     try:
-        if read_file is None:
-            raise FileNotFoundError(name)
         data = read_file(index["file"], index["bytes"])
     except FileNotFoundError as error:
         raise damaged(name, "it is missing, or the pack is being replaced") from error

@@ -26,9 +26,9 @@ from fmgd_torch.packs.format.structure import (
 )
 
 Axis = str | list[Any]
-# While an axis is sought, a node may also be None, for no axis, or a dict for a sequence that may be
-# entries: with two samples, (x, y) looks just like a tuple with an entry for each. The dict has its
-# number of "parts", and the axis that it has "otherwise".
+# While an axis is sought, a node may also be None, for no axis, or a dict for a sequence that may
+# be entries: with two samples, (x, y) looks just like a tuple with an entry for each. The dict has
+# its number of "parts", and the axis that it has "otherwise".
 Candidates = Any
 
 

@@ -180,8 +180,12 @@ def _build(node: Node, file: str, parts: Sequence[Any]) -> Any:
     except PackError:
         raise
     except _INVALID as error:
-        name = node["class"] if node["type"] == "registered" else node["type"]
-        raise damaged(file, f"its {name} cannot be rebuilt ({error!r})") from error
+        if node["type"] == "registered":
+            raise PackError(
+                f"{file}: the from_parts of a registered type failed on its stored parts "
+                f"({error!r}). Make it undo to_parts, or rebuild the pack if that has changed."
+            ) from error
+        raise damaged(file, f"its {node['type']} cannot be rebuilt ({error!r})") from error
 
 
 def _build_inline(text: str, data: Array, *, file: str) -> Any:

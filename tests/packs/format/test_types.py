@@ -14,8 +14,7 @@ import torch
 from PIL import Image
 from torch.nn.utils.rnn import pack_sequence, pad_packed_sequence
 
-from fmgd_torch import PackError
-from fmgd_torch.packs.format.custom import register_batch_type
+from fmgd_torch import PackError, register_batch_type
 from fmgd_torch.packs.format.flattener import Flattener
 from fmgd_torch.packs.format.outline import outline
 from fmgd_torch.packs.format.structure import assemble_one, flatten
@@ -200,7 +199,11 @@ def test_a_registered_type(tmp_path):
         flatten(Ratio(1, 3))
     register_batch_type(Ratio, Ratio.as_integer_ratio, lambda parts: Ratio(*parts))
     batches = [{"rate": Ratio(1, n)} for n in (3, 7)]
-    assert_alike(list(through_a_pack(tmp_path, batches)), batches)
+    packed = through_a_pack(tmp_path, batches)
+    assert_alike(list(packed), batches)
+    register_batch_type(Ratio, Ratio.as_integer_ratio, Ratio)
+    with pytest.raises(PackError, match="from_parts of a registered type failed"):
+        packed[0]
     for arguments in [(Ratio(1), str, str), (dict, str, str), (Ratio, None, str)]:
         with pytest.raises((TypeError, ValueError), match=r"must be|of your own"):
             register_batch_type(*arguments)

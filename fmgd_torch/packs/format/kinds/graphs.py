@@ -17,7 +17,8 @@ def _take_graph(graph: Any) -> tuple[Node, Parts]:
     is_batch = is_instance(graph, "torch_geometric.data", "Batch")
     # PyG makes a class of batches for each class of graphs, at run time.
     is_made = is_batch and cls.__module__ == "torch_geometric.data.batch"
-    stores, parts = [], {}
+    stores = []
+    parts: Parts = {}
     for store in graph.stores:
         key = vars(store).get("_key")
         private = {name: item for name, item in vars(store).items() if name not in _STORE_MACHINERY}

@@ -46,7 +46,7 @@ def plain_form(value: Any) -> Any:
         return list(value) if isinstance(value, list) else tuple(value)
     # Not str(value), which a subclass may have changed.
     bases = (base for base in (int, float, str, bytes) if isinstance(value, base))
-    return next((base.__getnewargs__(value)[0] for base in bases), None)  # type: ignore[arg-type]
+    return next((base.__getnewargs__(value)[0] for base in bases), None)
 
 
 def warn_once(name: str, message: str) -> None:
@@ -166,6 +166,7 @@ def _blank(cls: Any, node: Node, value: Any) -> Any:
 
 
 def _build_object(node: Node, parts: Sequence[Any]) -> Any:
+    value: Any
     value, attributes = (None, parts) if node["base"] == "object" else (parts[0], parts[1:])
     try:
         cls = find_class(*node["class"])

@@ -9,7 +9,7 @@ import numpy as np
 from fmgd_torch.packs.format.errors import Unstorable
 from fmgd_torch.packs.format.fields import Node
 from fmgd_torch.packs.format.kinds.classes import (
-    class_in_module,
+    class_name,
     find_class,
     is_instance,
     library,
@@ -24,7 +24,7 @@ def _batch_size(value: Any) -> Parts:
 
 
 def _take_tensordict(value: Any) -> tuple[Node, Parts]:
-    if type(value) is not class_in_module("tensordict", "TensorDict"):
+    if class_name(type(value)) != class_name(library("tensordict").TensorDict):
         raise Unstorable(f"is a {type(value).__name__}", "Convert it with to_tensordict().")
     node = {
         "keys": list(value.keys()),

@@ -17,7 +17,7 @@ def _take_sparse(tensor: torch.Tensor) -> tuple[Node, Parts]:
     tensor, layout = tensor.detach(), str(tensor.layout).removeprefix("torch.")
     if layout == "sparse_coo":
         # The public methods would coalesce it, and so change it.
-        arrays = [tensor._indices(), tensor._values(), tensor.is_coalesced()]
+        arrays = [tensor._indices(), tensor._values(), tensor.is_coalesced()]  # noqa: SLF001
         names = ["indices", "values", "is_coalesced"]
     elif layout in _BY_ROW | _BY_COLUMN:
         by_row = ["crow_indices", "col_indices", "values"]
