@@ -43,6 +43,10 @@ def register_batch_type(
     _from_parts[tuple(class_name(cls))] = from_parts
 
 
+def is_registered(cls: type) -> bool:
+    return cls in _to_parts
+
+
 def _take_apart(value: Any) -> tuple[Node, Parts]:
     return {"class": class_name(type(value))}, {"'s parts": _to_parts[type(value)](value)}
 
@@ -57,4 +61,4 @@ def _build(node: Node, parts: Sequence[Any]) -> Any:
     return _from_parts[module, name](*parts)
 
 
-REGISTERED = Kind("registered", lambda value: type(value) in _to_parts, _take_apart, _build)
+REGISTERED = Kind("registered", lambda value: is_registered(type(value)), _take_apart, _build)

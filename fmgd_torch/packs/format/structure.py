@@ -11,8 +11,6 @@ from typing import Any
 
 from fmgd_torch.packs.format.custom import REGISTERED
 from fmgd_torch.packs.format.errors import PackError, Unstorable, damaged
-from fmgd_torch.packs.format.fields import NUMPY_DTYPES as NUMPY_DTYPES
-from fmgd_torch.packs.format.fields import TEXT_DTYPES as TEXT_DTYPES
 from fmgd_torch.packs.format.fields import Array as Array
 from fmgd_torch.packs.format.fields import Node as Node
 from fmgd_torch.packs.format.fields import as_field, check_leaf, check_shape, field_maker

@@ -8,9 +8,10 @@ import torch
 from torch.nn.utils.rnn import pack_sequence, pad_sequence
 from torch.utils.data import default_collate
 
+from fmgd_torch import FixedPartitionSampler, pack
 from fmgd_torch.packs.format.flattener import Flattener
 from fmgd_torch.packs.format.samples import rebatch, slice_batch, unbatch
-from tests.packs.format.typed import Colour, Features, Pair, assert_alike
+from tests.packs.format.typed import Colour, Features, Name, Pair, assert_alike
 
 
 def sample(i):
@@ -92,6 +93,20 @@ def test_cutting_equals_collating_the_same_samples(name, size):
 
 
 @pytest.mark.parametrize("name", CUTTABLE)
+@pytest.mark.parametrize("size", [2, 4])
+def test_a_pack_gives_the_samples_and_shares_of_the_original(tmp_path, name, size):
+    collate, _, as_sample = CUTTABLE[name]
+    dataset = [sample(i) for i in range(12)]
+    packed = pack(dataset, tmp_path / "p", size, collate_fn=collate, progress=False)
+    assert_alike([packed.samples[i] for i in range(12)], list(map(as_sample, dataset)))
+    for mode in ("fixed", "shuffled"):
+        share = {"mode": mode, "rank": 1, "world_size": 2}
+        batches = FixedPartitionSampler(12, size, **share)
+        expected = [collate([dataset[i] for i in batch]) for batch in batches]
+        assert_alike(list(packed.loader(**share)), expected)
+
+
+@pytest.mark.parametrize("name", CUTTABLE)
 def test_the_count_is_found_when_it_is_not_given(name):
     collate, axis, _ = CUTTABLE[name]
     flattener = Flattener()
@@ -116,6 +131,11 @@ def test_the_count_is_found_when_it_is_not_given(name):
 def test_batches_without_an_axis(collate):
     rows = [sample(i) for i in range(4)]
     assert flattener_after(collate, rows[:2], rows).axis is None
+
+
+def test_subclasses_of_str_are_rows():
+    flattener = flattener_after(default_collate, [(1, Name("a")), (2, Name("b")), (3, Name("c"))])
+    assert (flattener.axis, flattener.stacked) == ("rows", True)
 
 
 def test_one_batch_size_alone_does_not_show_entries():

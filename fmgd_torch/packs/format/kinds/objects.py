@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from fmgd_torch.packs.format.custom import is_registered
 from fmgd_torch.packs.format.errors import Unstorable
 from fmgd_torch.packs.format.fields import PYTHON_DTYPES, Node
 from fmgd_torch.packs.format.kinds.classes import MissingClass, find_class, remembered_name
@@ -221,36 +222,35 @@ def _build_enum(node: Node, parts: Sequence[Any]) -> Any:
 
 
 def _is_labels(value: Any) -> bool:
-    """A list or tuple of enums or `np.str_`, as DataLoader collates them: one field, not many."""
+    """A sequence of enums, `np.str_` or the like, as DataLoader collates them. It is one field."""
     if type(value) not in (list, tuple) or not value:
         return False
-    cls = type(value[0])
-    if cls in PYTHON_DTYPES or not (issubclass(cls, Enum) or cls in (np.str_, np.bytes_)):
+    cls: Any = type(value[0])
+    is_enum = issubclass(cls, Enum)
+    is_text = _base_of(cls) in ("str", "bytes") and cls not in PYTHON_DTYPES
+    if not (is_enum or is_text) or is_registered(cls) or set(map(type, value)) != {cls}:
         return False
-    return all(type(item) is cls for item in value) and (
-        len(types := {type(_label_value(item)) for item in value}) == 1
-        and types <= PYTHON_DTYPES.keys()
-    )
-
-
-def _label_value(label: Any) -> Any:
-    return label.value if isinstance(label, Enum) else plain_form(label)
+    if is_enum:
+        types = {type(member.value) for member in value}
+        return len(types) == 1 and types <= PYTHON_DTYPES.keys()
+    return not any(map(_attributes, value)) and not dataclasses.is_dataclass(cls)
 
 
 def _take_labels(labels: Any) -> tuple[Node, Parts]:
-    return {"class": remembered_name(type(labels[0]))}, {
-        "": type(labels)(map(_label_value, labels))
-    }
+    cls: Any = type(labels[0])
+    is_enum = issubclass(cls, Enum)
+    values = (label.value if is_enum else plain_form(label) for label in labels)
+    node = {"class": remembered_name(cls), "base": "enum" if is_enum else _base_of(cls)}
+    return node, {"": type(labels)(values)}
 
 
 def _build_labels(node: Node, parts: Sequence[Any]) -> Any:
-    def build(value: Any) -> Any:
-        if node["class"][0] == "numpy":
-            return np.str_(value) if isinstance(value, str) else np.bytes_(value)
-        return _build_enum(node, [value])
-
     (values,) = parts
-    return type(values)(map(build, values)) if isinstance(values, list | tuple) else build(values)
+    build = _build_enum if node["base"] == "enum" else _build_object
+    node = {**node, "fields": [], "keys": []}
+    if isinstance(values, list | tuple):
+        return type(values)(build(node, [value]) for value in values)
+    return build(node, parts)  # One sample's.
 
 
 LABELS = Kind("labels", _is_labels, _take_labels, _build_labels, always)
