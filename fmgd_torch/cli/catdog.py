@@ -35,4 +35,4 @@ class Command:
         url = self.url if self.download else None
         cache = self.cache or self.out / "packs"
         if result := run_catdog(data, self.out, cache, self.settings, url, self.progress):
-            print(f"{result}\nFigure: {self.out / 'curves.png'}")
+            print(f"Figure: {self.out / 'curves.png'}\n{result}")

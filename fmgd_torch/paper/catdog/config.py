@@ -48,6 +48,9 @@ class CatDogConfig:
     """auto takes CUDA, then MPS, then the CPU."""
     num_workers: int | None = None
     """Processes that decode photos. By default one for each core, up to 8."""
+    from_files: bool = False
+    """Time the methods as the paper does: sFMGD and SMGD decode the photo files every epoch, and
+    FMGD reads the pack, with packing on its clock. No batch or weight changes."""
 
     def __post_init__(self) -> None:
         for name in ("epochs", "batch_size", "replications", "loss_samples"):

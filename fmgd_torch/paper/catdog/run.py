@@ -1,10 +1,14 @@
 """The CatDog comparison: pack the photos, then `compare`."""
 
+import json
 import sys
 import textwrap
+import warnings
+from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch.nn.functional as F
 from torch.optim import Optimizer
@@ -15,8 +19,9 @@ from fmgd_torch.comparing.compare import compare
 from fmgd_torch.comparing.processes import on_first_rank, process_group
 from fmgd_torch.comparing.results import Comparison
 from fmgd_torch.devices import default_workers
-from fmgd_torch.files import replacing
+from fmgd_torch.files import replacing, write_json
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
+from fmgd_torch.paper.catdog.arrangement import as_in_the_paper
 from fmgd_torch.paper.catdog.augment import flip_and_shift
 from fmgd_torch.paper.catdog.config import CatDogConfig
 from fmgd_torch.paper.catdog.network import SIDE, CatDogNet
@@ -34,21 +39,23 @@ def run_catdog(
 
     Only the first rank gets the result.
     """
-    # `compare` records which runs there are, and a run may continue on other hardware.
-    left_out = ("methods", "replications", "device", "num_workers")
-    recipe = {name: value for name, value in asdict(config).items() if name not in left_out}
+    recipe = _recipe(config, out)
+    workers = default_workers() if config.num_workers is None else config.num_workers
 
     def prepare() -> tuple[Path, Path]:
         refuse_other_run(out, {"metadata": recipe})  # Before its packs are replaced.
         if url is not None:
             download_zip(url, data, progress=progress)
-        return _pack(data, cache, out, config, progress)
+        return _pack(data, cache, out, config, workers, progress)
 
-    with process_group(config.device) as device:
+    with process_group(config.device) as device, ExitStack() as stack:
         train, validation = map(PackedShardDataset, on_first_rank(prepare))
+        fed: Any = train
+        if from_files := recipe.get("from_files"):
+            fed = stack.enter_context(as_in_the_paper(data, train, out, cache, workers, progress))
         result = compare(
             partial(CatDogNet, len(train.metadata["classes"])),
-            train,
+            fed,
             F.cross_entropy,
             validation=validation,
             epochs=config.epochs,
@@ -64,6 +71,7 @@ def run_catdog(
             loss_samples=config.loss_samples,
             device=device,
             mixed_precision=config.mixed_precision,
+            num_workers=workers if from_files else 0,
             out=out,
             metadata=recipe,
             progress=progress,
@@ -71,8 +79,24 @@ def run_catdog(
         return result if current_ranks()[0] == 0 else None
 
 
+def _recipe(config: CatDogConfig, out: Path) -> dict[str, Any]:
+    """The settings that must stay the same when the run in `out` is continued."""
+    # `compare` records which runs there are, and a run may continue on other hardware.
+    left_out = {"methods", "replications", "device", "num_workers"}
+    with suppress(OSError, ValueError, KeyError, TypeError):  # `refuse_other_run` explains these.
+        if "from_files" not in json.loads((out / "run.json").read_bytes())["settings"]["metadata"]:
+            left_out.add("from_files")
+    if config.from_files and "from_files" in left_out:
+        warnings.warn(
+            f"{out} was begun by a release in which every method read the pack, and goes on so. "
+            "For the paper's arrangement, choose another --out.",
+            stacklevel=2,
+        )
+    return {name: value for name, value in asdict(config).items() if name not in left_out}
+
+
 def _pack(
-    data: Path, folder: Path, out: Path, config: CatDogConfig, progress: bool
+    data: Path, folder: Path, out: Path, config: CatDogConfig, workers: int, progress: bool
 ) -> tuple[Path, Path]:
     paths = pack_splits(
         data,
@@ -82,10 +106,11 @@ def _pack(
         seed=config.seed,
         train_fraction=config.train_fraction,
         max_photos=config.max_photos,
-        num_workers=default_workers() if config.num_workers is None else config.num_workers,
+        num_workers=workers,
         progress=progress,
     )
     train, validation = map(PackedShardDataset, paths)
+    write_json(out / "classes.json", train.metadata["classes"])
     if skipped := train.metadata["skipped"]:
         with replacing(out / "skipped.txt") as scratch:
             scratch.write_text(describe_skipped(skipped) + "\n", encoding="utf-8")

@@ -65,6 +65,15 @@ def stratified_split(labels: Labels, train_fraction: float, seed: int) -> tuple[
     )
 
 
+def thinned(layout: Layout, most: int, seed: int) -> Layout:
+    """About `most` photos, with the same share of every class and split."""
+    fraction = most / (len(layout.train) + len(layout.validation))
+    if fraction >= 1:
+        return layout
+    splits = (stratified_split(s, fraction, seed)[0] for s in (layout.train, layout.validation))
+    return Layout(layout.classes, *splits)
+
+
 def _validation_labels(paths: _Paths, classes: list[str]) -> Labels:
     # The splits may spell a class in different letter case.
     numbers = {name.lower(): number for number, name in enumerate(classes)}
