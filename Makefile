@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench check-gpu
 
 demo: .venv/installed
 	$(BIN)/python -m fmgd_torch.paper.demo_one_line runs/demo
@@ -16,6 +16,9 @@ lint: .venv/installed-test
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+check-gpu: .venv/installed-test
+	$(BIN)/python -m tests.devices.check_gpu
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,0 +1,20 @@
+import os
+
+import pytest
+import torch
+
+
+@pytest.fixture(params=["simulated" if os.environ.get("FMGD_SIMULATED_DEVICE") else "cuda"])
+def second_device(request):
+    """A device other than the CPU. test_simulation.py starts the process that simulates one."""
+    if request.param == "simulated":
+        from tests.devices.simulated import simulated
+
+        with simulated() as device:
+            yield device
+    elif torch.cuda.is_available():
+        # The last, so that a machine with several shows what falls back to the first.
+        with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+            yield torch.device("cuda", torch.cuda.device_count() - 1)
+    else:
+        pytest.skip("needs a CUDA device")
