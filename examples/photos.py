@@ -21,6 +21,7 @@ import torch.nn.functional as F
 import tyro
 from PIL import Image
 from torch import Tensor, nn
+from torch.fx.experimental.optimization import fuse
 from torch.utils.data import DataLoader, Subset
 from torchvision.datasets import ImageFolder
 from torchvision.transforms import v2
@@ -58,8 +59,9 @@ class Embed(nn.Module):
     def __init__(self, device: str) -> None:
         super().__init__()
         self.device = device
-        self.backbone = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0)
-        settings = self.backbone.pretrained_cfg
+        resnet = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0).eval()
+        self.backbone = fuse(resnet)  # Folds each BatchNorm into its convolution.
+        settings = resnet.pretrained_cfg
         self.normalise = v2.Normalize(settings["mean"], settings["std"])
         self.requires_grad_(False).eval().to(device, memory_format=torch.channels_last)
 

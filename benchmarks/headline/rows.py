@@ -152,7 +152,7 @@ class PapersNetwork(Row):
     """Time only: a few hundred photos are too few to learn from."""
 
     title = "The paper's CNN on full-size JPEGs"
-    epochs = 5
+    epochs = 4
     batch_size = 100
     long = True
     train = staticmethod(photos.train)
