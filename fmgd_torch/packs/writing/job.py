@@ -1,7 +1,7 @@
 """The course of one call of `pack`: claim the path, write what is missing, and publish."""
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -68,9 +68,7 @@ class Job:
             if draft is not None:
                 draft.close(keep=keep)
 
-    def pack_stream(
-        self, samples: Iterable[Any], partition_of: Callable[[int], AnyPartition]
-    ) -> None:
+    def pack_stream(self, samples: Any, partition_of: Callable[[int], AnyPartition]) -> None:
         settings = self._settings(partition_of(sys.maxsize)) | {"size": None}
         origin = Origin(settings | dataset_facts(samples), None)
         if not self._claim(origin):

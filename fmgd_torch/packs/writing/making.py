@@ -102,7 +102,7 @@ def _plain_tensors(dataset: Any) -> tuple[list[torch.Tensor], list[Indices]] | N
 
     None for anything else, such as a subclass that reads its samples in its own way.
     """
-    subsets = []
+    subsets: list[Indices] = []
     while _reads_as(dataset, Subset):
         indices = np.asarray(dataset.indices)
         if indices.ndim != 1 or indices.dtype.kind not in "iu":

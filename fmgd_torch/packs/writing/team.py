@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from torch.distributed.rendezvous import rendezvous
 
 from fmgd_torch.ranks import shared_store
 
@@ -90,14 +91,15 @@ def _own_group() -> Any:
     else:
         return None
     attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
-    ours = dist.PrefixStore(f"fmgd-pack/{attempt}/{next(_meetings)}", store)
+    prefix = f"fmgd-pack/{attempt}/{next(_meetings)}"
+    ours = dist.PrefixStore(prefix, store)  # type: ignore[attr-defined]
     return dist.ProcessGroupGloo(ours, rank, size, _PATIENCE)
 
 
 @cache
 def _rendezvous() -> tuple[Any, int, int]:
     """torchrun's store, which leaves the program free to start its own process group later."""
-    return next(dist.rendezvous("env://"))
+    return next(rendezvous("env://"))
 
 
 def share_out(runs: list[range], parts: int, unit: int) -> list[list[range]]:
