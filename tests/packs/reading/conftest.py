@@ -41,7 +41,8 @@ class S3:
         return sorted(name for name in names if name[:1].isdigit())
 
     def _answer(self, environ, start_response):
-        self.requests.append(environ["PATH_INFO"].rpartition("/")[2])
+        if environ["REQUEST_METHOD"] == "GET":
+            self.requests.append(environ["PATH_INFO"].rpartition("/")[2])
         if not (error := self.on_request()):
             return self._app(environ, start_response)
         status, code = error

@@ -111,6 +111,7 @@ def test_fsspecs_caches_with_late_replies(tmp_path, local, s3, monkeypatch, kind
     s3.on_request = lambda: time.sleep(next(late))
     options = {"s3": s3.options, kind: {"cache_storage": str(tmp_path / "cache")}}
     assert_same(list(PackedShardDataset(f"{kind}::{url}", storage_options=options)), list(local))
+    assert len(s3.shard_requests()) == 3  # No download wrote over another.
 
 
 def test_a_refusal_is_reported_at_once(tmp_path, local, s3):
