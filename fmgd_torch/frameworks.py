@@ -53,7 +53,7 @@ def refuse_lightning_shuffling() -> None:
 
 
 def lightning_position(sampler: object) -> tuple[int, int] | None:
-    """The epoch and step at which a Lightning trainer is about to train with `sampler`.
+    """The epoch and step at which a Lightning trainer is about to train with a sampler or loader.
 
     It starts a DataLoader's workers before it calls `set_epoch`, and never gives the step.
     """
@@ -64,7 +64,7 @@ def lightning_position(sampler: object) -> tuple[int, int] | None:
     loaders = trainer and trainer.train_dataloader
     several = isinstance(loaders, list | tuple | dict)
     members = loaders.values() if isinstance(loaders, dict) else loaders if several else [loaders]
-    if not any(getattr(loader, "batch_sampler", None) is sampler for loader in members):
+    if not any(sampler is one or sampler is getattr(one, "batch_sampler", None) for one in members):
         return None
     begun = trainer.fit_loop.epoch_progress.current.started
     if begun <= trainer.current_epoch:

@@ -57,8 +57,12 @@ def tensors_in(batch: Any) -> list[Tensor]:
 
 def _clone(tensor: Tensor) -> Tensor:
     if tensor.requires_grad:
-        return tensor.detach().clone().requires_grad_(tensor.is_leaf)
-    return tensor.clone()
+        clone = tensor.detach().clone().requires_grad_(tensor.is_leaf)
+    else:
+        clone = tensor.clone()
+    if type(tensor) is Tensor and tensor.__dict__:  # A subclass looks after its own attributes.
+        clone.__dict__.update(tensor.__dict__)
+    return clone
 
 
 def _map_object(function: Callable[[Tensor], Any], value: Any, each: Callable[[Any], Any]) -> Any:
@@ -80,11 +84,20 @@ def _map_object(function: Callable[[Tensor], Any], value: Any, each: Callable[[A
     try:
         with _InPlaceOfDeepCopy(function):
             return copy.deepcopy(value)
-    except TypeError:  # It is, or holds, a lock, an open file or the like. That part is shared.
+    except (TypeError, LookupError, RuntimeError):  # It holds a lock, say, or `__getattr__` fails.
         try:
-            return _map_attributes(value, vars(value), each)
-        except TypeError:
+            return _map_parts(value, each)
+        except TypeError:  # It is that lock, which can only be shared.
             return value
+
+
+def _map_parts(value: Any, each: Callable[[Any], Any]) -> Any:
+    attributes = vars(value)
+    mapped: Any = (dict if isinstance(value, dict) else object).__new__(type(value))
+    if isinstance(value, dict):
+        dict.update(mapped, each(dict(value)))
+    vars(mapped).update(each(dict(attributes)))
+    return mapped
 
 
 def _map_attributes(value: Any, names: Iterable[str], each: Callable[[Any], Any]) -> Any:

@@ -28,21 +28,26 @@ class Position:
         epoch, next_batch: What comes next.
         running_epoch: The epoch that is being trained on. It stays when a pass ends, because a
             DataLoader's workers end the pass before training does.
-        is_new: Whether it has yet to run a pass or be given a step.
+        has_run: Whether a pass has begun.
     """
 
     def __init__(self, plan: Plan, **more_settings: Any) -> None:
         self._plan, self._more_settings = plan, more_settings
         self.epoch = self.next_batch = self.running_epoch = 0
-        self.is_new = True
-        self._restored = self._in_pass = False
-        # The number of the pass that may move the position; older passes are abandoned.
-        self._pass = 0
-        self._overruled_pass: int | None = None
+        self.has_run = self._in_pass = False
+        self._restored: tuple[int, int] | None = None
+        self._latest_epoch = -1  # Begun since the last jump; passes can overlap.
+        self._jumps = 0  # A pass from before a jump no longer moves the position.
+        self._overruled: int | None = None
         self._early_stops = EarlyStops()
 
+    @property
+    def is_new(self) -> bool:
+        """Whether it has yet to run a pass or be given a step."""
+        return not (self.has_run or self._restored or self.next_batch)
+
     def run(self, batches_of: Callable[[int, int], Iterable[Batch]]) -> Iterator[Batch]:
-        """Yield `batches_of(epoch, first_step)`, and keep up to date.
+        """Yield `batches_of(epoch, first_step)`. The pass that yielded last holds the position.
 
         Nothing happens before the first `next`: DataLoader makes an iterator that it never starts.
         """
@@ -50,35 +55,44 @@ class Position:
         if self._in_pass:  # The last pass was abandoned, or stopped on its last batch.
             if self.next_batch != plan.steps and plan.mode != "fixed" and plan.ranks()[1] > 1:
                 self._early_stops.tell_ranks(f"{plan.settings()} {self.epoch}")
-            self._move_to(self.epoch + 1, 0)
-        epoch, first_step = self.epoch, self.next_batch
-        self._move_to(epoch, first_step)
-        self._in_pass, self.is_new, this_pass, steps = True, False, self._pass, plan.steps
+            self._move_on()
+        epoch, first_step, jumps, steps = self.epoch, self.next_batch, self._jumps, plan.steps
+        self.running_epoch = self._latest_epoch = epoch
+        self.has_run = self._in_pass = True
         self._early_stops.begin(plan.mode, steps)
         for step, batch in enumerate(batches_of(epoch, first_step), first_step + 1):
-            if this_pass == self._pass:
+            if jumps == self._jumps:
+                self.epoch = self.running_epoch = epoch
                 self.next_batch = self._early_stops.reached = step
+                self._in_pass = True
+                if step > first_step + 1:  # A peek does not use a restored position up.
+                    self._restored = None
                 if step == steps:
                     self._early_stops.finish()
-            elif this_pass == self._overruled_pass:
+            elif jumps == self._overruled:
                 raise RuntimeError(
                     f"set_epoch was called after the loader had begun to read epoch {epoch}, so "
                     "these batches are from the wrong epoch. Call it before iterating."
                 )
             yield batch
-        if this_pass == self._pass:
+        if jumps == self._jumps:
             self._early_stops.finish()
-            self._move_to(epoch + 1, 0)
-            self.running_epoch = epoch
+            self._restored = None
+            self._move_on()
 
     def set_epoch(self, epoch: int, start_batch: int = 0) -> None:
         epoch = whole_number("epoch", epoch, minimum=0)
         start_batch = self._checked_step("start_batch", start_batch)
         if self._in_pass and epoch != self.epoch and self._plan.mode != "fixed":
-            self._overruled_pass = self._pass
-        if not (self._restored and epoch == self.epoch and start_batch == 0):
-            self._move_to(epoch, start_batch)
-        self.is_new &= not start_batch
+            self._overruled = self._jumps
+        if self._restored and self._restored[0] == epoch and start_batch == 0:
+            start_batch = self._restored[1]
+        else:
+            self._restored = None
+        # Lightning names the epoch of a pass that it has begun already, and goes on with it.
+        if not (self._in_pass and epoch == self.epoch):
+            self._jumps += 1
+        self._move_to(epoch, start_batch)
 
     def state_dict(self) -> dict[str, Any]:
         return {**self._settings(), "epoch": self.epoch, "next_batch": self.next_batch}
@@ -98,16 +112,18 @@ class Position:
             whole_number("epoch", state["epoch"], minimum=0),
             self._checked_step("next_batch", state["next_batch"]),
         )
-        self._restored, self.is_new = True, False
+        self._restored = self.epoch, self.next_batch
+        self._jumps += 1
 
     def _settings(self) -> dict[str, Any]:
         return {**self._plan.settings(), **self._more_settings}
 
     def _move_to(self, epoch: int, next_batch: int) -> None:
-        self.epoch = self.running_epoch = epoch
-        self.next_batch = next_batch
-        self._in_pass = self._restored = False
-        self._pass += 1
+        self.epoch = self.running_epoch = self._latest_epoch = epoch
+        self.next_batch, self._in_pass = next_batch, False
+
+    def _move_on(self) -> None:
+        self.epoch, self.next_batch, self._in_pass = self._latest_epoch + 1, 0, False
 
     def _checked_step(self, name: str, step: int) -> int:
         step = whole_number(name, step, minimum=0)

@@ -15,7 +15,7 @@ from fmgd_torch.fixed_loader.first_pass import FirstPass
 from fmgd_torch.fixed_loader.keepers import InMemory, InPack, Keeper
 from fmgd_torch.fixed_loader.other_ranks import refuse_the_same_batch
 from fmgd_torch.fixed_loader.preparing import Preparation
-from fmgd_torch.fixed_loader.sources import Listed, Source, batch_digest, is_listed
+from fmgd_torch.fixed_loader.sources import Listed, Source, is_listed
 from fmgd_torch.fixed_loader.stock import Stock, is_stock
 from fmgd_torch.frameworks import shares_out_loaders
 from fmgd_torch.partition import Indices, Mode
@@ -183,6 +183,6 @@ class Epochs:
         """Without us the framework would have shared the loader out, so the fault would be ours."""
         for batch in batches:
             if not self._knows_other_ranks and shares_out_loaders():
-                refuse_the_same_batch(batch_digest(batch))
+                refuse_the_same_batch(self.source.digest(batch))
             self._knows_other_ranks = True
             yield batch

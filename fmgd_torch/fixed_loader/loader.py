@@ -12,6 +12,7 @@ from fmgd_torch.fixed_loader.epochs import Epochs
 from fmgd_torch.fixed_loader.preparing import Preparation
 from fmgd_torch.fixed_loader.samplers import BatchSamplerView, SamplerView
 from fmgd_torch.fixed_loader.sources import require_batches
+from fmgd_torch.frameworks import lightning_position
 from fmgd_torch.packs.writing.staging import check_destination, local_path
 
 
@@ -73,7 +74,11 @@ class FixedLoader:
         self._epochs.source  # noqa: B018 - leaves this rank's note for the others early.
 
     def __iter__(self) -> Iterator[Any]:
-        return self._epochs.position.run(self._epochs.batches)
+        position = self._epochs.position
+        # Lightning reads ahead in a loader that has no length, so a saved position is too far on.
+        if self._epochs.steps is None and not position.has_run and (at := lightning_position(self)):
+            position.set_epoch(*at)
+        yield from position.run(self._epochs.batches)
 
     def __len__(self) -> int:
         return len(self._epochs)

@@ -27,6 +27,7 @@ class Preparation:
     Attributes:
         modules: The models that it is, or that ran in that call.
         is_random: Whether its result varies.
+        is_coarse: Whether those models may compute with fewer bits than float32 has.
     """
 
     def __init__(self, prepare: Callable[[Any], Any]) -> None:
@@ -34,12 +35,14 @@ class Preparation:
             raise TypeError(f"prepare must be a function of a batch, not {prepare!r}.")
         self._prepare = prepare
         self.modules = [prepare] if isinstance(prepare, nn.Module) else []
-        self.has_run = self.is_random = False
+        self.has_run = self.is_random = self.is_coarse = False
+        self._layers: list[nn.Module] = []
         self._weights: list[float] | None = None
 
     def __call__(self, batch: Any) -> Any:
         with torch.no_grad():
             prepared = self._prepare(batch) if self.has_run else self._first_call(batch)
+        self._warn_if_training()
         if prepared is None:
             raise TypeError("prepare returned None. It must return the batch that is to be kept.")
         return prepared
@@ -61,17 +64,24 @@ class Preparation:
             prepared = self._prepare(batch)
         self.has_run, self.modules = True, _outermost([*self.modules, *ran])
         self._weights = self._sample_weights()
-        if training := next(filter(_is_training, ran), None):
-            warnings.warn(
-                f"prepare runs a {type(training).__name__} in training mode, so keeping the "
-                "batches freezes its dropout and batch statistics. Call .eval() on it first.",
-                stacklevel=2,
-            )
-        elif generator_states(generators) != before:
+        self._layers = list(filter(_is_layer, ran))
+        self.is_coarse = any(ran.values())
+        if not self._warn_if_training() and generator_states(generators) != before:
             self.is_random = is_random(lambda: self._prepare(copied(spare)), thorough=True)
             if self.is_random:
                 warnings.warn(frozen_randomness("prepare"), stacklevel=2)
         return prepared
+
+    def _warn_if_training(self) -> bool:
+        if (training := next((layer for layer in self._layers if layer.training), None)) is None:
+            return False
+        self._layers = []
+        warnings.warn(
+            f"prepare runs a {type(training).__name__} in training mode, so keeping the batches "
+            "freezes its dropout and batch statistics. Keep that model in .eval().",
+            stacklevel=2,
+        )
+        return True
 
     def _sample_weights(self) -> list[float]:
         """The first few numbers of every parameter: cheap enough to look at in every epoch."""
@@ -85,13 +95,16 @@ class Preparation:
 
 
 @contextmanager
-def _noting_modules() -> Iterator[list[nn.Module]]:
-    ran: list[nn.Module] = []
+def _noting_modules() -> Iterator[dict[nn.Module, bool]]:
+    """The modules that run in the block, each with whether it may round coarsely."""
+    ran: dict[nn.Module, bool] = {}
     thread = threading.get_ident()
 
     def note(module: nn.Module, inputs: Any) -> None:
         if threading.get_ident() == thread:
-            ran.append(module)
+            weights = module.parameters(recurse=False)
+            coarse = any(not weight.is_cpu or weight.itemsize < 4 for weight in weights)
+            ran[module] = coarse or torch.is_autocast_enabled("cpu")
 
     with register_module_forward_pre_hook(note), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Using `torch.compile.*global hooks")
@@ -112,11 +125,12 @@ def _has_weights(module: nn.Module) -> bool:
     return any(True for _ in module.parameters()) or any(True for _ in module.buffers())
 
 
-def _is_training(module: nn.Module) -> bool:
+def _is_layer(module: nn.Module) -> bool:
+    """Whether its mode matters."""
     # torchvision's transforms are modules too, and nobody calls eval() on those. Nor on a wrapper
     # whose parts are all in eval mode.
     has_own = any(True for _ in module.parameters(recurse=False))
-    return module.training and (has_own or "Dropout" in type(module).__name__)
+    return has_own or "Dropout" in type(module).__name__
 
 
 def _generators_in(value: Any, depth: int = 4) -> list[Any]:

@@ -124,7 +124,7 @@ def _bytes_by_device(batch: Any) -> Counter[torch.device]:
             sizes[value.device] += _tensor_bytes(value)
         elif isinstance(value, np.ndarray):
             sizes[_CPU] += value.nbytes
-        elif hasattr(value, "getbands"):  # A PIL image's pixels are not Python objects.
+        elif hasattr(type(value), "getbands"):  # A PIL image's pixels are not Python objects.
             sizes[_CPU] += value.width * value.height * len(value.getbands())
         else:
             sizes[_CPU] += sys.getsizeof(value)

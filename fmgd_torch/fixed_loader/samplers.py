@@ -22,6 +22,9 @@ class SamplerView:
         return True
 
     def __len__(self) -> int:
+        source = self._epochs.source
+        if isinstance(source, Stock) and source.shares:
+            return sum(stop - start for start, stop in source.shares.spans(0, 0))
         return len(self._original)
 
     def __iter__(self) -> Iterator[Any]:

@@ -1,6 +1,6 @@
 """Where batches come from: anything that yields them, and lists of them."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import AbstractContextManager
 from itertools import chain, islice
 from typing import Any
@@ -14,7 +14,7 @@ from fmgd_torch.nests import copied, tensors_in
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
 from fmgd_torch.packs.writing.collation import STACKING, Collation
 from fmgd_torch.packs.writing.fingerprints import dataset_facts, field_digests, json_digest
-from fmgd_torch.packs.writing.probes import aside
+from fmgd_torch.packs.writing.probes import aside, warn_if_random
 from fmgd_torch.partition import Indices, Mode, derive_seed
 from fmgd_torch.ranks import current_ranks
 from fmgd_torch.sampler import IndexSampler
@@ -39,7 +39,7 @@ class Source:
         """The number of batches that the source claims."""
         try:
             return len(self.loader)
-        except (TypeError, NotImplementedError):
+        except (TypeError, ValueError, NotImplementedError):
             return None
 
     @property
@@ -50,9 +50,7 @@ class Source:
 
     def read(self, first: int) -> Iterator[Any]:
         assert first == 0
-        if not isinstance(self.loader, DataLoader) or isinstance(
-            self.loader.dataset, IterableDataset
-        ):
+        if not reads_by_index(self.loader):
             return iter(self.loader)
         with self.seeding():  # A subclass's shuffle draws its seed with the first batch.
             batches = iter(self.loader)
@@ -86,8 +84,15 @@ class Source:
         }
 
     def warn_if_random(self) -> bool:
-        """A source that is read only once cannot be tried for randomness."""
-        return False
+        """Only a DataLoader's indexed dataset and its `collate_fn` can be tried."""
+        loader = self.loader
+        if not reads_by_index(loader) or loader.batch_sampler is None:
+            return False
+        return warn_if_random(loader.dataset, loader.collate_fn, loader.batch_size or 0)
+
+    def digest(self, first_batch: Any) -> str:
+        """Equal on two ranks if they train on the same samples."""
+        return batch_digest(first_batch)
 
     def warn_if_resized(self) -> None:
         pass
@@ -95,7 +100,9 @@ class Source:
     def note_size(self, number: int, batch: Any) -> None:
         """Is shown the batches that go into a pack, whose samples it counts by their look."""
         first = next((tensor for tensor in tensors_in(batch) if tensor.ndim), ())
-        self._sizes[number] = getattr(batch, "num_graphs", len(first)) or 1
+        self._sizes[number] = (
+            batch.num_graphs if hasattr(type(batch), "num_graphs") else len(first)
+        ) or 1
 
     def rows(self, number: int) -> int | None:
         """The samples in a batch, where that is known and not just likely."""
@@ -141,6 +148,14 @@ class Listed(Source):
 
 def batch_digest(batch: Any) -> str:
     return json_digest(field_digests(batch))
+
+
+def reads_by_index(loader: Any) -> bool:
+    return (
+        isinstance(loader, DataLoader)
+        and isinstance(loader.dataset, Sized)
+        and not isinstance(loader.dataset, IterableDataset)
+    )
 
 
 def is_listed(loader: Any) -> bool:

@@ -1,21 +1,21 @@
 """A DataLoader that iterates as torch's own does, so that we can choose which batch it makes."""
 
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import torch
-from torch.utils.data import BatchSampler, DataLoader, IterableDataset, RandomSampler
+from torch.utils.data import BatchSampler, DataLoader, RandomSampler
 
 from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition, warn_if_unfair
 from fmgd_torch.fixed_loader.other_ranks import Note, hold_one_dataset
-from fmgd_torch.fixed_loader.sources import Source, batch_digest
+from fmgd_torch.fixed_loader.sources import Source, batch_digest, reads_by_index
 from fmgd_torch.packs.writing.collation import Collation, probe_collation
 from fmgd_torch.packs.writing.fingerprints import json_digest
 from fmgd_torch.packs.writing.making import Maker
-from fmgd_torch.packs.writing.probes import aside, fetch, warn_if_random
+from fmgd_torch.packs.writing.probes import aside, fetch
 from fmgd_torch.partition import Indices, Mode, Partition, derive_seed
 from fmgd_torch.ranks import Shares
 from fmgd_torch.sampler import IndexSampler, shares_of, warn_if_resized
@@ -28,9 +28,7 @@ _KEPT_OPTIONS = (
 
 def is_stock(loader: Any) -> bool:
     return (
-        isinstance(loader, DataLoader)
-        and not isinstance(loader.dataset, IterableDataset)
-        and isinstance(loader.dataset, Sized)
+        reads_by_index(loader)
         and all(
             getattr(type(loader), method) is getattr(DataLoader, method)
             for method in ("__iter__", "_get_iterator")
@@ -66,9 +64,11 @@ class Stock(Source):
         partition = Partition(self._size, width, seed=self.seed, drop_last=batching.drop_last)
         if partition.smallest < world_size:
             partition = Partition(self._size, num_batches=len(partition), seed=self.seed)
-        shares = Shares(partition, "samples", rank, world_size)
+        if partition.smallest < world_size:  # Some rank must repeat a sample, with weight 0.
+            partition = Partition(self._size, batching.batch_size, seed=self.seed)
+            return Shares(partition, "batches", rank, world_size)
         warn_if_unfair(partition)
-        return shares
+        return Shares(partition, "samples", rank, world_size)
 
     @property
     def count(self) -> int:
@@ -99,8 +99,7 @@ class Stock(Source):
         return iter(DataLoader(self.loader.dataset, generator=generator, **options))
 
     def batch(self, number: int) -> Any:
-        dataset, keys = self.loader.dataset, self.members(number)
-        return self.loader.collate_fn(fetch(dataset, keys) if self._batches else dataset[keys])
+        return self._made_of(self.members(number))
 
     def close(self) -> None:
         pass  # The workers were those of a loader of ours.
@@ -119,10 +118,8 @@ class Stock(Source):
     def facts(self) -> dict[str, Any]:
         return {**super().facts(), "the batches' members": self._digest()}
 
-    def warn_if_random(self) -> bool:
-        if not self._batches or not self.count:
-            return False
-        return warn_if_random(self.loader.dataset, self.loader.collate_fn, len(self.members(0)))
+    def digest(self, first_batch: Any) -> str:
+        return json_digest([self._dataset_digest(), repr(self.members(0))])  # Values may be random.
 
     def warn_if_resized(self) -> None:
         if self._watches_size and warn_if_resized(self.loader.dataset, self._size):
@@ -183,6 +180,10 @@ class Stock(Source):
                 return ChosenPartition.of(self._size, batches, seed=self.seed)
         return None
 
+    def _made_of(self, keys: Any) -> Any:
+        dataset = self.loader.dataset
+        return self.loader.collate_fn(fetch(dataset, keys) if self._batches else dataset[keys])
+
     def _digest(self) -> str:
         return json_digest(self._partition.settings() if self._partition else repr(self._asked))
 
@@ -192,5 +193,5 @@ class Stock(Source):
         with suppress(Exception):
             for _ in range(2):
                 with aside(0):
-                    digests.add(batch_digest(fetch(self.loader.dataset, indices)))
+                    digests.add(batch_digest(self._made_of(indices if self._batches else 0)))
         return f"{self._size} {digests if len(digests) == 1 else ''}"

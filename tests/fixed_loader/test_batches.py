@@ -131,3 +131,25 @@ def test_delivery(path, device):
 def test_the_sources_pinning_is_honoured(path):
     loader = FixedLoader(DataLoader(range(8), 4, pin_memory=True), path)
     assert all(batch.is_pinned() for batch in [*loader, *loader])
+
+
+class Attributes(dict):
+    __getattr__ = dict.__getitem__
+
+
+class Delegating:
+    def __init__(self, inner):
+        self.inner = inner
+
+    def __getattr__(self, name):
+        return getattr(self.inner, name)
+
+
+def test_objects_that_deepcopy_cannot_take():
+    x = torch.ones(2)
+    x.unit = "kg"
+    loader = FixedLoader([(Attributes(x=x), Delegating(Pair(x, [])))])
+    for _ in range(2):
+        for part in next(iter(loader)):
+            assert (part.x.tolist(), part.x.unit) == ([1, 1], "kg")
+            part.x.zero_()

@@ -7,6 +7,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 from fmgd_torch import FixedLoader, FixedPartitionSampler
+from tests.fixed_loader.data import Stream
 from tests.jobs import torchrun
 from tests.jobs.frameworks import QUIET
 from tests.jobs.problem import SIZE
@@ -53,7 +54,7 @@ def test_ranks_and_frameworks(tmp_path, processes):
 
 
 def check_without_a_framework(ranks, steps):
-    for case in ("shuffled", "on disk", "from disk"):
+    for case in ("shuffled", "on disk", "from disk", "after a loader on one rank"):
         assert joined(rank[case] for rank in ranks) == steps
     for number, rank in enumerate(ranks):
         assert sorted(flat(rank["own part"])) == sorted(2 * list(range(number, SIZE, 2)))
@@ -61,14 +62,20 @@ def check_without_a_framework(ranks, steps):
         assert flat(rank["distributed"][0]) == 2 * rank["distributed"][1]
         assert rank["whole batches"][0] == 2 * rank["whole batches"][1]
         assert not rank["all peek"]
+        assert sorted(flat(rank["loaded by collate_fn"])) == sorted(2 * [*range(number, 16, 2)])
+        assert "same batches" in rank["accelerate augmented"]
+    assert sorted(flat(joined(rank["one by one"] for rank in ranks))) == sorted(
+        2 * [*range(SIZE), steps[0][0]]
+    )
     assert ["set_epoch" in warning for warning in ranks[0]["one peeks"]] == [True]
 
 
 @pytest.mark.filterwarnings("ignore:::lightning")
-@pytest.mark.parametrize("step", [7, 10])
-def test_resumes_under_lightning(tmp_path, step):
+@pytest.mark.parametrize("step", [2, 5, 7, 10])
+@pytest.mark.parametrize("source", [DataLoader(range(20), 4, True), DataLoader(Stream(20), 4)])
+def test_resumes_under_lightning(tmp_path, source, step):
     def make_loader():
-        return FixedLoader(DataLoader(range(20), 4, shuffle=True), mode="reordered")
+        return FixedLoader(source, mode="reordered")
 
     unbroken = make_loader()
     expected = [batch.tolist() for _ in range(3) for batch in unbroken][step:]

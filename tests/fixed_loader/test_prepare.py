@@ -8,6 +8,7 @@ from torch.utils.data import DataLoader
 from torchvision.transforms import v2
 
 from fmgd_torch import FixedLoader
+from tests.fixed_loader.data import OwnIteration
 from tests.same import assert_same
 
 ROWS = torch.arange(24.0).view(12, 2)
@@ -77,3 +78,18 @@ def test_warns_of_randomness_in_the_source(path):
     )
     with pytest.warns(UserWarning, match="collate_fn.*freezes"):
         list(FixedLoader(source, path))
+
+
+def test_warns_of_a_model_put_into_training_mode_after_a_peek():
+    model = nn.Dropout().eval()
+    loader = FixedLoader(DataLoader(ROWS, 4), prepare=model)
+    next(iter(loader))
+    model.train()
+    with pytest.warns(UserWarning, match="training mode"):
+        list(loader)
+
+
+def test_warns_of_a_random_collator_in_a_subclass():
+    source = OwnIteration(ROWS, 4, collate_fn=lambda rows: torch.stack(rows) + torch.rand(()))
+    with pytest.warns(UserWarning, match="freezes"):
+        list(FixedLoader(source))

@@ -48,3 +48,22 @@ def test_warns_of_a_stream_that_does_not_repeat_itself():
     resumed.load_state_dict(through_a_file(saved.state_dict()))
     with pytest.warns(UserWarning, match="does not go on exactly"):
         assert len(list(resumed)) == 2
+
+
+@pytest.mark.parametrize("inner", [lambda loader: next(iter(loader)), list])
+def test_a_pass_within_a_pass_leaves_the_state_right(inner):
+    loader = shuffled(40)
+    for step, _ in enumerate(loader):
+        if step == 2:
+            inner(loader)
+        if step == 5:
+            state = loader.state_dict()
+    assert (state["epoch"], state["next_batch"]) == (0, 6)
+
+
+def test_a_peek_does_not_use_a_restored_position_up():
+    loader = shuffled()
+    loader.load_state_dict(loader.state_dict() | {"epoch": 1, "next_batch": 2})
+    next(iter(loader))
+    loader.set_epoch(1)
+    assert lists(loader) == lists(shuffled())[2:]

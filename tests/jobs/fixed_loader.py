@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 import lightning as L
+import numpy as np
 import torch
 import torch.distributed as dist
 import torch.distributed.nn  # Before a group exists; `process_group` says why.
@@ -41,7 +42,12 @@ def without_a_framework(folder):
     data = dataset()
     sampler = DistributedSampler(data)
     whole = FixedPartitionSampler(data, STEP_SIZE, split="batches")
-    return {
+    by_collate = DataLoader(
+        range(8), 4, True, collate_fn=lambda i: data[2 * torch.tensor(i) + RANK]
+    )
+    results = {
+        "loaded by collate_fn": two_passes(FixedLoader(by_collate)),
+        "one by one": two_passes(FixedLoader(DataLoader(data, 1, shuffle=True))),
         "shuffled": two_passes(shuffled()),
         "on disk": two_passes(shuffled(path=folder / "pack")),
         "from disk": two_passes(shuffled(path=folder / "pack")),
@@ -50,6 +56,9 @@ def without_a_framework(folder):
         "distributed": (two_passes(FixedLoader(DataLoader(data, 4, sampler=sampler))), [*sampler]),
         "whole batches": (two_passes(FixedLoader(DataLoader(data, batch_sampler=whole))), [*whole]),
     }
+    if RANK == 0:
+        shuffled(Subset(data, range(9)))
+    return results | {"after a loader on one rank": two_passes(shuffled())}
 
 
 def warnings_after_a_peek(peeks, seed):
@@ -111,7 +120,10 @@ def by_trainer(model, folder, resume=None):
 
 def under_frameworks(folder):
     in_order = DataLoader(dataset(), 4)
+    rng = np.random.default_rng(RANK)
+    noisy = DataLoader(dataset(), 4, collate_fn=lambda rows: (torch.tensor(rng.random((4, 3))), 0))
     cases = {
+        "accelerate augmented": lambda m: by_accelerate(m, FixedLoader(noisy)),
         "lightning recipe": lambda m: with_lightning.train(m, shuffled(), 2, **QUIET),
         "lightning": lambda m: by_lightning(m, shuffled()),
         "lightning in order": lambda m: by_lightning(m, FixedLoader(in_order)),
