@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from fmgd_torch.schedulers import PolynomialDecay as PolynomialDecay
     from fmgd_torch.schedulers import StagewiseDecay as StagewiseDecay
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Names load on first use, so that `fmgd --help` does not wait for torch.
 _MODULES = {

@@ -10,12 +10,14 @@ import fmgd_torch
 from fmgd_torch.cli import COMMANDS
 from fmgd_torch.glm import theory
 from fmgd_torch.packs.reading.loader import PackedLoader
+from fmgd_torch.paper.catdog.classifier import load_classifier
 from fmgd_torch.sources.tables.options import TableOptions
 
 ROOT = Path(__file__).parents[1]
 PUBLIC = {
     **{name: getattr(fmgd_torch, name) for name in fmgd_torch.__all__},
     **{f"theory.{name}": getattr(theory, name) for name in theory.__all__},
+    "catdog.load_classifier": load_classifier,
 }
 
 
