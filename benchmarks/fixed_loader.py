@@ -66,7 +66,7 @@ def main(data: Path | None = None, rounds: int = 5, out: Path = Path("runs/bench
     if not data.is_dir():
         raise SystemExit(f"There is no folder {data}. Give --data.")
     all_threads = torch.get_num_threads()
-    lines = []
+    lines: list[dict[str, Any]] = []
     for kind, samples, epochs in _WORK:
         torch.set_num_threads(kind.threads or all_threads)
         with tempfile.TemporaryDirectory() as scratch:

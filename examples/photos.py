@@ -34,7 +34,7 @@ FEATURES = 512
 SIDE = 112  # Half of the backbone's own 224 pixels, which suits a CPU.
 
 
-def load(folder: Path, photos: int) -> tuple[Subset[Any], Subset[Any]]:
+def load(folder: Path, photos: int) -> tuple[Any, Any]:
     """Up to `photos` photos, drawn at random: four fifths to train on, and a fifth held out."""
     transform = v2.Compose([v2.Resize((SIDE, SIDE)), v2.PILToTensor()])
     dataset = ImageFolder(folder, transform, is_valid_file=is_photo)
@@ -61,9 +61,9 @@ class Embed(nn.Module):
         self.device = device
         resnet = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0).eval()
         self.backbone = fuse(resnet)  # Folds each BatchNorm into its convolution.
-        settings = resnet.pretrained_cfg
+        settings: Any = resnet.pretrained_cfg
         self.normalise = v2.Normalize(settings["mean"], settings["std"])
-        self.requires_grad_(False).eval().to(device, memory_format=torch.channels_last)
+        self.requires_grad_(False).eval().to(device).to(memory_format=torch.channels_last)
 
     def forward(self, batch: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         photos, labels = batch

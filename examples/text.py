@@ -53,7 +53,7 @@ def load(
 
 
 def by_length(
-    questions: Questions, tokenizer: PreTrainedTokenizerBase, seed: int = 0, **options: Any
+    questions: Any, tokenizer: PreTrainedTokenizerBase, seed: int = 0, **options: Any
 ) -> DataLoader[Any]:
     lengths = [len(question["input_ids"]) for question in questions]
     batches = batches_by_length(lengths, batch_size=BATCH_SIZE, seed=seed)

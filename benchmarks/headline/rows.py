@@ -35,7 +35,8 @@ class Tables(Row):
         return tables.make_model()
 
     def expert(self, training: TensorDataset, workers: int) -> Iterable[Any]:
-        return permuted_and_sliced(*training.tensors, self.batch_size)
+        x, y = training.tensors
+        return permuted_and_sliced(x, y, self.batch_size)
 
     def ready_batches(self, training: TensorDataset, workers: int, seed: int) -> list[Any]:
         return list(self.expert(training, workers))  # Quicker than a pass of the DataLoader.

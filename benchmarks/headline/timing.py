@@ -31,7 +31,7 @@ def loader_of(
     if variant == "limit":
         return row.ready_batches(training, workers, seed)
     source = row.source(training, workers, seed)
-    mode = "reordered" if variant == "reordered" else "fixed"
+    mode: Literal["fixed", "reordered"] = "reordered" if variant == "reordered" else "fixed"
     path = pack if variant == "reused" else None
     return FixedLoader(source, path, mode=mode, seed=seed, prepare=row.prepare)
 
@@ -65,7 +65,7 @@ def probe(row: Row, samples: int | None, rounds: int) -> list[float]:
     model = row.model()
     contenders = {}
     for workers in range(3):
-        loader = row.stock(training, workers)
+        loader: Any = row.stock(training, workers)
         loader.sampler.generator = torch.Generator().manual_seed(0)  # The same padding for all.
         batches = loader if row.prepare is None else EachEpoch(partial(row.prepared, loader))
         contenders[f"{workers} workers"] = partial(row.train, model, batches, 1)
