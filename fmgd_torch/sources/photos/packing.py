@@ -9,7 +9,7 @@ from fmgd_torch.packs.writing.spool import spooling
 from fmgd_torch.packs.writing.staging import check_destination
 from fmgd_torch.partition import Partition
 from fmgd_torch.sources.photos.archive import PhotoArchive
-from fmgd_torch.sources.photos.layout import Layout, find_layout, stratified_split
+from fmgd_torch.sources.photos.layout import Layout, find_layout, stratified_split, thinned
 from fmgd_torch.sources.photos.spool import PhotoSpool
 
 
@@ -75,8 +75,8 @@ def pack_splits(
         for path in paths:
             check_destination(path, overwrite=True)
         layout = _layout(source, names)
-        if max_photos is not None:
-            layout, names = _thinned(layout, names, max_photos, seed)
+        if max_photos is not None and (fewer := thinned(layout, max_photos, seed)) is not layout:
+            layout, names = fewer, [*fewer.train, *fewer.validation]
         with spooling(paths[0]) as spool:
             photos = PhotoSpool(spool, layout, side, progress)
             photos.fill(archive, names, num_workers)
@@ -102,14 +102,3 @@ def _layout(source: Path, names: list[str]) -> Layout:
         return find_layout(names)
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from error
-
-
-def _thinned(layout: Layout, names: list[str], most: int, seed: int) -> tuple[Layout, list[str]]:
-    """About `most` photos, with the same share of every class and split."""
-    fraction = most / (len(layout.train) + len(layout.validation))
-    if fraction >= 1:
-        return layout, names
-    train, validation = (
-        stratified_split(s, fraction, seed)[0] for s in (layout.train, layout.validation)
-    )
-    return Layout(layout.classes, train, validation), [*train, *validation]
