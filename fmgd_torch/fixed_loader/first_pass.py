@@ -12,7 +12,7 @@ from fmgd_torch.nests import copied
 from fmgd_torch.packs.writing.collation import STACKING, Collation
 from fmgd_torch.packs.writing.fingerprints import weights_digest
 from fmgd_torch.packs.writing.freshness import Origin
-from fmgd_torch.packs.writing.likeness import MODEL_ROUNDING, same_batch
+from fmgd_torch.packs.writing.likeness import COARSE_MODEL_ROUNDING, MODEL_ROUNDING, same_batch
 
 
 class FirstPass:
@@ -91,7 +91,7 @@ class FirstPass:
         if not source.is_indexed:
             return Origin(facts, None)
         is_random = self._check_randomness() or bool(preparation and preparation.is_random)
-        return Origin(facts, lambda number: self._prepared(source.batch(number)), is_random)
+        return Origin(facts, lambda m: self._prepared(source.batch(m)), is_random, self._rounding)
 
     def rows(self, number: int) -> int | None:
         # What `prepare` does to a batch's rows cannot be learnt without running it again.
@@ -111,7 +111,9 @@ class FirstPass:
 
     @property
     def _rounding(self) -> float:
-        return MODEL_ROUNDING if self._preparation and self._preparation.modules else 0.0
+        if not (self._preparation and self._preparation.modules):
+            return 0.0
+        return COARSE_MODEL_ROUNDING if self._preparation.is_coarse else MODEL_ROUNDING
 
     def _read(self, number: int) -> list[Any]:
         ready, self._ready = self._ready, []

@@ -3,6 +3,7 @@
 import inspect
 import random
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -37,7 +38,9 @@ class Preparation:
         self.modules = [prepare] if isinstance(prepare, nn.Module) else []
         self.has_run = self.is_random = self.is_coarse = False
         self._layers: list[nn.Module] = []
+        self._parameters: list[nn.Parameter] = []
         self._weights: list[float] | None = None
+        self._seen_versions, self._next_look = 0, 0.0
 
     def __call__(self, batch: Any) -> Any:
         with torch.no_grad():
@@ -48,7 +51,16 @@ class Preparation:
         return prepared
 
     def warn_if_weights_changed(self) -> None:
-        if self._weights and not np.array_equal(self._weights, self._sample_weights(), True):
+        if not self._weights:
+            return
+        # An epoch over kept features can take less time than a look at a large model.
+        started, versions = time.monotonic(), self._versions()
+        if started < self._next_look and versions == self._seen_versions:
+            return
+        same = np.array_equal(self._weights, self._sample_weights(), equal_nan=True)
+        took = time.monotonic() - started
+        self._seen_versions, self._next_look = versions, started + 100 * took * (took > 3e-4)
+        if not same:
             self._weights = None
             warnings.warn(
                 "The weights of the model in prepare have changed, but the kept batches still hold "
@@ -63,6 +75,12 @@ class Preparation:
         with _noting_modules() as ran:
             prepared = self._prepare(batch)
         self.has_run, self.modules = True, _outermost([*self.modules, *ran])
+        self._parameters = [
+            weight
+            for module in self.modules
+            for weight in module.parameters()
+            if type(weight) is nn.Parameter and weight.numel() and not weight.is_meta
+        ]
         self._weights = self._sample_weights()
         self._layers = list(filter(_is_layer, ran))
         self.is_coarse = any(ran.values())
@@ -83,13 +101,15 @@ class Preparation:
         )
         return True
 
+    def _versions(self) -> int:
+        """Grows with most changes in place, though not with those made through `.data`."""
+        return sum(w._version for w in self._parameters if not w.is_inference())  # noqa: SLF001
+
     def _sample_weights(self) -> list[float]:
-        """The first few numbers of every parameter: cheap enough to look at in every epoch."""
+        """The first few numbers of every parameter."""
         return [
             number
-            for module in self.modules
-            for weight in module.parameters()
-            if type(weight) is nn.Parameter and weight.numel() and not weight.is_meta
+            for weight in self._parameters
             for number in torch.atleast_1d(weight.detach()[(0,) * (weight.ndim - 1)])[:8].tolist()
         ]
 

@@ -68,6 +68,7 @@ def test_the_least_change_of_a_models_weights_counts_but_rounding_does_not(path,
         return capsys.readouterr().err
 
     assert not run() + run(scale=1 + 1e-6)
+    assert "comes out differently" in run(scale=1.01)
     model.bias.data[0] += 1e-6
     assert "weights was" in run()
 

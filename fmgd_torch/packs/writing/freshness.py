@@ -15,7 +15,7 @@ from fmgd_torch.packs.format.manifest import MANIFEST_NAME
 from fmgd_torch.packs.reading.contents import Contents
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
 from fmgd_torch.packs.writing.fingerprints import field_digests, json_digest
-from fmgd_torch.packs.writing.likeness import MODEL_ROUNDING, Snapshot
+from fmgd_torch.packs.writing.likeness import Snapshot
 from fmgd_torch.packs.writing.probes import aside
 
 PROBED_BATCHES = 3
@@ -30,17 +30,19 @@ class Origin:
     """What a pack's batches are made from.
 
     Attributes:
-        facts: JSON that changes when the batches would. Two keys have a meaning: "version" is
-            the user's word for what cannot be checked, and "weights" says that a model makes the
-            batches, which widens what counts as rounding.
+        facts: JSON that changes when the batches would. Its "version" is the user's word for
+            what cannot be checked.
         rebuild: Makes the batch of a number anew. None for a stream.
         random: Whether the source is known to be random. Its batches then never match the kept
             ones, so it is recognised by what it makes of a fixed seed.
+        rounding: What a model that makes the batches may differ by, on this device. The wider of
+            this and the pack's is allowed.
     """
 
     facts: dict[str, Any]
     rebuild: Callable[[int], Any] | None
     random: bool = False
+    rounding: float = 0.0
 
     @cached_property
     def record(self) -> dict[str, Any]:
@@ -55,13 +57,14 @@ class Origin:
         if self.random and self.rebuild and not self._has_version:
             with aside(0):
                 record[_SEEDED_DRAW] = json_digest(field_digests(self.rebuild(0)))
-        return record
+        return {**record, "rounding": self.rounding} if self.rounding else record
 
     def why_stale(self, record: Any, kept: Sequence[int], read: Callable[[int], Any]) -> str | None:
         """Why the batches numbered `kept`, made from `record`, will not do. None if they will."""
         if not isinstance(record, dict):
             return "it does not record what it was made from"
-        if changes := differences(record, self.record):
+        rounding = max(self.rounding, record.get("rounding", 0.0))
+        if changes := differences(record | {"rounding": 0}, self.record | {"rounding": 0}):
             if self.random and changes.startswith(_SEEDED_DRAW):
                 return f"its random source has changed, or cannot be seeded {_GIVE_A_VERSION}"
             return changes
@@ -70,7 +73,7 @@ class Origin:
         chance = random.SystemRandom()
         for number in chance.sample(kept, min(PROBED_BATCHES, len(kept))):
             with aside(chance.getrandbits(32)):
-                if reason := self._why_unlike(number, read, self.rebuild):
+                if reason := self._why_unlike(number, read, self.rebuild, rounding):
                     return reason
         return None
 
@@ -79,9 +82,12 @@ class Origin:
         return self.facts.get("version") is not None
 
     def _why_unlike(
-        self, number: int, read: Callable[[int], Any], rebuild: Callable[[int], Any]
+        self,
+        number: int,
+        read: Callable[[int], Any],
+        rebuild: Callable[[int], Any],
+        rounding: float,
     ) -> str | None:
-        rounding = MODEL_ROUNDING if self.facts.get("weights") else 0.0
         rebuilt = Snapshot(rebuild(number))  # First, as it may load a class that `read` needs.
         changed = Snapshot(read(number)).differences(rebuilt, rounding)
         # A field that differs between two draws of today's source is no sign of a change.

@@ -11,8 +11,10 @@ from fmgd_torch.packs.format.structure import Array, flatten, leaves
 
 # What another order of summation can change, as a share of a value's size, by its width in bytes.
 _ROUNDING = {1: 0.0, 2: 2e-2, 4: 1e-4, 8: 1e-9}
+# A deep model adds up the rounding of its layers.
+MODEL_ROUNDING = 1e-3
 # A GPU may compute a float32 model with the ten bits of TensorFloat-32 or float16.
-MODEL_ROUNDING = 2e-2
+COARSE_MODEL_ROUNDING = 2e-2
 _PIECE = 2**18
 
 

@@ -92,8 +92,9 @@ def test_a_dropped_draft_frees_its_lock(tmp_path):
 
 
 def test_a_model_is_allowed_a_gpus_rounding(tmp_path):
-    for facts, kept in (({"weights": "abc"}, True), ({}, False)):
-        draft = open_draft(tmp_path / "p", Origin(facts, batch))
+    for rounding, kept in ((2e-2, True), (0.0, False)):
+        facts = {"kept": kept}
+        draft = open_draft(tmp_path / "p", Origin(facts, batch, rounding=rounding))
         draft.add(torch.ones(2), 2)
         draft.publish(Partition(2, 2))
         found = open_draft(tmp_path / "p", Origin(facts, lambda m: torch.ones(2) + 1e-3))
