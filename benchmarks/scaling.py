@@ -25,7 +25,8 @@ def measure(scratch: Path) -> Iterator[dict[str, Any]]:
         return
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([__name__])
-    cases = [(kind, scale * size) for kind, size in SIZES.items() for scale in (1, 10)]
+    sizes = SIZES | {"rows": 400_000}  # Enough to fill the two shards that packing holds.
+    cases = [(kind, scale * size) for kind, size in sizes.items() for scale in (1, 10)]
     for kind, size in tqdm(cases, "Scaling", unit="size"):
         row: dict[str, Any] = {"data": kind, "samples": size}
         for job in ("pack", "read", "interrupt", "continue", "stream"):

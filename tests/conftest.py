@@ -8,6 +8,9 @@ import torch
 from fmgd_torch.cli import main
 from tests.real_data import real_data_folder
 
+# Collecting doctests imports every module, and this one adds a device to the whole process.
+collect_ignore = ["devices/simulated.py"]
+
 # Tests run side by side, and the processes that they start inherit this.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
