@@ -17,13 +17,8 @@ from fmgd_torch.comparing.dataset_sources import Arrangement, Loading, dataset_s
 from fmgd_torch.comparing.experiment import run_all
 from fmgd_torch.comparing.feeds import HeldOut, Source
 from fmgd_torch.comparing.identity import describe_function
-from fmgd_torch.comparing.loader_sources import (
-    HeldOutLoader,
-    LoaderSource,
-    NamedSource,
-    are_named_loaders,
-    is_loader,
-)
+from fmgd_torch.comparing.loader_checks import are_named_loaders, is_loader
+from fmgd_torch.comparing.loader_sources import HeldOutLoader, LoaderSource, NamedSource
 from fmgd_torch.comparing.methods import ALL_MODES
 from fmgd_torch.comparing.objective import Forward, LossFunction
 from fmgd_torch.comparing.processes import process_group

@@ -1,30 +1,27 @@
 """Feeds from users' own loaders. Only twins of them are ever read."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
-from itertools import islice
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
-import torch
-from torch.utils.data import BatchSampler, DataLoader, Dataset, IterableDataset
+from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
-from fmgd_torch.comparing.batches import bytes_in, count_samples, digest, fingerprint, spread_over
 from fmgd_torch.comparing.dataset_sources import Loading, held_out_dataset
 from fmgd_torch.comparing.feeds import Feed, HeldOut, Source, set_epoch
+from fmgd_torch.comparing.loader_checks import check_loader, refuse_unshared
 from fmgd_torch.comparing.methods import KEEP_BATCHES, MODES
-from fmgd_torch.comparing.processes import from_all_ranks
-from fmgd_torch.comparing.random_streams import CPU, drawing_apart
+from fmgd_torch.comparing.random_streams import CPU
+from fmgd_torch.comparing.surveys import Survey, describe_loader, read_apart, repeats_itself, survey
 from fmgd_torch.comparing.twins import (
     draw_with_replacement,
     forgets_epochs,
     twin,
     why_not_redrawable,
 )
-from fmgd_torch.fixed_loader.loader import FixedLoader, unkept_batches
-from fmgd_torch.nests import copied, tensors_in
+from fmgd_torch.fixed_loader.loader import FixedLoader
+from fmgd_torch.nests import copied
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.partition import derive_seed
 from fmgd_torch.ranks import current_ranks
@@ -32,28 +29,6 @@ from fmgd_torch.seeding import seeded
 
 # Methods take turns if holding them all at once takes no more than this in extra memory.
 _SPARE_BYTES = 1 << 29
-
-
-def is_loader(data: Any) -> bool:
-    """Whether it yields batches. What can be indexed, as a list can, counts as a dataset."""
-    if isinstance(data, DataLoader | FixedLoader):
-        return True
-    return isinstance(data, Iterable) and not hasattr(data, "__getitem__")
-
-
-def are_named_loaders(data: Any) -> bool:
-    """A dict with the keys 0, 1, 2... is a map-style dataset."""
-    return isinstance(data, Mapping) and not isinstance(data, Dataset) and 0 not in data
-
-
-@dataclass(frozen=True)
-class Survey:
-    """What one pass over a loader showed."""
-
-    steps: int
-    samples: int
-    nbytes: int
-    measured: list[Any]
 
 
 class _Loaders(Source):
@@ -91,7 +66,7 @@ class _Loaders(Source):
             "batch_size": getattr(self._loader, "batch_size", None),
             "num_batches": self._survey.steps,
             "num_samples": self._survey.samples,
-            "data": _describe(self._loader),
+            "data": describe_loader(self._loader),
             # Each process has a loader of its own, so their number decides the batches.
             "loader_processes": current_ranks()[1],
         }
@@ -101,7 +76,7 @@ class _Loaders(Source):
         """Read an epoch, off every clock. That also warms the disk's cache for all methods."""
         hidden = not self._progress or current_ranks()[0] > 0
         with tqdm(desc="Reading the loader once", unit="batch", disable=hidden, leave=False) as bar:
-            return _survey(_read(self._loader), self._loss_samples, bar.update)
+            return survey(read_apart(self._loader), self._loss_samples, bar.update)
 
     def _fit_together(self, runs: int, run_bytes: int, copies_of_data: int) -> bool:
         extra = (runs - 1) * run_bytes + max(0, copies_of_data - 1) * self._survey.nbytes
@@ -112,17 +87,17 @@ class LoaderSource(_Loaders):
     """sFMGD is the loader as it is, FMGD its fixed twin, and SMGD its twin with replacement."""
 
     def __init__(self, loader: Any, loss_samples: int | None, progress: bool) -> None:
-        _check("The loader", loader)
+        check_loader("The loader", loader)
         if isinstance(loader, FixedLoader):
             raise ValueError(
                 "compare puts a FixedLoader round the loader itself, so pass the loader inside "
                 "this one. To time yours, name both: {'today': loader, 'fixed': fixed}."
             )
         super().__init__(loader, loss_samples, progress)
-        _refuse_unshared("The loader", loader, self._survey.steps)
+        refuse_unshared("The loader", loader, self._survey.steps)
 
     def methods(self, wanted: Sequence[str]) -> list[str]:
-        if "sfmgd" in wanted and _repeats_itself(self._loader):
+        if "sfmgd" in wanted and repeats_itself(self._loader):
             self.notes.append(
                 "This loader gives the same batches every epoch, so sFMGD, which is the loader as "
                 "it is, does not reshuffle here. Give it shuffle=True to see what that changes."
@@ -166,11 +141,11 @@ class NamedSource(_Loaders):
         for name, loader in loaders.items():
             if not isinstance(name, str) or not name.strip() or not name.isprintable():
                 raise ValueError(f"A loader's name must be a line of text, not {name!r}.")
-            _check(f"The loader {name!r}", loader)
+            check_loader(f"The loader {name!r}", loader)
         self._loaders = dict(loaders)
         super().__init__(next(iter(loaders.values())), loss_samples, progress)
         for name, loader in loaders.items():
-            _refuse_unshared(f"The loader {name!r}", loader, self.steps(name))
+            refuse_unshared(f"The loader {name!r}", loader, self.steps(name))
         if len(set(map(self.steps, loaders))) > 1:
             counts = ", ".join(f"{name} {self.steps(name):,}" for name in loaders)
             self.notes.append(f"The loaders take different numbers of steps an epoch: {counts}.")
@@ -196,7 +171,7 @@ class NamedSource(_Loaders):
 
     def settings(self) -> dict[str, Any]:
         loaders = {
-            name: f"{self.steps(name)} {_describe(loader)}"
+            name: f"{self.steps(name)} {describe_loader(loader)}"
             for name, loader in self._loaders.items()
         }
         return super().settings() | {"loaders": loaders}
@@ -210,7 +185,7 @@ class HeldOutLoader:
     """A validation loader, which gives the same batches each time it is measured."""
 
     def __init__(self, loader: Any) -> None:
-        _check("The validation loader", loader)
+        check_loader("The validation loader", loader)
         # A FixedLoader is there to do its work once. Any other starts afresh each time.
         self._loader = twin(loader) if isinstance(loader, FixedLoader) else loader
 
@@ -221,97 +196,8 @@ class HeldOutLoader:
             yield from loader
 
     def describe(self) -> str:
-        return _describe(self._loader)
-
-
-def _read(loader: Any) -> Iterator[Any]:
-    """An epoch that leaves no trace, not even the start of a FixedLoader's pack."""
-    loader = twin(loader)
-    set_epoch(loader, 0)
-    with seeded(0, CPU):
-        return drawing_apart(
-            unkept_batches(loader) if isinstance(loader, FixedLoader) else loader, 0
-        )
-
-
-def _first_tensors(loader: Any) -> list[torch.Tensor]:
-    for batch in _read(loader):
-        return tensors_in(copied(batch))
-    raise ValueError(
-        f"This {type(loader).__name__} yields no batches. Check that it has data, and that it "
-        "starts afresh each time it is iterated."
-    )
-
-
-def _describe(loader: Any) -> str:
-    mode = f" {twin(loader).state_dict()['mode']}" if isinstance(loader, FixedLoader) else ""
-    return f"{type(loader).__name__}{mode} {fingerprint(partial(_first_tensors, loader))}"
-
-
-def _survey(batches: Iterable[Any], wanted: int | None, tick: Callable[[], Any]) -> Survey:
-    """Count an epoch of unknown length, and keep about `wanted` samples from all over it."""
-    kept: list[tuple[Any, int]] = []
-    steps = samples = nbytes = held = 0
-    stride = 1
-    for batch in batches:
-        size = count_samples(batch)
-        if steps % stride == 0:
-            kept.append((copied(batch), size))
-            held += size
-        if wanted and held > 2 * wanted and len(kept) > 32:
-            kept, stride = kept[::2], 2 * stride
-            held = sum(size for _, size in kept)
-        steps, samples, nbytes = steps + 1, samples + size, nbytes + bytes_in(batch)
-        tick()
-    if not steps:
-        raise ValueError("The loader yields no batches. Check its data, batch size and drop_last.")
-    count = -(-wanted * steps // max(1, samples)) if wanted and samples > wanted else steps
-    return Survey(steps, samples, nbytes, [kept[m][0] for m in spread_over(len(kept), count)])
-
-
-def _repeats_itself(loader: Any) -> bool:
-    """Whether two epochs begin alike: by their indices, or by their values if it has none."""
-    loader = twin(loader)
-    indexed = isinstance(getattr(loader, "batch_sampler", None), BatchSampler)
-    indexed = indexed and not isinstance(loader.dataset, IterableDataset)
-    starts = []
-    for epoch in (0, 1):
-        set_epoch(loader, epoch)
-        first = islice(drawing_apart(loader.batch_sampler if indexed else loader, epoch), 3)
-        starts.append([list(batch) if indexed else digest(tensors_in(batch)) for batch in first])
-    return starts[0] == starts[1]
+        return describe_loader(self._loader)
 
 
 def _first_seed(seed: int) -> int:
     return derive_seed(seed, 0, current_ranks()[0], 1)
-
-
-def _check(title: str, loader: Any) -> None:
-    if isinstance(loader, Iterator):
-        raise TypeError(
-            f"{title} is a {type(loader).__name__}, which can be read only once. Pass something "
-            "that starts afresh each time it is iterated, such as a DataLoader."
-        )
-    samples = isinstance(loader, Dataset) and not isinstance(
-        loader, IterableDataset | PackedShardDataset
-    )
-    if samples or not isinstance(loader, Iterable):
-        raise TypeError(
-            f"{title} is a {type(loader).__name__}, which yields no batches. Put it in a "
-            "DataLoader."
-        )
-
-
-def _refuse_unshared(title: str, loader: Any, steps: int) -> None:
-    if current_ranks()[1] == 1:
-        return
-    counts, starts = zip(*from_all_ranks((steps, digest(_first_tensors(loader)))), strict=True)
-    if len(set(starts)) == 1:
-        raise ValueError(
-            f"{title} gives every process the same batches. Give it a DistributedSampler."
-        )
-    if len(set(counts)) > 1:
-        raise ValueError(
-            f"{title} gives the processes {list(counts)} batches, so some would wait for ever. "
-            "Give each the same number, as DistributedSampler does."
-        )
