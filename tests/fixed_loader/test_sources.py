@@ -55,7 +55,7 @@ def test_training_starts_at_once_and_a_peek_loses_no_work(path, kind):
     assert 0 <= probes <= 30
     for _ in range(2):
         assert samples(loader) == list(range(4000))
-    assert counted.reads == 4000 + probes
+    assert 0 <= counted.reads - 4000 - probes <= 2  # A pack's end probes the sample axis.
 
 
 @every_source

@@ -28,7 +28,7 @@ def main(folder, rank):
     for stage in ("before", "after"):  # The program's own process group.
         reads = []
         pack(Calls(400, reads.append), folder / stage, **together)
-        assert 200 <= len(reads) <= 230
+        assert 200 <= len(reads) <= 232
         check(stage)
         if stage == "before":
             dist.init_process_group("gloo")
@@ -37,7 +37,7 @@ def main(folder, rank):
         pack(Calls(400, fail), folder / "failed", reuse=True, **together)
     reads = []
     pack(Calls(400, reads.append), folder / "failed", reuse=True, **together)
-    assert len(reads) <= 40 + 60
+    assert len(reads) <= 40 + 62
     check("failed")
 
     pack(iter(range(400)), folder / "stream", **together)
@@ -64,7 +64,7 @@ def main(folder, rank):
         pack(Calls(400, die), folder / "killed", **together)
     reads = []
     pack(Calls(400, reads.append), folder / "killed", reuse=True, **options)
-    assert len(reads) <= 120 + 60
+    assert len(reads) <= 120 + 62
     assert values(folder / "killed") == list(range(400))
     print("rank 0 reached the end")
     dist.destroy_process_group()

@@ -5,16 +5,18 @@ An *axis* is a JSON tree over the top of the batch's structure:
 - `"rows"`: every field from here down has one row for each sample.
 - `"entries"`: this list or tuple has one entry for each sample, of any form.
 - A list: this container is no axis itself, and these are the axes of its parts.
+- `["plain", axis]`: this object's attributes cannot be cut, so it is cut as its plain type.
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import chain, repeat
+from itertools import chain, filterfalse, repeat
 from typing import Any
 
 import numpy as np
 
 from fmgd_torch.packs.format.errors import Unstorable, damaged
 from fmgd_torch.packs.format.fields import Array, Node, along_first_axis
+from fmgd_torch.packs.format.kinds.objects import has_plain_part, plain_form, warn_once
 from fmgd_torch.packs.format.structure import (
     KINDS,
     MAX_DEPTH,
@@ -28,8 +30,10 @@ from fmgd_torch.packs.format.structure import (
 Axis = str | list[Any]
 # While an axis is sought, a node may also be None, for no axis, or a dict for a sequence that may
 # be entries: with two samples, (x, y) looks just like a tuple with an entry for each. The dict has
-# its number of "parts", and the axis that it has "otherwise".
+# its number of "parts", and the axis that it has "otherwise". An attribute may be `_DROPPED`.
+# An object's constants come after its parts, as text, and are dropped if batches differ in them.
 Candidates = Any
+_DROPPED = "dropped"
 
 
 def candidates(structure: Node, fields: list[Array], count: int) -> Candidates:
@@ -51,6 +55,8 @@ def common_candidates(first: Candidates, second: Candidates) -> Candidates:
     """The axes that both allow."""
     if first == second:
         return first
+    if _DROPPED in (first, second) or _is_constants(first) or _is_constants(second):
+        return _DROPPED
     if isinstance(first, dict) and isinstance(second, dict):
         alike = first["parts"] == second["parts"]
         otherwise = common_candidates(first["otherwise"], second["otherwise"]) if alike else None
@@ -70,13 +76,16 @@ def chosen_axis(found: Candidates, sizes_differed: bool) -> Axis | None:
     if isinstance(found, dict) and found["otherwise"] is None:
         return "entries" if sizes_differed else None
     if isinstance(found := _unless_entries(found), list):
-        return _joined([chosen_axis(part, sizes_differed) for part in found])
+        if _DROPPED in found:
+            return _joined(["plain", chosen_axis(found[0], sizes_differed)])
+        parts = filterfalse(_is_constants, found)
+        return _joined([chosen_axis(part, sizes_differed) for part in parts])
     return found
 
 
 def check_axis(axis: Any, depth: int = 0) -> None:
     if isinstance(axis, list) and depth < MAX_DEPTH:
-        for part in axis:
+        for part in axis[1:] if _is_plain(axis) else axis:
             check_axis(part, depth + 1)
     elif axis not in ("rows", "entries"):
         raise ValueError(f"{str(axis)[:100]} is no sample axis")
@@ -90,6 +99,8 @@ def require_axis(batch: Any, axis: Axis, count: int, pack: str) -> None:
 
 def slice_batch(batch: Any, axis: Axis, rows: slice) -> Any:
     """The batch of some of its samples."""
+    if _is_plain(axis):
+        return slice_batch(_without_attributes(batch), axis[1], rows)
     if axis == "entries":
         return batch[rows]
     if axis == "rows":
@@ -100,9 +111,9 @@ def slice_batch(batch: Any, axis: Axis, rows: slice) -> Any:
     return KINDS[node["type"]].build(node, [slice_batch(*pair, rows) for pair in pairs])
 
 
-def unbatch(batch: Any, axis: Axis) -> list[Any]:
+def unbatch(batch: Any, axis: Axis, *, warn: bool = True) -> list[Any]:
     """Its samples. Each is its row or entry of every part, in the batch's own containers."""
-    return list(_samples(batch, axis))
+    return list(_samples(batch, axis, warn))
 
 
 def rebatch(slices: Sequence[Any], axis: Axis) -> Any:
@@ -111,6 +122,8 @@ def rebatch(slices: Sequence[Any], axis: Axis) -> Any:
     Raises:
         ValueError: If they differ in structure, or their rows in shape.
     """
+    if _is_plain(axis):
+        return rebatch(list(map(_without_attributes, slices)), axis[1])
     if axis == "entries":
         return type(slices[0])(chain.from_iterable(slices))
     if axis == "rows":
@@ -136,12 +149,19 @@ def _candidates(node: Node, fields: Iterator[Array], count: int) -> Candidates:
     found = _joined(parts) if KINDS[node["type"]].can_be_cut(node) else None
     if node["type"] == "labels":
         return parts[0]
+    if constants := node.get("constants"):
+        parts.append(f"constants {constants}")
+        found = _joined(parts)
+    if found is None and has_plain_part(node):
+        return _joined([parts[0], *[_DROPPED] * (len(parts) - 1)])
     if node["type"] in ("list", "tuple") and len(parts) == count:
         return {"parts": count, "otherwise": found}
     return found
 
 
 def _has_axis(batch: Any, axis: Axis, count: int) -> bool:
+    if _is_plain(axis):
+        return (plain := plain_form(batch)) is not None and _has_axis(plain, axis[1], count)
     if axis == "entries":
         return type(batch) in (list, tuple) and len(batch) == count
     if axis == "rows":
@@ -151,6 +171,27 @@ def _has_axis(batch: Any, axis: Axis, count: int) -> bool:
     except Unstorable:
         return False
     return len(parts) == len(axis) and all(map(_has_axis, parts, axis, repeat(count)))
+
+
+def _is_constants(found: Candidates) -> bool:
+    return isinstance(found, str) and found.startswith("constants")
+
+
+def _is_plain(axis: Axis) -> bool:
+    return len(axis) == 2 and axis[0] == "plain"
+
+
+def _without_attributes(value: Any) -> Any:
+    """They may describe the whole batch, as a count of its tokens does, and be wrong for a part."""
+    plain = plain_form(value)
+    if type(plain) is not type(value):
+        warn_once(
+            f"cutting {type(value)}",
+            f"A {type(value).__name__} has attributes without a row for each sample, so its "
+            f"samples and slices come as a plain {type(plain).__name__}. To keep it, read whole "
+            "batches, and give ranks split='batches'.",
+        )
+    return plain
 
 
 def _joined(parts: list[Candidates]) -> Candidates:
@@ -163,14 +204,16 @@ def _unless_entries(found: Candidates) -> Candidates:
     return found["otherwise"] if isinstance(found, dict) else found
 
 
-def _samples(batch: Any, axis: Axis) -> Iterator[Any]:
+def _samples(batch: Any, axis: Axis, warn: bool) -> Iterator[Any]:
+    if _is_plain(axis):
+        return _samples((_without_attributes if warn else plain_form)(batch), axis[1], warn)
     if axis == "entries":
         return iter(batch)
     if axis == "rows":  # Endless for a part without fields, such as None.
         structure, fields = flatten(batch)
         return assemble(structure, map(along_first_axis, fields))
     node, parts = take_apart(batch)
-    columns = [_samples(*pair) for pair in zip(parts.values(), axis, strict=True)]
+    columns = [_samples(part, its, warn) for part, its in zip(parts.values(), axis, strict=True)]
     return (KINDS[node["type"]].build(node, row) for row in zip(*columns, strict=False))
 
 

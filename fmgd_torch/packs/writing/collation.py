@@ -35,12 +35,12 @@ STACKING = Collation()
 
 def probe_collation(dataset: Any, collate_fn: Collate | None, batch_size: int) -> Collation:
     """Collate a few samples in several ways. `batch_size` is tried if so few are refused."""
-    if collate_fn in (None, default_collate):
-        return STACKING
-    assert collate_fn is not None
+    collate_fn = collate_fn or default_collate
     probe, started = _Probe(dataset, collate_fn), time.perf_counter()
     with suppress(Exception):  # It may insist on full batches, whose shapes must then decide.
         probe.collate(spread(len(dataset), 1) * (3 if batch_size == 2 else 2))
+    if collate_fn is default_collate:
+        return Collation(probe.flattener.findings())
     in_order = probe.keeps_order(_FEW)
     if in_order is None:
         in_order = probe.keeps_order(batch_size)
@@ -92,7 +92,7 @@ class _Probe:
 
 def _columns(batch: Any, axis: Axis) -> list[list[Any]]:
     """For each field, a digest of each sample's part of it."""
-    rows = [tuple(field_digests(sample)) for sample in unbatch(batch, axis)]
+    rows = [tuple(field_digests(sample)) for sample in unbatch(batch, axis, warn=False)]
     return [list(column) for column in zip(*rows, strict=True)] if _even(rows) else [rows]
 
 

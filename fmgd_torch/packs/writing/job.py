@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 
 from fmgd_torch.checks import differences
 from fmgd_torch.chosen_partition import AnyPartition, warn_if_unfair
-from fmgd_torch.packs.writing.collation import probe_collation
+from fmgd_torch.packs.writing.collation import STACKING, probe_collation
 from fmgd_torch.packs.writing.draft import Draft, fresh_or_locked
 from fmgd_torch.packs.writing.fingerprints import dataset_facts, json_digest
 from fmgd_torch.packs.writing.freshness import Origin
@@ -132,5 +132,7 @@ class Job:
 
     def _publish(self, draft: Draft | None, maker: Maker) -> None:
         assert draft is not None
-        collation = probe_collation(maker.dataset, self.collate_fn, maker.partition.length(0))
+        collation = STACKING
+        if not maker.gathers:
+            collation = probe_collation(maker.dataset, self.collate_fn, maker.partition.length(0))
         draft.publish(maker.partition, collation, self.metadata)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -13,11 +14,14 @@ from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset,
 from xxhash import xxh3_128
 
 from fmgd_torch.chosen_partition import AnyPartition
+from fmgd_torch.packs.format.kinds.classes import class_in_module
 from fmgd_torch.packs.writing.probes import Collate, fetch
 from fmgd_torch.packs.writing.spool import Spool
 from fmgd_torch.partition import Indices
 
 _GATHER_BYTES = 2**20
+# The classes of spooled samples that pickle cannot find by name, such as those of `itertuples`.
+_unnamed: WeakValueDictionary[tuple[Any, ...], type] = WeakValueDictionary()
 
 
 class Maker:
@@ -162,11 +166,12 @@ class SpooledStream:
 
     def __init__(self, samples: Iterable[Any], spool: Spool) -> None:
         self._spool = spool
+        self._classes: set[type] = set()  # Kept alive for `_unnamed`.
         digest = xxh3_128()
         for sample in samples:
             record = io.BytesIO()
             try:
-                _SamplePickler(record, pickle.HIGHEST_PROTOCOL).dump(sample)
+                _SamplePickler(record, self._classes).dump(sample)
             except (pickle.PicklingError, TypeError, AttributeError) as error:
                 raise TypeError(
                     f"Sample {len(spool)} of the stream cannot be set aside on disk ({error}). "
@@ -192,7 +197,20 @@ class SpooledStream:
 class _SamplePickler(pickle.Pickler):
     """torch's own way is slow, and saves all of the tensor that a row is a view of."""
 
+    def __init__(self, file: io.BytesIO, classes: set[type]) -> None:
+        super().__init__(file, pickle.HIGHEST_PROTOCOL)
+        self._classes = classes
+
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, type):
+            name = value.__module__, value.__qualname__
+            if class_in_module(*name) is value:
+                return NotImplemented
+            key = *name, getattr(value, "_fields", None)
+            if _unnamed.get(key) not in self._classes:
+                _unnamed[key] = value
+                self._classes.add(value)
+            return _unnamed_class, key
         if not isinstance(value, torch.Tensor) or value.layout != torch.strided:
             return NotImplemented
         if not _is_plain(value):
@@ -203,6 +221,10 @@ class _SamplePickler(pickle.Pickler):
             bits = value.detach().cpu().reshape(-1).clone().view(torch.uint8).numpy()
             return _from_bits, (bytearray(bits), value.dtype, tuple(value.shape))
         return _from_bytes, (bytearray(values.tobytes()), values.dtype.str, values.shape)
+
+
+def _unnamed_class(*key: Any) -> type:
+    return _unnamed[key]
 
 
 def _from_bytes(data: bytearray, dtype: str, shape: tuple[int, ...]) -> torch.Tensor:

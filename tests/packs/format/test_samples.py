@@ -3,6 +3,7 @@
 import json
 import random
 
+import numpy as np
 import pytest
 import torch
 from torch.nn.utils.rnn import pack_sequence, pad_sequence
@@ -11,7 +12,16 @@ from torch.utils.data import default_collate
 from fmgd_torch import FixedPartitionSampler, pack
 from fmgd_torch.packs.format.flattener import Flattener
 from fmgd_torch.packs.format.samples import rebatch, slice_batch, unbatch
-from tests.packs.format.typed import Colour, Features, Name, Pair, assert_alike
+from tests.packs.format.typed import (
+    Colour,
+    Features,
+    Frozen,
+    Name,
+    Pair,
+    Tagged,
+    Tokens,
+    assert_alike,
+)
 
 
 def sample(i):
@@ -136,6 +146,58 @@ def test_batches_without_an_axis(collate):
 def test_subclasses_of_str_are_rows():
     flattener = flattener_after(default_collate, [(1, Name("a")), (2, Name("b")), (3, Name("c"))])
     assert (flattener.axis, flattener.stacked) == ("rows", True)
+
+
+@pytest.mark.parametrize("other", [np.str_, Name, lambda text: Colour.RED, lambda text: None])
+def test_a_column_of_mixed_text_keeps_its_axis(tmp_path, other):
+    names = ["a", other("b")] * 4
+    dataset = [{"x": i, "name": name} for i, name in enumerate(names)]
+    # The default collate_fn goes by each batch's first sample.
+    packed = pack(dataset, tmp_path / "p", batches=[range(4), range(4, 8)], progress=False)
+    assert_alike([packed.samples[i]["name"] for i in range(8)], names)
+    for batch in packed.loader("shuffled"):
+        assert_alike(batch["name"], [names[i] for i in batch["x"]])
+
+
+@pytest.mark.parametrize("attribute", [4, torch.zeros(4)], ids=["number", "rows by chance"])
+@pytest.mark.parametrize(
+    ("wrap", "plain"),
+    [
+        (lambda x: Features(x=x), lambda x: {"x": x}),
+        (lambda x: Frozen(items={"x": x}), lambda x: {"x": x}),
+        (lambda x: Tokens([x]), lambda x: [x]),
+        (lambda x: x.as_subclass(Tagged), unchanged),
+    ],
+)
+def test_attributes_without_rows_leave_the_plain_type_to_cut(
+    tmp_path, monkeypatch, wrap, plain, attribute
+):
+    def collate(rows):
+        batch = wrap(torch.tensor(rows))
+        batch.tokens = attribute
+        return batch
+
+    monkeypatch.setattr("fmgd_torch.packs.format.kinds.objects._warned", set())
+    packed = pack(range(12), tmp_path / "p", 4, collate_fn=collate, progress=False)
+    assert_alike(list(packed), list(map(collate, FixedPartitionSampler(12, 4))))
+    with pytest.warns(UserWarning, match="samples and slices come as a plain"):
+        assert_alike(packed.samples[5], plain(torch.tensor(5)))
+    for mode in ("fixed", "shuffled"):
+        share = {"mode": mode, "rank": 1, "world_size": 2}
+        expected = [plain(torch.tensor(batch)) for batch in FixedPartitionSampler(12, 4, **share)]
+        assert_alike(list(packed.loader(**share)), expected)
+
+
+def test_no_sample_gets_the_attribute_of_another(tmp_path, monkeypatch):
+    monkeypatch.setattr("fmgd_torch.packs.format.kinds.objects._warned", set())
+    dataset = [Features(x=i) for i in range(8)]
+    for i, row in enumerate(dataset):
+        row.path = f"{i}.jpg"  # The default collate_fn keeps that of a batch's first sample.
+    packed = pack(dataset, tmp_path / "p", 4, progress=False)
+    with pytest.warns(UserWarning, match="plain dict"):
+        assert_alike(packed.samples[5], {"x": torch.tensor(5)})
+    expected = list(FixedPartitionSampler(8, 4, mode="shuffled"))
+    assert [batch["x"].tolist() for batch in packed.loader("shuffled")] == expected
 
 
 def test_one_batch_size_alone_does_not_show_entries():

@@ -230,6 +230,13 @@ def test_a_class_that_is_not_at_hand_is_never_imported(tmp_path, monkeypatch):
     assert_alike(found, {"x": X})
 
 
+def test_a_mapping_whose_class_is_not_at_hand_is_a_dict():
+    mapping = with_attribute(typed.Frozen(items={"x": X}), options={"x": 1})
+    with pytest.warns(UserWarning, match=r"their_module\.Record.*plain dict"):
+        found = assemble_one(*renamed(mapping, "their_module", "Record"))
+    assert_alike(found, {"x": X})
+
+
 def test_a_class_that_has_changed_is_refused():
     with pytest.raises(PackError, match=r"fields \['x', 'y'\], and that class has changed"):
         assemble_one(*renamed(Pair(X), typed.__name__, "Doubled"))

@@ -190,7 +190,7 @@ def test_an_interrupted_pack_goes_on_from_its_whole_shards(reuse, tmp_path, harm
         shard.write_bytes(shard.read_bytes()[:-1] + b"x")
     reads = []
     pack(Calls(400, reads.append), tmp_path / "p", 10, batches_per_shard=4, reuse=True)
-    assert len(reads) <= 10 * (8 + 4 * harm) + 60
+    assert len(reads) <= 10 * (8 + 4 * harm) + 62
     assert shard_bytes(tmp_path / "p") == shard_bytes(tmp_path / "whole")
     assert names(tmp_path) == ["p", "whole"]
 

@@ -1,6 +1,7 @@
 """Chosen batches, streams and tensors give what a DataLoader would."""
 
 import tracemalloc
+from collections import namedtuple
 
 import numpy as np
 import pytest
@@ -167,3 +168,13 @@ def test_overwriting_with_the_same_batches_spares_a_reader(tmp_path, batching):
     pack(range(4), tmp_path / "p", overwrite=True, **batching)
     assert stamps(tmp_path / "p") != before
     assert sum(map(len, first)) == 4
+
+
+def test_a_stream_of_a_class_that_pickle_cannot_find(tmp_path):
+    def rows():  # As pandas' itertuples gives them, with a new class for each chunk.
+        for chunk in (range(5), range(5, 9)):
+            row = namedtuple("Row", "index square")
+            yield from (row(i, i * i) for i in chunk)
+
+    packed = pack(rows(), tmp_path / "p", 3, progress=False)
+    assert [packed.samples[i].square for i in range(9)] == [i * i for i in range(9)]

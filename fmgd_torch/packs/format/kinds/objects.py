@@ -50,6 +50,13 @@ def plain_form(value: Any) -> Any:
     return next((base.__getnewargs__(value)[0] for base in bases), None)
 
 
+def has_plain_part(node: Node) -> bool:
+    """Whether its first part is its plain form, and is of use without the attributes after it."""
+    if node["type"] != "object" or node["class"][0].startswith("torchvision."):
+        return False  # Transforms would pass over plain boxes.
+    return node["base"] != "object" or "items_first" in node
+
+
 def warn_once(name: str, message: str) -> None:
     if name not in _warned:
         warnings.warn(message, stacklevel=2)
@@ -118,12 +125,23 @@ def _take_object(value: Any) -> tuple[Node, Parts]:
         # As a field, a name or a flag would keep the mapping from being cut by sample.
         node["constants"] = {k: item for k, item in attributes.items() if type(item) in (str, bool)}
         attributes = {key: item for key, item in attributes.items() if key not in node["constants"]}
+    elif isinstance(value, Mapping) and (name := _holder_of_items(value, attributes)):
+        node["items_first"], attributes = True, {name: attributes[name]} | attributes
     try:
         _blank(cls, node, parts.get(""))
     except TypeError as error:
         raise Unstorable("keeps its state outside Python", "Convert it.") from error
     node["keys"] = list(attributes)
     return node, parts | {f".{name}": item for name, item in attributes.items()}
+
+
+def _holder_of_items(mapping: Mapping[Any, Any], attributes: dict[str, Any]) -> str | None:
+    """The attribute that is a dict of just the mapping's items."""
+    for name, held in attributes.items():
+        alike = type(held) in (dict, OrderedDict) and list(held) == list(mapping)
+        if alike and all(mapping[key] is item for key, item in held.items()):
+            return name
+    return None
 
 
 def _base_value(value: Any, base: str | None) -> Any:
@@ -177,6 +195,8 @@ def _build_object(node: Node, parts: Sequence[Any]) -> Any:
                 f"{node['fields']}, and that class has changed. Rebuild the pack."
             )
     except MissingClass as error:
+        if "items_first" in node:
+            return _without_class(node, attributes[0], error)
         # A tensor's metadata, like an object's attributes, is too much to lose.
         if value is None or (node["base"] == "Tensor" and attributes):
             raise
