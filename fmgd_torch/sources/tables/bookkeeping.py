@@ -9,7 +9,11 @@ Matrix = NDArray[np.float64]
 
 # What R, pandas, readr and Stata call a saved index, and what people call one.
 _SAVED_INDEX = re.compile(r"row[._ ]?names?|unnamed: 0(\.\d)?|\.\.\.1|_n", re.IGNORECASE)
-_COUNTER = re.compile(r"(row|case|obs)?[._ ]*(id|index|idx|no|nr|#)?\.?", re.I)
+_COUNTER = re.compile(
+    r"(row|case|obs)?[._ ]*(id|index|idx|no|nr|num|number|#)?\.?|(s[rl]?|serial)[._ ]*no\.?"
+    r"|.*([._ ]i|(?-i:[a-z]I))d",
+    re.IGNORECASE,
+)
 _SUMMARY = re.compile(r"((grand|sub)[- ]?)?(totals?|sum|summe|gesamt|mean|average):?", re.I)
 # One sum of a few small numbers is easily met by chance.
 _TERMS_BEYOND_CHANCE = 6

@@ -15,7 +15,8 @@ _MONTH = (
 )
 _DATES = (
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ t,].*)?",
-    r"\d{4}[-/](0?[1-9]|1[0-2])|\d{1,2}-\d{4}|\d+/\d+|\d{4}[- ]?[qmw]\d\d?|q[1-4][- ]?\d{4}",
+    r"\d{4}[-/](0?[1-9]|1[0-2])|(0?[1-9]|1[0-2])-(19|20)\d\d|\d+/\d+",
+    r"\d{4}[- ]?[qmw]\d\d?|q[1-4][- ]?\d{4}",
     r"\d+:\d\d[\d:.]* ?([ap]m)?|\d{8}t\d+z?|\d{4}年\d.*",
     rf"([a-z]+, )?\d+(st|nd|rd|th|\.)?[-/ ]?{_MONTH}([-/, ]*\d.*)?",
     rf"([a-z]+,? )?{_MONTH}[-/ ]\d.*",
@@ -25,6 +26,8 @@ _AMOUNTS = (
     rf"\(?{_NUMBER}(k|m|b|bn)? ?({_CURRENCY}|[%‰°*-])\)?",
     rf"{_NUMBER}([kmcµ]?[glm]|lbs?|oz|ft|mi|min|[kmgt]b)",
     rf"[~≈]{_NUMBER}|\({_NUMBER}\)|\d+' ?\d+\"?",
+    rf"{_NUMBER}(±|\+/-){_NUMBER}|[+-]?\d*\.\d+d[+-]\d+",  # With an error, and Fortran's.
+    r"(\d+ ?(d|days?|h|hrs?|hours?|m|mins?|s|secs?|ft|in|st|lbs?|oz) ?){2,}",
 )
 _IS_NUMBER = re.compile(rf"{_NUMBER}|true|false", re.IGNORECASE)
 _IS_DATE_OR_AMOUNT = re.compile("|".join(_DATES + _AMOUNTS), re.IGNORECASE)

@@ -41,6 +41,7 @@ def in_pairs(labels):
         ("$0-$99", "$100 to $199", "$200+"),
         ("(0,10]", "(10,20]", "(20,30]"),
         ("1990-1999", "2000-2009", "2010-2019"),
+        ("1-1000", "2-5000", "5001+"),
         ("0-10%", "10-20%", ">20%"),
         ("1st", "4th", "5th"),
         ("20s", "30s", "40s"),
@@ -64,6 +65,7 @@ def test_a_column_without_a_number_holds_labels(fit_rows, labels, header):
         *("{} Jan 2024", "Jan {}, 2024", "0{}-Mar", "1{}:30", "${}", "-${}.50", "{},50 €"),
         *("USD {}", "R$ {}", "({}00)", "{}%", "{} kg", "{}.5km/h", "{}K", "{}°C"),
         *("{} sq ft", "{} m2", "~{}"),
+        *("{}h 30m", "5 ft {} in", "{}.2 ± 0.1", "{}.5D+01", "0{}-2024"),
     ],
 )
 def test_dates_and_amounts_are_refused(fit_rows, form):
@@ -152,8 +154,11 @@ def test_a_first_row_with_a_gap_is_no_header(fit_rows):
 NUMBERED = "1,1,2 / 2,2,4.5 / 3,3,5.5 / 4,10,20"
 
 
-@pytest.mark.parametrize("header", ["rownames,x,y / ", "Unnamed: 0,x,y / ", "ID,x,y / ", ""])
-def test_row_numbers_are_pointed_out(fit_rows, header):
+@pytest.mark.parametrize(
+    "name", ["rownames", "Unnamed: 0", "ID", "PassengerId", "user_id", "RowNumber", "Sr. No.", ""]
+)
+def test_row_numbers_are_pointed_out(fit_rows, name):
+    header = name and f"{name},x,y / "
     with pytest.warns(UserWarning, match="only to number the rows.* --exclude"):
         fit_rows(header + NUMBERED, "3")
     assert estimates(fit_rows(header + NUMBERED, "3", exclude="1")) == [0.04, 1.99]
@@ -162,6 +167,7 @@ def test_row_numbers_are_pointed_out(fit_rows, header):
 
 def test_a_column_that_counts_may_be_a_predictor(fit_rows):
     assert fit_rows("week,x,y / " + NUMBERED).predictors == ["week", "x"]
+    assert fit_rows("acid,x,y / " + NUMBERED).predictors == ["acid", "x"]
     assert fit_rows(",x,y / " + NUMBERED).predictors == ["x"]
 
 
