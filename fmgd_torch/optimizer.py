@@ -164,7 +164,8 @@ class FMGD(Optimizer):
     @property
     def _unwrapped(self) -> "FMGD":
         # Lightning's wrappers inherit our methods, and pass on reads of attributes but not writes.
-        return getattr(self, "optimizer", self)
+        inner = getattr(self, "optimizer", None)
+        return inner if isinstance(inner, FMGD) else self
 
     def _is_rehearsal(self) -> bool:
         """Whether this is a first step at rate zero on zero gradients, which is no batch's.

@@ -309,3 +309,15 @@ def test_accelerate_scales_and_averages():
         accelerate.state.AcceleratorState._reset_state(reset_partial_state=True)
     assert_close(iterates[Averaging], iterates[SGD])
     assert_close(mean_weights(model, optimizer), torch.stack(iterates[SGD][8:]).mean(0))
+
+
+def test_a_subclass_may_have_a_member_called_optimizer():
+    class Paired(FMGD):
+        optimizer = SGD([torch.zeros(1)])
+
+    theta = torch.zeros(1, requires_grad=True)
+    optimizer = Paired([theta], lr=1.0, num_batches=1, average=True)
+    theta.grad = torch.ones(1)
+    optimizer.step()
+    with optimizer.averaged(), pytest.raises(RuntimeError, match="inside averaged"):
+        optimizer.step()
