@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from fmgd_torch.comparing.records import has_measure
 from fmgd_torch.comparing.style import method_lines, new_figure, save_figure
 
 _TITLES = {
@@ -22,14 +23,13 @@ _TITLES = {
 def draw_curves(rows: list[dict[str, Any]], path: Path) -> None:
     measures = ["train_loss"]
     if "val_loss" in rows[0]:
-        has_accuracy = any(row["val_accuracy"] is not None for row in rows)
-        measures.append("val_accuracy" if has_accuracy else "val_loss")
+        measures.append("val_accuracy" if has_measure(rows, "val_accuracy") else "val_loss")
     figure, panels = new_figure(len(measures), 2)
     pairs = [(x, y) for y in measures for x in ("epoch", "seconds")]
     for panel, (x, y) in zip(panels, pairs, strict=True):
         draw_panel(panel, rows, x, y)
     replications = len({row["replication"] for row in rows})
-    title = f"Mean and range of {replications} replications" if replications > 1 else None
+    title = f"Mean and range\nof {replications} replications" if replications > 1 else None
     panels[0].legend(title=title, frameon=False)
     save_figure(figure, path)
 

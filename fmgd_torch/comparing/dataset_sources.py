@@ -13,7 +13,7 @@ from xxhash import xxh3_64_hexdigest
 
 from fmgd_torch.chosen_partition import AnyPartition
 from fmgd_torch.comparing.batches import fingerprint, spread_over, tensors_in_containers
-from fmgd_torch.comparing.feeds import Feed, Source
+from fmgd_torch.comparing.feeds import Feed, Saving, Source
 from fmgd_torch.comparing.methods import ALL_MODES, KEEP_BATCHES, label_of
 from fmgd_torch.comparing.processes import on_first_rank
 from fmgd_torch.comparing.random_streams import CPU
@@ -41,6 +41,7 @@ class DatasetSource(Source):
     loading: Loading
     loss_samples: int | None = None
     notes: list[str] = field(default_factory=list)
+    saving: Saving = field(default="nothing", init=False)
 
     def methods(self, wanted: Sequence[str]) -> list[str]:
         return list(wanted)
@@ -113,6 +114,7 @@ class PackSource(DatasetSource):
     """FMGD reads the stored batches in every replication. The others gather their samples."""
 
     data: PackedShardDataset
+    saving: Saving = "waiting"
 
     def methods(self, wanted: Sequence[str]) -> list[str]:
         kept = [method for method in wanted if method in KEEP_BATCHES]

@@ -77,7 +77,8 @@ def run_all(
                 for run_rows, clock in _finish(runs):
                     rows += run_rows
                     clocks[run_rows[0]["method"]].append(clock)
-    result = Comparison(rows, settings, hardware, judge(rows, clocks, settings, source.notes))
+    verdict = judge(rows, clocks, settings, source.notes, source.saving)
+    result = Comparison(rows, settings, hardware, verdict)
     if out:
         on_first_rank(partial(result.save, out))
     return result

@@ -4,12 +4,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 from torch.utils.data import IterableDataset
 
 from fmgd_torch.comparing.random_streams import drawing_apart
 from fmgd_torch.ranks import current_ranks
+
+# What can make one method faster than another: nothing, where all load alike; less waiting for
+# batches; or anything, where the batches differ or workers share the cores with training.
+Saving = Literal["nothing", "waiting", "anything"]
 
 
 @dataclass(frozen=True)
@@ -69,9 +73,11 @@ class Source(ABC):
 
     Attributes:
         notes: What a reader of the verdict should know about it.
+        saving: What the verdict may credit a method's shorter time to.
     """
 
     notes: list[str]
+    saving: Saving = "waiting"
 
     @abstractmethod
     def methods(self, wanted: Sequence[str]) -> list[str]:

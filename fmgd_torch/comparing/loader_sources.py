@@ -95,6 +95,8 @@ class LoaderSource(_Loaders):
             )
         super().__init__(loader, loss_samples, progress)
         refuse_unshared("The loader", loader, self._survey.steps)
+        if getattr(loader, "num_workers", 0):
+            self.saving = "anything"
 
     def methods(self, wanted: Sequence[str]) -> list[str]:
         if "sfmgd" in wanted and repeats_itself(self._loader):
@@ -132,6 +134,8 @@ class LoaderSource(_Loaders):
 
 class NamedSource(_Loaders):
     """Each loader as it is. The first is the baseline."""
+
+    saving = "anything"
 
     def __init__(
         self, loaders: Mapping[str, Any], loss_samples: int | None, progress: bool

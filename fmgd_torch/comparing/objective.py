@@ -72,8 +72,12 @@ class Objective:
         has_classes = outputs.ndim == targets.ndim + 1 > 1 and outputs.shape[1] > 1
         if has_classes and not targets.is_floating_point():
             predictions = outputs.argmax(1)
-            if predictions.shape == targets.shape:
-                return (predictions == targets)[targets != getattr(loss_fn, "ignore_index", -100)]
+            options = self._loss_fn.keywords if isinstance(self._loss_fn, partial) else {}
+            counted = targets != options.get("ignore_index", getattr(loss_fn, "ignore_index", -100))
+            # Whole numbers that name no class are a regression's, of a mean and a variance, say.
+            no_class = counted & ((targets < 0) | (targets.long() >= outputs.shape[1]))
+            if predictions.shape == targets.shape and not no_class.any():
+                return (predictions == targets)[counted]
         return None
 
     def _outputs_and_targets(self, model: nn.Module, batch: Any) -> tuple[Any, Any]:

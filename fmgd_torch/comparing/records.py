@@ -1,6 +1,7 @@
 """The CSV and `run.json` that every experiment leaves behind."""
 
 import csv
+import math
 import platform
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -44,3 +45,11 @@ def write_run(folder: Path, settings: Mapping[str, Any], **facts: Any) -> None:
         "python": platform.python_version(),
     }
     write_json(folder / "run.json", {"settings": settings, **facts, "versions": versions})
+
+
+def has_measure(rows: Sequence[Row], name: str) -> bool:
+    """Whether all epochs that did not diverge have it. A resumed run's older ones may not."""
+    known = [row for row in rows if row.get(name) is not None]
+    return bool(known) and all(
+        math.isnan(row["train_loss"]) for row in rows if row.get(name) is None
+    )

@@ -8,7 +8,7 @@ from typing import Any
 
 from fmgd_torch.comparing.checkpoints import refuse_other_run
 from fmgd_torch.comparing.methods import label_of
-from fmgd_torch.comparing.records import Row, as_text, write_csv, write_run
+from fmgd_torch.comparing.records import Row, as_text, has_measure, write_csv, write_run
 from fmgd_torch.comparing.verdict import describe
 from fmgd_torch.files import StrPath
 
@@ -53,7 +53,7 @@ class Comparison:
         columns = [
             column
             for column in ("train_loss", "val_loss", "val_accuracy", "seconds")
-            if any(row.get(column) is not None for row in self.rows)
+            if has_measure(self.rows, column)
         ]
         epochs, replications = self.settings["epochs"], self.settings["replications"]
         width = max(6, *(len(label_of(method)) for method in self.settings["methods"]))

@@ -102,7 +102,7 @@ class Trainer:
         share_buffers(self.model)
         self.model.eval()
         objective = self.recipe.objective
-        loss_sum = samples = correct = labels = 0.0
+        loss_sum = samples = correct = labels = unscored = 0.0
         for batch in batches:
             loss, outputs, targets = objective(self.model, self._on_device(batch))
             size = count_samples(batch) if targets is None else count_targets(targets)
@@ -111,10 +111,12 @@ class Trainer:
             if (hits := objective.hits(outputs, targets)) is not None:
                 correct += hits.sum().item()
                 labels += hits.numel()
-        loss_sum, samples, correct, labels = sum_over_ranks(
-            [loss_sum, samples, correct, labels], self.recipe.device
+            else:
+                unscored += 1
+        loss_sum, samples, correct, labels, unscored = sum_over_ranks(
+            [loss_sum, samples, correct, labels, unscored], self.recipe.device
         )
-        return loss_sum / samples, correct / labels if labels else None
+        return loss_sum / samples, correct / labels if labels and not unscored else None
 
     @contextmanager
     def estimate(self) -> Iterator[None]:

@@ -1,15 +1,17 @@
 """What a comparison shows: how soon each method reaches the baseline's quality, and its cost."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean, stdev
 from typing import Any
 
+from fmgd_torch.comparing.feeds import Saving
 from fmgd_torch.comparing.methods import KEEP_BATCHES, label_of
-from fmgd_torch.comparing.records import Clock, Row
+from fmgd_torch.comparing.records import Clock, Row, has_measure
 
 # A smaller share of the baseline's time is no gain: two runs of one program differ by as much.
 _LEAST_GAIN = 0.05
+_LEAST_PROGRESS = 0.001
 MEASURES = {
     "val_accuracy": "validation accuracy",
     "val_loss": "validation loss",
@@ -22,13 +24,14 @@ def judge(
     clocks: Mapping[str, Sequence[Clock]],
     settings: Mapping[str, Any],
     notes: Sequence[str],
+    saving: Saving = "waiting",
 ) -> dict[str, Any]:
     """The verdict, in types that JSON holds. docs/compare.md describes each entry."""
     methods, named = settings["methods"], "loaders" in settings
     baseline = methods[0]
     if not named:
         baseline = next((name for name in ("sfmgd", "smgd") if name in methods), baseline)
-    measure = next(name for name in MEASURES if any(row.get(name) is not None for row in rows))
+    measure = _choose_measure(rows)
     curves = {method: _Curves(rows, method, measure, settings["epochs"]) for method in methods}
     base = curves[baseline]
     facts = {method: curves[method].beside(base) | _waiting(clocks[method]) for method in methods}
@@ -36,14 +39,16 @@ def judge(
     for method in methods:
         if method != baseline and (named or method in KEEP_BATCHES):
             sooner = curves[method].ends_sooner_than(base)
-            pays, reason = _weigh(method, baseline, facts, sooner, named)
+            pays, reason = _weigh(method, baseline, facts, sooner, named, saving)
             facts[method]["pays"] = pays
             lines.append(reason)
-    if settings["replications"] == 1 and len(methods) > 1:
-        lines.append(
-            "With one replication, it cannot tell a difference in quality from chance. "
-            "Use replications=3 or more."
-        )
+    if base.whole and len(methods) > 1:
+        if _Curves(rows, baseline, "train_loss", settings["epochs"]).is_flat:
+            lines.append(
+                f"{label_of(baseline)}'s training loss hardly moves after the first epoch. Either "
+                "it needs only one, or it does not learn, and then its quality says nothing."
+            )
+        lines += _doubts_of_chance(facts.values(), settings["replications"])
     if resumed := [label_of(m) for m in methods if any(clock.resumed for clock in clocks[m])]:
         lines.append(
             f"Resumed: {', '.join(resumed)}. The seconds add up each epoch once, as it was timed "
@@ -82,6 +87,28 @@ def describe(verdict: Mapping[str, Any]) -> list[str]:
     return [*lines, *verdict["conclusion"]]
 
 
+def _choose_measure(rows: Sequence[Row]) -> str:
+    """An accuracy that training never moves, as with a rare class, cannot tell methods apart."""
+    stuck = len(rows) > 1 and len({row.get("val_accuracy") for row in rows} - {None}) == 1
+    names = [name for name in MEASURES if not (stuck and name == "val_accuracy")]
+    return next(name for name in names if has_measure(rows, name))
+
+
+def _doubts_of_chance(facts: Iterable[Mapping[str, Any]], replications: int) -> list[str]:
+    if replications == 1:
+        return [
+            "With one replication, it cannot tell a difference in quality from chance. "
+            "Use replications=3 or more."
+        ]
+    apart = [fact for fact in facts if "pays" in fact and fact["quality"] in ("better", "worse")]
+    if replications < 5 and any(abs(fact["difference"]) < 3 * fact["spread"] for fact in apart):
+        return [
+            f"With {replications} replications, chance often gives a difference in quality of "
+            "this size. Use replications=5 or more to be surer."
+        ]
+    return []
+
+
 class _Curves:
     """One method's measure and seconds, by epoch and then by replication."""
 
@@ -93,6 +120,11 @@ class _Curves:
         self.finals = self.values[-1]
         self.whole = all(row[measure] is not None and math.isfinite(row[measure]) for row in own)
         self._sign = 1 if measure == "val_accuracy" else -1
+
+    @property
+    def is_flat(self) -> bool:
+        means = [fmean(values) for values in self.values]
+        return len(means) > 1 and max(means) - min(means) <= _LEAST_PROGRESS * abs(means[0])
 
     def beside(self, base: "_Curves") -> dict[str, Any]:
         keys = ("seconds", "seconds_to_target", "difference", "spread", "quality")
@@ -129,24 +161,36 @@ def _waiting(clocks: Sequence[Clock]) -> dict[str, float | None]:
 
 
 def _weigh(
-    method: str, baseline: str, facts: Mapping[str, Mapping[str, Any]], sooner: bool, named: bool
+    method: str,
+    baseline: str,
+    facts: Mapping[str, Mapping[str, Any]],
+    sooner: bool,
+    named: bool,
+    saving: Saving,
 ) -> tuple[bool | None, str]:
     """Whether the method pays, or None if that is open, and a sentence that says why."""
     ours, theirs, name, other = facts[method], facts[baseline], label_of(method), label_of(baseline)
-    if ours["seconds"] is None:
-        return False, f"{name} does not pay: its loss blew up. Try a lower rate."
     if theirs["seconds"] is None:
         return None, f"{name} cannot be judged: {other}'s loss blew up. Try a lower rate."
+    if ours["seconds"] is None:
+        return False, f"{name} does not pay: its loss blew up. Try a lower rate."
     times = f"{ours['seconds']:.2f} s against {other}'s {theirs['seconds']:.2f} s"
     gain = f"it is {theirs['seconds'] / ours['seconds']:.1f} times as fast ({times})"
-    # Fixed batches save loading and nothing else, so any other gain is the machine's noise.
     no_saving = None if named else _why_no_saving(ours, theirs, other)
+    # A gain that nothing explains is the machine's noise.
+    gains = sooner and (saving == "anything" or (saving == "waiting" and not no_saving))
     if ours["quality"] == "worse":
-        speed = gain if sooner and not no_saving else f"it takes {times}"
+        speed = gain if gains else f"it takes {times}"
         advice = "" if named else " Fixed batches freeze augmentation and can mislead BatchNorm."
         advice += ' Try the method "reordered".' if method == "fmgd" and not named else ""
         return False, f"{name} does not pay: {speed}, and is worse by more than the spread.{advice}"
-    if sooner and not no_saving:
+    if saving == "nothing":
+        found = {"level": "is within the spread", "better": "is better", None: "is open"}
+        return None, (
+            f"{name}'s quality {found[ours['quality']]}. On a dataset all methods load sample by "
+            "sample; pass your DataLoader to see what keeping the batches saves."
+        )
+    if gains:
         if ours["quality"] is None:
             return None, f"{name} may pay: {gain}."
         quality = "is better" if ours["quality"] == "better" else "its quality is within the spread"
@@ -170,8 +214,8 @@ def _why_no_saving(ours: Mapping[str, Any], theirs: Mapping[str, Any], other: st
             "little to save."
         )
     return (
-        f"It waits for data about as long as {other} or longer: batches save time only when they "
-        "are kept, by FixedLoader or in a pack, and reused for enough epochs."
+        f"It waits for data about as long as {other} or longer. Keeping batches has a cost, "
+        "which only enough epochs, or loading that is slow enough, make up for."
     )
 
 

@@ -313,3 +313,37 @@ def test_bad_arguments_leave_no_files(tmp_path, change, message):
 def test_mixed_precision_on_cuda_is_close_to_float32():
     rounded, exact = (run(device="cuda", mixed_precision=flag).rows[-1] for flag in (True, False))
     assert rounded["train_loss"] == pytest.approx(exact["train_loss"], rel=0.1)
+
+
+def classify(data, loss_fn=nn.functional.cross_entropy, **changes):
+    return run(partial(nn.Linear, 3, 3), data, loss_fn, validation=data, **changes)
+
+
+def test_accuracy_leaves_out_the_index_that_a_partial_ignores():
+    loss_fn = partial(nn.functional.cross_entropy, ignore_index=7)
+    labels = torch.arange(40) % 2 * 7
+    result = classify(TensorDataset(X, labels), loss_fn, lr=5.0)
+    assert result.rows[-1]["val_accuracy"] == 1
+
+
+def test_counts_are_no_classes():
+    counts = TensorDataset(X, torch.tensor([0, 1] * 19 + [2, 9]))
+    result = classify(counts, lambda outputs, y: (outputs - y[:, None]).abs().mean())
+    assert {row["val_accuracy"] for row in result.rows} == {None}
+    assert result.verdict["measure"] == "val_loss"
+
+
+def test_an_accuracy_that_never_moves_is_not_the_verdicts_measure():
+    result = classify(TensorDataset(0 * X, (torch.arange(40) == 0).long()), lr=2.0)
+    assert {row["val_accuracy"] for row in result.rows} == {39 / 40}
+    assert result.verdict["measure"] == "val_loss"
+
+
+def test_a_saved_run_that_measured_no_accuracy_goes_on(tmp_path):
+    """Release 0.1.0 found none in a model's dict of outputs."""
+    classify(CLASSES, out=tmp_path)
+    state = torch.load(path := tmp_path / "checkpoints/fmgd-0.pt", weights_only=True)
+    torch.save(state | {"rows": [row | {"val_accuracy": None} for row in state["rows"]]}, path)
+    result = classify(CLASSES, out=tmp_path)
+    assert result.verdict["measure"] == "val_loss"
+    assert "On a dataset" in str(result)

@@ -11,7 +11,14 @@ from fmgd_torch.comparing.verdict import describe, judge
 BASELINE = [[0.9, 0.6, 0.50], [0.9, 0.6, 0.52], [0.9, 0.6, 0.54]]
 
 
-def verdict_of(curves, epoch_seconds=1.0, waiting=(0.1, 0.55), baseline=BASELINE, measure=None):
+def verdict_of(
+    curves,
+    epoch_seconds=1.0,
+    waiting=(0.1, 0.55),
+    baseline=BASELINE,
+    measure=None,
+    saving="waiting",
+):
     """sFMGD takes two seconds an epoch. `waiting` is FMGD's share, then sFMGD's."""
     rows, clocks = [], {}
     runs = [("fmgd", curves, epoch_seconds), ("sfmgd", baseline[: len(curves)], 2.0)]
@@ -23,7 +30,7 @@ def verdict_of(curves, epoch_seconds=1.0, waiting=(0.1, 0.55), baseline=BASELINE
                 values = {"train_loss": value, measure or "train_loss": value}
                 rows.append({**row, "seconds": epoch * seconds, **values})
     settings = {"methods": ["fmgd", "sfmgd"], "epochs": 3, "replications": len(curves)}
-    verdict = judge(rows, clocks, settings, [])
+    verdict = judge(rows, clocks, settings, [], saving)
     json.dumps(verdict, allow_nan=False)
     return verdict["methods"]["fmgd"], "\n".join(describe(verdict))
 
@@ -85,3 +92,29 @@ def test_a_run_that_diverged_is_not_averaged_away():
     facts, text = verdict_of(BASELINE, baseline=broken)
     assert facts["pays"] is None
     assert "cannot be judged" in text
+    assert verdict_of(broken, baseline=broken)[0]["pays"] is None  # The rate is at fault.
+
+
+def test_workers_may_cost_time_without_any_waiting():
+    facts, text = verdict_of(BASELINE, 1.5, (0.01, 0.02), saving="anything")
+    assert facts["pays"] is True
+    assert "1.3 times as fast" in text
+
+
+def test_a_dataset_is_judged_by_quality_alone():
+    facts, text = verdict_of(BASELINE, saving="nothing")
+    assert facts["pays"] is None
+    assert "within the spread. On a dataset" in text
+    assert verdict_of([[0.9, 0.8, 0.7]] * 3, saving="nothing")[0]["pays"] is False
+
+
+def test_a_small_difference_over_few_replications_may_be_chance():
+    assert "chance" in verdict_of([[0.9, 0.6, 0.55]] * 3)[1]
+    assert "chance" not in verdict_of([[0.9, 0.8, 0.7]] * 3)[1]
+    assert "chance" not in verdict_of(BASELINE)[1]
+
+
+def test_a_model_that_does_not_learn_is_pointed_out():
+    flat = [[0.7, 0.7, 0.6999]] * 3
+    assert "does not learn" in verdict_of(flat, baseline=flat)[1]
+    assert "does not learn" not in verdict_of(BASELINE)[1]
