@@ -1,7 +1,10 @@
-"""The headline table. Every ratio is between two runs of one seed."""
+"""The headline table. Every ratio is between two runs of one seed.
+
+Times and ratios are medians, since a shared machine slows a run now and then. Quality is a mean.
+"""
 
 import statistics
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, get_args
 
@@ -38,7 +41,7 @@ def summarise(runs: Iterable[Record]) -> Iterator[Record]:
                 **_spread("speedup", _ratios(stock, own)),
                 **_spread("over_expert", _ratios(own, expert)),
                 **_spread("share_of_limit", _ratios(limit, own)),
-                **_spread("quality", qualities),
+                **_spread("quality", qualities, statistics.fmean),
             }
 
 
@@ -46,30 +49,32 @@ def _ratios(above: dict[int, Record], below: dict[int, Record]) -> list[float]:
     return [above[seed]["seconds"] / below[seed]["seconds"] for seed in above if seed in below]
 
 
-def _spread(name: str, values: Sequence[float]) -> dict[str, float | None]:
+def _spread(
+    name: str, values: Sequence[float], centre: Callable[..., float] = statistics.median
+) -> dict[str, float | None]:
     return {
-        name: statistics.fmean(values) if values else None,
+        name: centre(values) if values else None,
         f"{name}_low": min(values, default=None),
         f"{name}_high": max(values, default=None),
     }
 
 
 def _cells(line: Record) -> dict[str, Any]:
-    def mean(name: str, form: str) -> str:
+    def cell(name: str, form: str) -> str:
         return "" if line[name] is None else form.format(line[name])
 
     def with_range(name: str, form: str) -> str:
-        low, high = mean(f"{name}_low", form), mean(f"{name}_high", form)
-        return mean(name, form) + (f" ({low}–{high})" if low != high else "")
+        low, high = cell(f"{name}_low", form), cell(f"{name}_high", form)
+        return cell(name, form) + (f" ({low}–{high})" if low != high else "")
 
     return {
         "Work": f"{line['title']}, {line['epochs']} epochs",
         "Variant": line["variant"],
         "Workers": line["workers"],
         "Seeds": line["seeds"],
-        "Seconds": mean("seconds", "{:.1f}"),
+        "Seconds": cell("seconds", "{:.1f}"),
         "Sooner than stock": with_range("speedup", "{:.2f}×"),
-        "Time over the expert's": mean("over_expert", "{:.2f}"),
-        "Share of the limit": mean("share_of_limit", "{:.0%}"),
+        "Time over the expert's": cell("over_expert", "{:.2f}"),
+        "Share of the limit": cell("share_of_limit", "{:.0%}"),
         "Held out": f"{line['measure']} {with_range('quality', '{:.4f}')}".strip(),
     }
