@@ -86,6 +86,21 @@ def test_transformers(tmp_path):
     assert output[0] is output.last_hidden_state is output["last_hidden_state"]
 
 
+def test_batches_that_a_worker_has_pickled(tmp_path):
+    ids = torch.arange(6).view(2, 3)
+    for batch in (
+        BatchEncoding({"input_ids": ids}, n_sequences=1),  # Pickling drops `n_sequences`.
+        BatchFeature({"pixel_values": ids.float()}),
+        BaseModelOutput(last_hidden_state=ids),
+        Batch.from_data_list([Data(x=torch.rand(2, 1))] * 2),
+        TensorDict({"ids": ids}, [2]),
+        scene(4),
+    ):
+        found = through_a_pack(tmp_path, [pickle.loads(pickle.dumps(batch))])[0]
+        assert type(found) is type(batch)
+        assert_alike(dict(found.items()), dict(batch.items()))
+
+
 def test_encodings_are_cut_by_sample(tmp_path):
     def collate(rows):
         return BatchEncoding({"input_ids": torch.tensor(rows)[:, None]}, n_sequences=1)

@@ -14,6 +14,11 @@ _TOKENIZERS = "transformers.tokenization_utils_base"
 _IMAGE_INFO = ("transparency", "exif", "xmp", "icc_profile")
 
 
+def _take_encoding(encoding: Any) -> tuple[Node, Parts]:
+    # Pickling drops the attribute, so a batch from a worker lacks it.
+    return {"n_sequences": getattr(encoding, "n_sequences", None)}, {"": encoding.data}
+
+
 def _build_encoding(node: Node, parts: Sequence[Any]) -> Any:
     return library(_TOKENIZERS).BatchEncoding(*parts, n_sequences=node["n_sequences"])
 
@@ -44,7 +49,7 @@ KINDS = (
     Kind(
         "batch_encoding",
         lambda value: type(value) is class_in_module(_TOKENIZERS, "BatchEncoding"),
-        lambda value: ({"n_sequences": value.n_sequences}, {"": value.data}),
+        _take_encoding,
         _build_encoding,
         always,
     ),
