@@ -53,7 +53,7 @@ def main(
             $FMGD_TEST_DATA. Without any, the rows that decode photos are left out.
         only: The groups to run.
         rounds: Timed rounds, after one to warm up.
-        out: The folder for results, and for up to 3 GB of scratch files on the disk to measure.
+        out: The folder for results, and for up to 5 GB of scratch files on the disk to measure.
     """
     photos = photos or real_data_folder() / "photos" / "PetImages"
     if not photos.is_dir():
