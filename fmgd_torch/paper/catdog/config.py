@@ -25,7 +25,7 @@ class CatDogConfig:
     momentum: float = 0.9
     """As in torch.optim.SGD."""
     weight_decay: float = 0.0
-    """As in torch.optim.SGD."""
+    """As in torch.optim.SGD, or for muon as in AdamW."""
     flip: bool = True
     """Mirror half of the training photos."""
     shift: int = 8
@@ -51,11 +51,17 @@ class CatDogConfig:
     from_files: bool = False
     """Time the methods as the paper does: sFMGD and SMGD decode the photo files every epoch, and
     FMGD reads the pack, with packing on its clock. No batch or weight changes."""
+    optimizer: Literal["sgd", "muon"] = "sgd"
+    """muon learns in fewer epochs. Give it a rate of about 0.005."""
+    zoom: float = 0.0
+    """Enlarge each training photo by up to this share of its size."""
+    rotate: float = 0.0
+    """Turn each training photo by up to this many degrees."""
 
     def __post_init__(self) -> None:
         for name in ("epochs", "batch_size", "replications", "loss_samples"):
             whole_number(name, getattr(self, name))
-        for name in ("momentum", "weight_decay"):
+        for name in ("momentum", "weight_decay", "zoom", "rotate"):
             real_number(name, getattr(self, name), allow_zero=True)
         real_number("lr", self.lr)
         whole_number("seed", self.seed, minimum=0)

@@ -4,6 +4,7 @@ import json
 import sys
 import textwrap
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from functools import partial
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import torch.nn.functional as F
+from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
@@ -20,10 +22,12 @@ from fmgd_torch.comparing.processes import on_first_rank, process_group
 from fmgd_torch.comparing.results import Comparison
 from fmgd_torch.devices import default_workers
 from fmgd_torch.files import replacing, write_json
+from fmgd_torch.optimizer import FMGD
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.paper.catdog.arrangement import as_in_the_paper
-from fmgd_torch.paper.catdog.augment import flip_and_shift
+from fmgd_torch.paper.catdog.augment import flip_and_shift, flip_and_warp
 from fmgd_torch.paper.catdog.config import CatDogConfig
+from fmgd_torch.paper.catdog.muon import Muon
 from fmgd_torch.paper.catdog.network import SIDE, CatDogNet
 from fmgd_torch.ranks import current_ranks
 from fmgd_torch.schedulers import StagewiseDecay
@@ -62,9 +66,10 @@ def run_catdog(
             lr=config.lr,
             momentum=config.momentum,
             weight_decay=config.weight_decay,
+            make_optimizer=Muon if config.optimizer == "muon" else FMGD,
             make_scheduler=partial(_scheduler, config, len(train)),
             schedule_each_batch=True,
-            augment=partial(flip_and_shift, shift=config.shift, flip=config.flip),
+            augment=_augmentation(config),
             methods=config.methods,
             replications=config.replications,
             seed=config.seed,
@@ -83,6 +88,9 @@ def _recipe(config: CatDogConfig, out: Path) -> dict[str, Any]:
     """The settings that must stay the same when the run in `out` is continued."""
     # `compare` records which runs there are, and a run may continue on other hardware.
     left_out = {"methods", "replications", "device", "num_workers"}
+    # Release 0.1.0 had none of these, and its runs must still match.
+    later = ("optimizer", "zoom", "rotate")
+    left_out |= {name for name in later if getattr(config, name) == getattr(CatDogConfig, name)}
     with suppress(OSError, ValueError, KeyError, TypeError):  # `refuse_other_run` explains these.
         if "from_files" not in json.loads((out / "run.json").read_bytes())["settings"]["metadata"]:
             left_out.add("from_files")
@@ -121,6 +129,13 @@ def _pack(
         file=sys.stderr,
     )
     return paths
+
+
+def _augmentation(config: CatDogConfig) -> Callable[[Tensor], Tensor]:
+    if config.zoom or config.rotate:
+        warp = {"zoom": config.zoom, "rotate": config.rotate}
+        return partial(flip_and_warp, shift=config.shift, flip=config.flip, **warp)
+    return partial(flip_and_shift, shift=config.shift, flip=config.flip)
 
 
 def _scheduler(config: CatDogConfig, steps_per_epoch: int, optimizer: Optimizer) -> LRScheduler:

@@ -3,7 +3,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from fmgd_torch.paper.catdog.augment import flip_and_shift
+from fmgd_torch.paper.catdog.augment import flip_and_shift, flip_and_warp
 from fmgd_torch.paper.catdog.network import CatDogNet
 from tests.paper.catdog.plain_network import plain_network
 
@@ -63,6 +63,31 @@ def test_each_photo_gets_its_own_flip_and_shift(device):
     assert {tuple(view.flatten().tolist()) for view in batch} == expected
 
 
+def warps(device, **limits):
+    """Each photo's map to its source's x and y, as slopes and an offset in pixels."""
+    torch.manual_seed(0)
+    y, x = torch.meshgrid(torch.arange(64), torch.arange(64), indexing="ij")
+    photos = torch.stack([x, y, x]).byte().expand(500, -1, -1, -1).to(device)
+    options = {"shift": 0, "flip": False, "zoom": 0, "rotate": 0, **limits}
+    middle = 255 * flip_and_warp(photos, **options)[:, :2, 31:33, 31:33].cpu()
+    along_x, along_y = (middle[..., i, j] - middle[..., 0, 0] for i, j in ((0, 1), (1, 0)))
+    return along_x, along_y, middle.mean((2, 3)) - 31.5
+
+
+def test_warps_fill_their_limits_and_no_more(device):
+    def span(values):
+        return pytest.approx((values.min().item(), values.max().item()), rel=0.03)
+
+    along_x, along_y, _ = warps(device, zoom=0.5)
+    assert span(1 / along_x[:, 0]) == (1, 1.5)
+    assert span(1 / along_y[:, 1]) == (1, 1.5)
+    along_x, _, _ = warps(device, rotate=20)
+    assert span(torch.atan2(along_x[:, 1], along_x[:, 0]).rad2deg()) == (-20, 20)
+    assert span(warps(device, shift=4)[2]) == (-4, 4)
+    assert 200 < (warps(device, flip=True)[0][:, 0] < 0).sum() < 300
+
+
 def test_augmentation_can_be_turned_off():
     photos = torch.randint(256, (4, 3, 8, 8), dtype=torch.uint8)
     assert torch.equal(flip_and_shift(photos, shift=0, flip=False), photos)
+    assert_close(flip_and_warp(photos, shift=0, flip=False, zoom=0, rotate=0), photos / 255)

@@ -101,6 +101,21 @@ def test_a_run_from_before_the_flag_goes_on_as_it_began(trained, tmp_path):
     assert not (out / "packing.json").exists()
 
 
+@pytest.mark.parametrize(
+    "option", [{"optimizer": "muon"}, {"zoom": 0.3}, {"rotate": 10.0}], ids=str
+)
+def test_a_later_option_changes_training_and_is_recorded_only_when_used(trained, tmp_path, option):
+    folder, plain = trained
+    (name,) = option
+    assert name not in plain.settings["metadata"]
+    result = run(folder, tmp_path, methods=("fmgd",), **option)
+    assert 0 < result.rows[1]["val_loss"] != plain.rows[1]["val_loss"]
+    with pytest.raises(ValueError, match=name):
+        run(folder, tmp_path, methods=("fmgd",))
+    with pytest.raises(ValueError, match=name):
+        run(folder, folder / "runs/catdog", **option)
+
+
 def test_the_classifier_gives_the_loss_that_training_measured(trained, device):
     folder, result = trained
     state = torch.get_rng_state()

@@ -1,0 +1,76 @@
+"""Muon (Jordan et al., 2024) for a whole network, with Adam for what is not a hidden layer.
+
+`torch.optim.Muon` needs torch 2.9, takes no convolution's kernel or bias, and computes in bfloat16,
+which most CPUs only emulate.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+_QUINTIC = 3.4445, -4.7750, 2.0315
+_ITERATIONS = 5
+_ADAM_BETAS = 0.9, 0.999
+
+
+class Muon(Optimizer):
+    """The last matrix among `params` is taken for the output layer, and is left to Adam.
+
+    Steps are scaled to the size of Adam's (Liu et al., 2025), so one rate serves both. `momentum`
+    and `weight_decay` are for the hidden layers' weights, and the decay is decoupled, as AdamW's.
+    """
+
+    def __init__(
+        self, params: Iterable[Tensor], lr: float, momentum: float = 0.0, weight_decay: float = 0.0
+    ) -> None:
+        params = list(params)
+        *hidden, output = (param for param in params if param.ndim > 1)
+        others = [output, *(param for param in params if param.ndim <= 1)]
+        groups = [
+            {"params": hidden, "momentum": momentum, "weight_decay": weight_decay},
+            {"params": others},
+        ]
+        super().__init__(groups, {"lr": lr})
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        for group, update in zip(self.param_groups, (_muon, _adam), strict=True):
+            for param in group["params"]:
+                if param.grad is not None:
+                    update(param, param.grad, self.state[param], group)
+        return loss
+
+
+def _muon(weight: Tensor, gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> None:
+    if not state:
+        state["velocity"] = torch.zeros_like(weight)
+    state["velocity"].mul_(group["momentum"]).add_(gradient)
+    matrix = gradient.add(state["velocity"], alpha=group["momentum"]).flatten(1)  # Nesterov's.
+    weight.mul_(1 - group["lr"] * group["weight_decay"])
+    rate = group["lr"] * 0.2 * max(matrix.shape) ** 0.5
+    weight.sub_(_orthogonalised(matrix).view(weight.shape), alpha=rate)
+
+
+def _adam(param: Tensor, gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> None:
+    if not state:
+        state.update(step=0, mean=torch.zeros_like(param), square=torch.zeros_like(param))
+    state["step"] += 1
+    first, second = _ADAM_BETAS
+    mean = state["mean"].lerp_(gradient, 1 - first) / (1 - first ** state["step"])
+    square = state["square"].lerp_(gradient.square(), 1 - second) / (1 - second ** state["step"])
+    param.addcdiv_(mean, square.sqrt() + 1e-8, value=-group["lr"])
+
+
+def _orthogonalised(matrix: Tensor) -> Tensor:
+    """The same singular vectors, with singular values near 1, by Newton-Schulz iteration."""
+    a, b, c = _QUINTIC
+    matrix = matrix / matrix.norm().clamp(min=1e-7)
+    for _ in range(_ITERATIONS):
+        gram = matrix @ matrix.T
+        matrix = torch.addmm(matrix, torch.addmm(gram, gram, gram, beta=b, alpha=c), matrix, beta=a)
+    return matrix
