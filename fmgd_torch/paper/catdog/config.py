@@ -52,7 +52,7 @@ class CatDogConfig:
     """Time the methods as the paper does: sFMGD and SMGD decode the photo files every epoch, and
     FMGD reads the pack, with packing on its clock. No batch or weight changes."""
     optimizer: Literal["sgd", "muon"] = "sgd"
-    """muon learns in fewer epochs. Give it a rate of about 0.005."""
+    """muon learns in fewer epochs. Give it a rate of about 0.006."""
     zoom: float = 0.0
     """Enlarge each training photo by up to this share of its size."""
     rotate: float = 0.0
