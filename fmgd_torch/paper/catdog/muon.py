@@ -29,7 +29,7 @@ class Muon(Optimizer):
         params = list(params)
         *hidden, output = (param for param in params if param.ndim > 1)
         others = [output, *(param for param in params if param.ndim <= 1)]
-        groups = [
+        groups: list[dict[str, Any]] = [
             {"params": hidden, "momentum": momentum, "weight_decay": weight_decay},
             {"params": others},
         ]

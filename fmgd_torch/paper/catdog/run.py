@@ -132,10 +132,12 @@ def _pack(
 
 
 def _augmentation(config: CatDogConfig) -> Callable[[Tensor], Tensor]:
+    shift, flip = config.shift, config.flip
     if config.zoom or config.rotate:
-        warp = {"zoom": config.zoom, "rotate": config.rotate}
-        return partial(flip_and_warp, shift=config.shift, flip=config.flip, **warp)
-    return partial(flip_and_shift, shift=config.shift, flip=config.flip)
+        return partial(
+            flip_and_warp, shift=shift, flip=flip, zoom=config.zoom, rotate=config.rotate
+        )
+    return partial(flip_and_shift, shift=shift, flip=flip)
 
 
 def _scheduler(config: CatDogConfig, steps_per_epoch: int, optimizer: Optimizer) -> LRScheduler:
