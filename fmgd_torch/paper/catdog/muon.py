@@ -10,10 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.optim.adam import adam
 
 _QUINTIC = 3.4445, -4.7750, 2.0315
 _ITERATIONS = 5
-_ADAM_BETAS = 0.9, 0.999
+_ADAM_DEFAULTS: dict[str, Any] = {
+    "beta1": 0.9,
+    "beta2": 0.999,
+    "eps": 1e-8,
+    "weight_decay": 0.0,
+    "amsgrad": False,
+    "maximize": False,
+}
 
 
 class Muon(Optimizer):
@@ -58,12 +66,13 @@ def _muon(weight: Tensor, gradient: Tensor, state: dict[str, Any], group: dict[s
 
 def _adam(param: Tensor, gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> None:
     if not state:
-        state.update(step=0, mean=torch.zeros_like(param), square=torch.zeros_like(param))
-    state["step"] += 1
-    first, second = _ADAM_BETAS
-    mean = state["mean"].lerp_(gradient, 1 - first) / (1 - first ** state["step"])
-    square = state["square"].lerp_(gradient.square(), 1 - second) / (1 - second ** state["step"])
-    param.addcdiv_(mean, square.sqrt() + 1e-8, value=-group["lr"])
+        state.update(
+            step=torch.tensor(0.0),
+            exp_avg=torch.zeros_like(param),
+            exp_avg_sq=torch.zeros_like(param),
+        )
+    moments = [state["exp_avg"]], [state["exp_avg_sq"]]
+    adam([param], [gradient], *moments, [], [state["step"]], lr=group["lr"], **_ADAM_DEFAULTS)
 
 
 def _orthogonalised(matrix: Tensor) -> Tensor:
