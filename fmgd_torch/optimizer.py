@@ -13,6 +13,7 @@ from torch.optim.sgd import sgd
 
 from fmgd_torch.checks import differences, real_number, whole_number
 from fmgd_torch.gradient_memory import new_gradient_memory, own_part, refuse_oversized_memory
+from fmgd_torch.parameters import set_values
 
 Group = dict[str, Any]
 
@@ -140,10 +141,10 @@ class FMGD(Optimizer):
         iterates = [p.detach().clone() for p in params]
         try:
             self._unwrapped._holds_average = True  # noqa: SLF001
-            _set_values(params, [self.state[p]["mean"] for p in params])
+            set_values(params, [self.state[p]["mean"] for p in params])
             yield
         finally:
-            _set_values(params, iterates)
+            set_values(params, iterates)
             self._unwrapped._holds_average = False  # noqa: SLF001
 
     @property
@@ -304,27 +305,6 @@ def _unscale_gradients(optimizer: Any, *_: Any) -> None:
         for gradient in _gradients(optimizer):
             gradient.mul_(inverse)
         optimizer.grad_scale = torch.ones_like(scale)
-
-
-def _set_values(params: list[Tensor], values: list[Tensor]) -> None:
-    """Overwrite the parameters, and drop the copies that torch would go on computing with."""
-    torch.clear_autocast_cache()
-    if any(hasattr(p, "to_local") for p in params):
-        _reshard()
-    for p, value in zip(params, values, strict=True):
-        # Through .data, so that a graph built beforehand can still be differentiated.
-        p.data.copy_(value)
-
-
-def _reshard() -> None:
-    """Free the whole parameters that FSDP2 keeps after a forward pass with no backward."""
-    # A parameter does not know its module, and this is the only list of the sharded ones.
-    from torch.distributed._composable_state import _module_state_mapping
-    from torch.distributed.fsdp import FSDPModule
-
-    for module in list(_module_state_mapping):
-        if isinstance(module, FSDPModule):
-            module.reshard()
 
 
 def _mean_dtype(param: Tensor) -> torch.dtype:
