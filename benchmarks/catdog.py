@@ -19,13 +19,13 @@ from torch.utils.data import DataLoader, Subset
 
 from benchmarks.racing import race
 from fmgd_torch import FMGD, FixedPartitionSampler, pack
+from fmgd_torch.datasets.photos.archive import PhotoArchive
+from fmgd_torch.datasets.photos.decoding import decode
+from fmgd_torch.datasets.photos.files import PhotoFiles
+from fmgd_torch.datasets.photos.layout import Labels
 from fmgd_torch.devices import choose_device, default_workers, fast_dtype
 from fmgd_torch.paper.catdog.augment import flip_and_shift
 from fmgd_torch.paper.catdog.network import SIDE, CatDogNet
-from fmgd_torch.sources.photos.archive import PhotoArchive
-from fmgd_torch.sources.photos.decoding import decode
-from fmgd_torch.sources.photos.files import PhotoFiles
-from fmgd_torch.sources.photos.layout import Labels
 from tests.real_data import real_data_folder
 
 BATCH_SIZE = 100

@@ -4,42 +4,54 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from fmgd_torch.batch.custom import register_batch_type as register_batch_type
     from fmgd_torch.batching import batches_by_length as batches_by_length
     from fmgd_torch.batching import stratified_batches as stratified_batches
     from fmgd_torch.comparing.compare import compare as compare
     from fmgd_torch.comparing.results import Comparison as Comparison
+    from fmgd_torch.errors import PackError as PackError
     from fmgd_torch.fixed_loader.loader import FixedLoader as FixedLoader
     from fmgd_torch.glm.fitting.fit import fit as fit
     from fmgd_torch.glm.fitting.result import GLMFit as GLMFit
     from fmgd_torch.optimizer import FMGD as FMGD
-    from fmgd_torch.packs.format.custom import register_batch_type as register_batch_type
-    from fmgd_torch.packs.format.errors import PackError as PackError
     from fmgd_torch.packs.reading.dataset import PackedShardDataset as PackedShardDataset
     from fmgd_torch.packs.writing.packing import pack as pack
     from fmgd_torch.sampler import FixedPartitionSampler as FixedPartitionSampler
     from fmgd_torch.schedulers import ExponentialDecay as ExponentialDecay
     from fmgd_torch.schedulers import PolynomialDecay as PolynomialDecay
     from fmgd_torch.schedulers import StagewiseDecay as StagewiseDecay
+    from fmgd_torch.warnings import CacheWarning as CacheWarning
+    from fmgd_torch.warnings import CoverageWarning as CoverageWarning
+    from fmgd_torch.warnings import DataWarning as DataWarning
+    from fmgd_torch.warnings import FMGDWarning as FMGDWarning
+    from fmgd_torch.warnings import ShardingWarning as ShardingWarning
+    from fmgd_torch.warnings import StaleWarning as StaleWarning
 
 __version__ = "0.2.0"
 
 # Names load on first use, so that `fmgd --help` does not wait for torch.
 _MODULES = {
+    "CacheWarning": "warnings",
     "Comparison": "comparing.results",
+    "CoverageWarning": "warnings",
+    "DataWarning": "warnings",
     "ExponentialDecay": "schedulers",
     "FMGD": "optimizer",
+    "FMGDWarning": "warnings",
     "FixedLoader": "fixed_loader.loader",
     "FixedPartitionSampler": "sampler",
     "GLMFit": "glm.fitting.result",
-    "PackError": "packs.format.errors",
+    "PackError": "errors",
     "PackedShardDataset": "packs.reading.dataset",
     "PolynomialDecay": "schedulers",
+    "ShardingWarning": "warnings",
     "StagewiseDecay": "schedulers",
+    "StaleWarning": "warnings",
     "batches_by_length": "batching",
     "compare": "comparing.compare",
     "fit": "glm.fitting.fit",
     "pack": "packs.writing.packing",
-    "register_batch_type": "packs.format.custom",
+    "register_batch_type": "batch.custom",
     "stratified_batches": "batching",
 }
 __all__ = list(_MODULES)

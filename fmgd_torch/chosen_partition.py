@@ -1,6 +1,5 @@
 """A partition that is a stored list of batches, and the choice between that and a drawn one."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +11,7 @@ from xxhash import xxh3_64
 
 from fmgd_torch.checks import one_of, whole_number
 from fmgd_torch.partition import ORDER, Indices, Mode, Partition, random_stream
+from fmgd_torch.warnings import CoverageWarning, warn
 
 Batches = Iterable[Sequence[int]]
 
@@ -158,7 +158,7 @@ def warn_if_unfair(partition: AnyPartition) -> None:
     """Warn the caller's caller of a partition that treats the same samples badly for ever."""
     drawn = isinstance(partition, Partition)
     if advice := _on_short_batch(partition) if drawn else _on_coverage(partition):
-        warnings.warn(advice, stacklevel=3)
+        warn(advice, CoverageWarning)
 
 
 def _as_list(batch: Any, number: int) -> Sequence[int]:

@@ -4,11 +4,12 @@ import json
 import os
 import secrets
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+from fmgd_torch.warnings import FMGDWarning, warn
 
 StrPath = str | os.PathLike[str]
 
@@ -57,7 +58,7 @@ def _replace(scratch: Path, path: Path) -> None:
             outdated.unlink(missing_ok=True)
     if target != path:
         message = f"{path} is open in another program, so its new contents are in {target.name}."
-        warnings.warn(message, stacklevel=4)
+        warn(message, FMGDWarning)
 
 
 def _stand_ins(path: Path) -> list[Path]:

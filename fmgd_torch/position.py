@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Protocol, TypeVar
 
 from fmgd_torch.checks import differences, whole_number
-from fmgd_torch.early_stops import EarlyStops
+from fmgd_torch.partial_epochs import PartialEpochs
 from fmgd_torch.partition import Mode
 
 Batch = TypeVar("Batch")
@@ -39,7 +39,7 @@ class Position:
         self._latest_epoch = -1  # Begun since the last jump; passes can overlap.
         self._jumps = 0  # A pass from before a jump no longer moves the position.
         self._overruled: int | None = None
-        self._early_stops = EarlyStops()
+        self._partial_epochs = PartialEpochs()
 
     @property
     def is_new(self) -> bool:
@@ -54,21 +54,21 @@ class Position:
         plan = self._plan
         if self._in_pass:  # The last pass was abandoned, or stopped on its last batch.
             if self.next_batch != plan.steps and plan.mode != "fixed" and plan.ranks()[1] > 1:
-                self._early_stops.tell_ranks(f"{plan.settings()} {self.epoch}")
+                self._partial_epochs.tell_ranks(f"{plan.settings()} {self.epoch}")
             self._move_on()
         epoch, first_step, jumps, steps = self.epoch, self.next_batch, self._jumps, plan.steps
         self.running_epoch = self._latest_epoch = epoch
         self.has_run = self._in_pass = True
-        self._early_stops.begin(plan.mode, steps)
+        self._partial_epochs.begin(plan.mode, steps)
         for step, batch in enumerate(batches_of(epoch, first_step), first_step + 1):
             if jumps == self._jumps:
                 self.epoch = self.running_epoch = epoch
-                self.next_batch = self._early_stops.reached = step
+                self.next_batch = self._partial_epochs.reached = step
                 self._in_pass = True
                 if step > first_step + 1:  # A peek does not use a restored position up.
                     self._restored = None
                 if step == steps:
-                    self._early_stops.finish()
+                    self._partial_epochs.finish()
             elif jumps == self._overruled:
                 raise RuntimeError(
                     f"set_epoch was called after the loader had begun to read epoch {epoch}, so "
@@ -76,7 +76,7 @@ class Position:
                 )
             yield batch
         if jumps == self._jumps:
-            self._early_stops.finish()
+            self._partial_epochs.finish()
             self._restored = None
             self._move_on()
 

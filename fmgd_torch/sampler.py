@@ -1,6 +1,5 @@
 """The partition as a batch sampler for DataLoader."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sized
 from typing import Any, Self
 
@@ -8,10 +7,11 @@ from torch.utils.data import Sampler
 
 from fmgd_torch.checks import whole_number
 from fmgd_torch.chosen_partition import Batches, make_partition, warn_if_unfair
-from fmgd_torch.frameworks import lightning_position, refuse_accelerate_sharding
+from fmgd_torch.integrations.frameworks import lightning_position, refuse_accelerate_sharding
 from fmgd_torch.partition import Indices, Mode
 from fmgd_torch.position import Position
-from fmgd_torch.ranks import Shares, Split
+from fmgd_torch.sharding import Sharding, Split
+from fmgd_torch.warnings import CoverageWarning, warn
 
 
 class IndexSampler(Sampler[list[int]]):
@@ -20,12 +20,12 @@ class IndexSampler(Sampler[list[int]]):
     # Keep `batch_size` and `drop_last` off this class: Lightning rebuilds a batch sampler that
     # has both, without its seed and mode.
 
-    def __init__(self, shares: Shares, position: Position) -> None:
-        self._shares, self._position = shares, position
+    def __init__(self, sharding: Sharding, position: Position) -> None:
+        self._sharding, self._position = sharding, position
         self._fixed_indices: Indices | None = None
 
     def __len__(self) -> int:
-        return len(self._shares)
+        return len(self._sharding)
 
     def __iter__(self) -> Iterator[list[int]]:
         refuse_accelerate_sharding(self)
@@ -68,16 +68,16 @@ class IndexSampler(Sampler[list[int]]):
         """
         if whole_number("step", step, minimum=0) >= len(self):
             raise ValueError(f"step={step} is past the end of an epoch of {len(self)} batches.")
-        return self._shares.loss_weight(self._position.running_epoch, int(step), equal_samples)
+        return self._sharding.loss_weight(self._position.running_epoch, int(step), equal_samples)
 
     def batch_order(self, epoch: int) -> list[int]:
         """Which fixed batch each step of `epoch` visits, for `FMGD.step(batch_index=)`."""
-        if not self._shares.partition.keeps_batches:
+        if not self._sharding.partition.keeps_batches:
             raise ValueError(
-                f"mode={self._shares.mode!r} draws new batches every epoch, so they have no "
+                f"mode={self._sharding.mode!r} draws new batches every epoch, so they have no "
                 "index. Use mode='fixed' or 'reordered'."
             )
-        return self._shares.batches(whole_number("epoch", epoch, minimum=0)).tolist()
+        return self._sharding.batches(whole_number("epoch", epoch, minimum=0)).tolist()
 
     @property
     def sampler(self) -> Self:
@@ -85,11 +85,11 @@ class IndexSampler(Sampler[list[int]]):
         return self
 
     def _batches(self, epoch: int, first_step: int) -> Iterator[list[int]]:
-        indices, spans = self._indices(epoch), self._shares.spans(epoch, first_step)
+        indices, spans = self._indices(epoch), self._sharding.spans(epoch, first_step)
         return (indices[start:stop].tolist() for start, stop in spans)
 
     def _indices(self, epoch: int) -> Indices:
-        partition = self._shares.partition
+        partition = self._sharding.partition
         if not partition.keeps_batches:
             return partition.indices(epoch)
         if self._fixed_indices is None:
@@ -142,9 +142,9 @@ class FixedPartitionSampler(IndexSampler):
     ) -> None:
         size = size_of(dataset)
         partition = make_partition(size, batch_size, num_batches, batches, mode, seed, drop_last)
-        shares = Shares(partition, split, rank, world_size)
+        sharding = Sharding(partition, split, rank, world_size)
         warn_if_unfair(partition)
-        super().__init__(shares, Position(shares))
+        super().__init__(sharding, Position(sharding))
         self._watched = dataset if isinstance(dataset, Sized) else None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -152,25 +152,25 @@ class FixedPartitionSampler(IndexSampler):
 
     def _batches(self, epoch: int, first_step: int) -> Iterator[list[int]]:
         if self._watched is not None and warn_if_resized(
-            self._watched, self._shares.partition.size
+            self._watched, self._sharding.partition.size
         ):
             self._watched = None
         return super()._batches(epoch, first_step)
 
 
-def shares_of(sampler: IndexSampler) -> Shares:
+def sharding_of(sampler: IndexSampler) -> Sharding:
     """For the library's own use."""
-    return sampler._shares  # noqa: SLF001
+    return sampler._sharding  # noqa: SLF001
 
 
 def warn_if_resized(dataset: Sized, size: int) -> bool:
     if len(dataset) == size:
         return False
-    warnings.warn(
+    warn(
         f"The dataset had {size} samples when its batches were fixed, and now has {len(dataset)}. "
         f"The batches still cover the first {size} places. Make a new sampler or loader whenever "
         "the dataset changes.",
-        stacklevel=2,
+        CoverageWarning,
     )
     return True
 

@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,13 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
         finally:
             random.setstate(python_state)
             np.random.set_state(numpy_state)
+
+
+def fork_rng(seed: int) -> AbstractContextManager[None]:
+    """Run users' code under a seed, and put the global generators back afterwards."""
+    if torch.cuda.is_initialized():
+        return seeded(seed, torch.device("cuda", torch.cuda.current_device()))
+    return seeded(seed, torch.device("cpu"))
 
 
 def generator_states(more: Iterable[Any] = ()) -> list[Any]:

@@ -43,7 +43,7 @@ def test_seeds_differ_and_the_global_generators_are_left_alone():
 
 
 @pytest.mark.filterwarnings("ignore:.*num_batches")  # The sampler's, about a tiny last batch.
-def test_every_batch_has_its_share_of_every_class_and_the_samplers_size():
+def test_every_batch_has_its_slice_of_every_class_and_the_samplers_size():
     generator = np.random.default_rng(0)
     for seed in range(200):
         size, classes = int(generator.integers(1, 300)), int(generator.integers(1, 40))

@@ -9,9 +9,9 @@ from torch.testing import assert_close
 
 from fmgd_torch import FixedPartitionSampler, PackedShardDataset, pack
 from fmgd_torch.paper.catdog.network import CatDogNet
+from tests.datasets.photos.pets import write_pets
 from tests.jobs import ddp, torchrun
 from tests.jobs.problem import BATCH_SIZE, SIZE, dataset, new_model, weights
-from tests.sources.photos.pets import write_pets
 
 
 def test_two_and_three_ranks_equal_one_and_resume_each_other(tmp_path):

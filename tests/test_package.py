@@ -10,7 +10,14 @@ from pathlib import Path
 import fmgd_torch
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["core", "packs", "fixed_loader", "comparing", "sources", "glm", "paper", "cli"]
+# A line imports only from itself and those above it. Other modules at the top come before all.
+LAYERS = [
+    "integrations",
+    "batch",
+    "partition chosen_partition batching sharding position partial_epochs sampler optimizer "
+    "schedulers",
+    *("loading", "packs", "fixed_loader", "frozen", "comparing", "datasets", "glm", "paper", "cli"),
+]
 
 
 def test_the_wheel_runs_outside_the_checkout(tmp_path):
@@ -40,7 +47,7 @@ def test_one_version():
 
 def layer(module):
     part = [*module.split("."), ""][1]
-    return LAYERS.index(part) if part in LAYERS else 0
+    return next((place for place, line in enumerate(LAYERS) if part in line.split()), -1)
 
 
 def test_imports_point_one_way():

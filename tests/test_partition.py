@@ -72,7 +72,7 @@ def test_seed_and_epoch_are_not_added():
     assert len(partitions) == len(draws)
 
 
-def test_replacement_misses_a_share_of_one_over_e():
+def test_replacement_misses_a_slice_of_one_over_e():
     seen = len(set(Partition(100_000, 100, mode="replacement").indices(1).tolist()))
     assert 1 - seen / 100_000 == pytest.approx(np.exp(-1), abs=0.005)
 

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import fmgd_torch
 from fmgd_torch.cli import COMMANDS
+from fmgd_torch.datasets.tables.options import TableOptions
 from fmgd_torch.glm import theory
 from fmgd_torch.packs.reading.loader import PackedLoader
 from fmgd_torch.paper.catdog.classifier import load_classifier
-from fmgd_torch.sources.tables.options import TableOptions
 
 ROOT = Path(__file__).parents[1]
 PUBLIC = {

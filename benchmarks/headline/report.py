@@ -40,7 +40,7 @@ def summarise(runs: Iterable[Record]) -> Iterator[Record]:
                 **_spread("seconds", [run["seconds"] for run in own.values()]),
                 **_spread("speedup", _ratios(stock, own)),
                 **_spread("over_expert", _ratios(own, expert)),
-                **_spread("share_of_limit", _ratios(limit, own)),
+                **_spread("slice_of_limit", _ratios(limit, own)),
                 **_spread("quality", qualities, statistics.fmean),
             }
 
@@ -75,6 +75,6 @@ def _cells(line: Record) -> dict[str, Any]:
         "Seconds": cell("seconds", "{:.1f}"),
         "Sooner than stock": with_range("speedup", "{:.2f}×"),
         "Time over the expert's": cell("over_expert", "{:.2f}"),
-        "Share of the limit": cell("share_of_limit", "{:.0%}"),
+        "Share of the limit": cell("slice_of_limit", "{:.0%}"),
         "Held out": f"{line['measure']} {with_range('quality', '{:.4f}')}".strip(),
     }

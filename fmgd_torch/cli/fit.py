@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 
 import tyro
 
-from fmgd_torch.sources.tables.options import TableOptions
+from fmgd_torch.datasets.tables.options import TableOptions
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from tyro.conf import Positional
 
-from fmgd_torch.sources.tables.options import TableOptions
+from fmgd_torch.datasets.tables.options import TableOptions
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,9 @@ class Command:
         print(describe(str(self.dest)))
 
     def _pack_photos(self) -> None:
+        from fmgd_torch.datasets.photos.packing import pack_photos
+        from fmgd_torch.datasets.photos.spool import describe_skipped
         from fmgd_torch.devices import default_workers
-        from fmgd_torch.sources.photos.packing import pack_photos
-        from fmgd_torch.sources.photos.spool import describe_skipped
 
         if self.table != TableOptions():
             raise ValueError(f"{self.source} is read as photos, so leave out the table options.")
@@ -65,7 +65,7 @@ class Command:
             print(describe_skipped(packed.metadata["skipped"], most=10), file=sys.stderr)
 
     def _pack_table(self) -> None:
-        from fmgd_torch.sources.tables.packing import pack_table
+        from fmgd_torch.datasets.tables.packing import pack_table
 
         pack_table(
             self.source,

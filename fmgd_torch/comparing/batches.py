@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 from xxhash import xxh3_64
 
-from fmgd_torch.nests import tensors_in
+from fmgd_torch.batch.tree import tensors_in
 
 
 def tensors_in_containers(batch: Any) -> list[Tensor]:
@@ -43,16 +43,6 @@ def count_targets(targets: Any) -> int:
     if isinstance(targets, list | tuple) and isinstance(targets[0], Tensor) and targets[0].ndim:
         return len(targets[0])
     return len(targets)
-
-
-def count_samples(batch: Any) -> int:
-    """The samples in a batch whose targets are not known, or 1 if nothing shows how many."""
-    if hasattr(batch, "num_graphs"):
-        return int(batch.num_graphs)
-    if isinstance(batch, Mapping) and "labels" in batch:
-        batch = batch["labels"]
-    lengths = [len(tensor) for tensor in tensors_in(batch) if tensor.ndim]
-    return lengths[-1 if isinstance(batch, list | tuple) else 0] if lengths else 1
 
 
 def spread_over(total: int, count: int) -> list[int]:

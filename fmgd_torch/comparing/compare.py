@@ -12,6 +12,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import Dataset, IterableDataset
 
+from fmgd_torch.batch.tree import tensors_in
 from fmgd_torch.checks import one_of, real_number, whole_number
 from fmgd_torch.comparing.dataset_sources import Arrangement, Loading, dataset_source
 from fmgd_torch.comparing.experiment import run_all
@@ -27,7 +28,6 @@ from fmgd_torch.comparing.results import Comparison
 from fmgd_torch.comparing.training import Recipe
 from fmgd_torch.devices import choose_device, fast_dtype
 from fmgd_torch.files import StrPath
-from fmgd_torch.nests import tensors_in
 from fmgd_torch.optimizer import FMGD
 from fmgd_torch.partition import derive_seed
 from fmgd_torch.seeding import seeded

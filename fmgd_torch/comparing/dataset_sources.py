@@ -11,13 +11,13 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 from xxhash import xxh3_64_hexdigest
 
+from fmgd_torch.batch.tree import tensors_in
 from fmgd_torch.chosen_partition import AnyPartition
 from fmgd_torch.comparing.batches import fingerprint, spread_over, tensors_in_containers
 from fmgd_torch.comparing.feeds import Feed, Saving, Source
 from fmgd_torch.comparing.methods import ALL_MODES, KEEP_BATCHES, label_of
 from fmgd_torch.comparing.processes import on_first_rank
 from fmgd_torch.comparing.random_streams import CPU
-from fmgd_torch.nests import tensors_in
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
 from fmgd_torch.partition import Partition
 from fmgd_torch.ranks import current_ranks

@@ -8,6 +8,7 @@ from typing import Any
 from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
+from fmgd_torch.batch.tree import copied
 from fmgd_torch.comparing.dataset_sources import Loading, held_out_dataset
 from fmgd_torch.comparing.feeds import Feed, HeldOut, Source, set_epoch
 from fmgd_torch.comparing.loader_checks import check_loader, refuse_unshared
@@ -21,7 +22,6 @@ from fmgd_torch.comparing.twins import (
     why_not_redrawable,
 )
 from fmgd_torch.fixed_loader.loader import FixedLoader
-from fmgd_torch.nests import copied
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.partition import derive_seed
 from fmgd_torch.ranks import current_ranks

@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from fmgd_torch.devices import to_device
+from fmgd_torch.batch.move import to_device
 
 LossFunction = Callable[[Any, Any], Tensor]
 Forward = Callable[[Any, Any], Any]

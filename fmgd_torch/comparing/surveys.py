@@ -9,14 +9,15 @@ from typing import Any
 import torch
 from torch.utils.data import BatchSampler, IterableDataset
 
-from fmgd_torch.comparing.batches import bytes_in, count_samples, digest, fingerprint, spread_over
+from fmgd_torch.batch.size import count_samples
+from fmgd_torch.batch.tree import copied, tensors_in
+from fmgd_torch.comparing.batches import bytes_in, digest, fingerprint, spread_over
 from fmgd_torch.comparing.feeds import set_epoch
 from fmgd_torch.comparing.random_streams import CPU, drawing_apart
 from fmgd_torch.comparing.twins import (
     twin,
 )
 from fmgd_torch.fixed_loader.loader import FixedLoader, unkept_batches
-from fmgd_torch.nests import copied, tensors_in
 from fmgd_torch.seeding import seeded
 
 

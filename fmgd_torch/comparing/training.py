@@ -13,10 +13,11 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from fmgd_torch.comparing.batches import count_samples, count_targets
+from fmgd_torch.batch.move import to_device
+from fmgd_torch.batch.size import count_samples
+from fmgd_torch.comparing.batches import count_targets
 from fmgd_torch.comparing.objective import Forward, LossFunction, Objective, placed
 from fmgd_torch.comparing.processes import share_buffers, sum_over_ranks
-from fmgd_torch.devices import to_device
 from fmgd_torch.optimizer import FMGD
 from fmgd_torch.ranks import current_ranks
 

@@ -17,7 +17,7 @@ from fmgd_torch.fixed_loader.other_ranks import refuse_the_same_batch
 from fmgd_torch.fixed_loader.preparing import Preparation
 from fmgd_torch.fixed_loader.sources import Listed, Source, is_listed
 from fmgd_torch.fixed_loader.stock import Stock, is_stock
-from fmgd_torch.frameworks import shares_out_loaders
+from fmgd_torch.integrations.frameworks import shares_out_loaders
 from fmgd_torch.partition import Indices, Mode
 from fmgd_torch.position import Position
 from fmgd_torch.ranks import current_ranks

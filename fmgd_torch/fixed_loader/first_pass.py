@@ -1,18 +1,18 @@
 """Reading a source once, over however many passes that takes."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain, islice
 from typing import Any
 
+from fmgd_torch.batch.allclose import COARSE_MODEL_ROUNDING, MODEL_ROUNDING, same_batch
+from fmgd_torch.batch.tree import copied
 from fmgd_torch.fixed_loader.preparing import Preparation
 from fmgd_torch.fixed_loader.sources import Source, batch_digest
-from fmgd_torch.nests import copied
-from fmgd_torch.packs.writing.collation import STACKING, Collation
-from fmgd_torch.packs.writing.fingerprints import weights_digest
+from fmgd_torch.loading.collation import STACKING, Collation
+from fmgd_torch.loading.fingerprint import weights_digest
 from fmgd_torch.packs.writing.freshness import Origin
-from fmgd_torch.packs.writing.likeness import COARSE_MODEL_ROUNDING, MODEL_ROUNDING, same_batch
+from fmgd_torch.warnings import StaleWarning, warn
 
 
 class FirstPass:
@@ -103,10 +103,10 @@ class FirstPass:
     def expect(self, digest: str | None) -> None:
         """Warn if a resumed run's source has started otherwise than the saved run's did."""
         if digest and self.first_digest and digest != self.first_digest:
-            warnings.warn(
+            warn(
                 "The source starts with another batch than in the run that was saved, so this run "
                 "does not go on exactly. Seed its shuffling, or keep the batches in a pack.",
-                stacklevel=2,
+                StaleWarning,
             )
 
     @property

@@ -8,14 +8,14 @@ from typing import Any
 
 import torch
 
-from fmgd_torch.devices import to_device
+from fmgd_torch.batch.move import to_device
+from fmgd_torch.batch.prefetch import prefetch_to_device
+from fmgd_torch.batch.tree import copied
 from fmgd_torch.fixed_loader.first_pass import FirstPass
 from fmgd_torch.fixed_loader.room import Room
-from fmgd_torch.nests import copied
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
 from fmgd_torch.packs.writing.draft import Draft, open_draft
 from fmgd_torch.packs.writing.freshness import Origin
-from fmgd_torch.transfer import deliver
 
 
 class Keeper(ABC):
@@ -72,7 +72,7 @@ class InMemory(Keeper):
 
     def replay(self, numbers: Iterable[int]) -> Iterator[Any]:
         copies = map(copied, map(self._batches.__getitem__, numbers))
-        return copies if self._device else deliver(copies, pin=self._pin)
+        return copies if self._device else prefetch_to_device(copies, pin=self._pin)
 
     def _add(self, batch: Any) -> Iterator[Any]:
         try:
@@ -150,4 +150,4 @@ class InPack(Keeper):
         self._kept = self._kept.publish(partition, self._first_pass.collation())
 
     def _delivered(self, batches: Iterable[Any]) -> Iterator[Any]:
-        return deliver(batches, self._device, self._pin)
+        return prefetch_to_device(batches, self._device, self._pin)

@@ -12,7 +12,7 @@ from fmgd_torch.fixed_loader.epochs import Epochs
 from fmgd_torch.fixed_loader.preparing import Preparation
 from fmgd_torch.fixed_loader.samplers import BatchSamplerView, SamplerView
 from fmgd_torch.fixed_loader.sources import require_batches
-from fmgd_torch.frameworks import lightning_position
+from fmgd_torch.integrations.frameworks import lightning_position
 from fmgd_torch.packs.writing.staging import check_destination, local_path
 
 

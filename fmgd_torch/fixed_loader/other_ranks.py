@@ -5,10 +5,10 @@ rank reads.
 """
 
 import time
-import warnings
 from collections import Counter
 
 from fmgd_torch.ranks import current_ranks, shared_store
+from fmgd_torch.warnings import ShardingWarning, warn
 
 # A rank that is later than this sees the earlier ones' notes, and gives the error itself.
 SECONDS_FOR_A_BATCH = 5
@@ -53,11 +53,11 @@ def hold_one_dataset(note: Note) -> bool:
     """Whether to share a shuffled dataset out. Each rank may instead have a part of its own."""
     same = note.all_agree(SECONDS_FOR_A_DATASET)
     if same is None:
-        warnings.warn(
+        warn(
             "Not every rank has made this FixedLoader yet. It takes them to hold the same dataset, "
             "and keeps only this rank's share. To keep all of it, give the DataLoader a "
             "FixedPartitionSampler with rank=0 and world_size=1.",
-            stacklevel=2,
+            ShardingWarning,
         )
     if store := shared_store():
         # A rank that decided without this one's note may have decided otherwise.

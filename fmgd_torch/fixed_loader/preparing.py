@@ -15,9 +15,10 @@ import torch
 from torch import nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
-from fmgd_torch.nests import copied
-from fmgd_torch.packs.writing.probes import frozen_randomness, is_random
+from fmgd_torch.batch.tree import copied
+from fmgd_torch.loading.probes import frozen_randomness, is_random
 from fmgd_torch.seeding import generator_states
+from fmgd_torch.warnings import StaleWarning, warn
 
 _GENERATORS = (random.Random, np.random.RandomState, np.random.Generator, torch.Generator)
 
@@ -62,10 +63,10 @@ class Preparation:
         self._seen_versions, self._next_look = versions, started + 100 * took * (took > 3e-4)
         if not same:
             self._weights = None
-            warnings.warn(
+            warn(
                 "The weights of the model in prepare have changed, but the kept batches still hold "
                 "its old results. Give prepare only frozen models, or make a new FixedLoader.",
-                stacklevel=2,
+                StaleWarning,
             )
 
     def _first_call(self, batch: Any) -> Any:
@@ -87,17 +88,17 @@ class Preparation:
         if not self._warn_if_training() and generator_states(generators) != before:
             self.is_random = is_random(lambda: self._prepare(copied(spare)), thorough=True)
             if self.is_random:
-                warnings.warn(frozen_randomness("prepare"), stacklevel=2)
+                warn(frozen_randomness("prepare"), StaleWarning)
         return prepared
 
     def _warn_if_training(self) -> bool:
         if (training := next((layer for layer in self._layers if layer.training), None)) is None:
             return False
         self._layers = []
-        warnings.warn(
+        warn(
             f"prepare runs a {type(training).__name__} in training mode, so keeping the batches "
             "freezes its dropout and batch statistics. Keep that model in .eval().",
-            stacklevel=2,
+            StaleWarning,
         )
         return True
 

@@ -23,8 +23,8 @@ class SamplerView:
 
     def __len__(self) -> int:
         source = self._epochs.source
-        if isinstance(source, Stock) and source.shares:
-            return sum(stop - start for start, stop in source.shares.spans(0, 0))
+        if isinstance(source, Stock) and source.sharding:
+            return sum(stop - start for start, stop in source.sharding.spans(0, 0))
         return len(self._original)
 
     def __iter__(self) -> Iterator[Any]:
@@ -76,8 +76,8 @@ class BatchSamplerView(SamplerView):
     def loss_weight(self, step: int, *, equal_samples: bool = False) -> float:
         """As `FixedPartitionSampler.loss_weight`."""
         source, batch = self._epochs.source, self._epochs.batch_at(step)
-        if isinstance(source, Stock) and source.shares:
-            return source.shares.loss_weight(0, batch, equal_samples)
+        if isinstance(source, Stock) and source.sharding:
+            return source.sharding.loss_weight(0, batch, equal_samples)
         if not hasattr(self._original, "loss_weight"):
             raise TypeError(
                 "loss_weight must know every rank's batches. Give the DataLoader shuffle=True or "

@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, default_collate
 
+from fmgd_torch.batch.digest import field_digests, json_digest
+from fmgd_torch.batch.tree import copied, tensors_in
 from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition, any_order
-from fmgd_torch.frameworks import shares_out_loaders
-from fmgd_torch.nests import copied, tensors_in
+from fmgd_torch.integrations.frameworks import shares_out_loaders
+from fmgd_torch.loading.collation import STACKING, Collation
+from fmgd_torch.loading.fingerprint import dataset_facts
+from fmgd_torch.loading.probes import warn_if_random
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
-from fmgd_torch.packs.writing.collation import STACKING, Collation
-from fmgd_torch.packs.writing.fingerprints import dataset_facts, field_digests, json_digest
-from fmgd_torch.packs.writing.probes import aside, warn_if_random
 from fmgd_torch.partition import Indices, Mode, derive_seed
 from fmgd_torch.ranks import current_ranks
 from fmgd_torch.sampler import IndexSampler
+from fmgd_torch.seeding import fork_rng
 
 
 class Source:
@@ -122,7 +124,7 @@ class Source:
     def seeding(self) -> AbstractContextManager[None]:
         """For users' samplers, which draw from the global generators."""
         # A framework expects its ranks to draw alike. Without one, they have drawn independently.
-        return aside(derive_seed(self.seed, 0 if shares_out_loaders() else self.ranks[0]))
+        return fork_rng(derive_seed(self.seed, 0 if shares_out_loaders() else self.ranks[0]))
 
 
 class Listed(Source):

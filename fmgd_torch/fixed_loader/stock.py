@@ -9,16 +9,17 @@ from typing import Any
 import torch
 from torch.utils.data import BatchSampler, DataLoader, RandomSampler
 
+from fmgd_torch.batch.digest import json_digest
 from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition, warn_if_unfair
 from fmgd_torch.fixed_loader.other_ranks import Note, hold_one_dataset
 from fmgd_torch.fixed_loader.sources import Source, batch_digest, reads_by_index
-from fmgd_torch.packs.writing.collation import Collation, probe_collation
-from fmgd_torch.packs.writing.fingerprints import json_digest
+from fmgd_torch.loading.collation import Collation, probe_collation
+from fmgd_torch.loading.probes import fetch
 from fmgd_torch.packs.writing.making import Maker
-from fmgd_torch.packs.writing.probes import aside, fetch
 from fmgd_torch.partition import Indices, Mode, Partition, derive_seed
-from fmgd_torch.ranks import Shares
-from fmgd_torch.sampler import IndexSampler, shares_of, warn_if_resized
+from fmgd_torch.sampler import IndexSampler, sharding_of, warn_if_resized
+from fmgd_torch.seeding import fork_rng
+from fmgd_torch.sharding import Sharding
 
 _KEPT_OPTIONS = (
     *("num_workers", "collate_fn", "pin_memory", "timeout"),
@@ -51,10 +52,10 @@ class Stock(Source):
             self._note = Note(f"dataset, {loader.batch_size}, {seed}", self._dataset_digest())
 
     @cached_property
-    def shares(self) -> Shares | None:
+    def sharding(self) -> Sharding | None:
         """Where the batches are those of a `FixedPartitionSampler`, its shares."""
         if isinstance(self.loader.batch_sampler, IndexSampler):
-            return shares_of(self.loader.batch_sampler)
+            return sharding_of(self.loader.batch_sampler)
         if not self._is_plain_shuffle:
             return None
         rank, world_size = self.ranks if self._note and hold_one_dataset(self._note) else (0, 1)
@@ -66,21 +67,21 @@ class Stock(Source):
             partition = Partition(self._size, num_batches=len(partition), seed=self.seed)
         if partition.smallest < world_size:  # Some rank must repeat a sample, with weight 0.
             partition = Partition(self._size, batching.batch_size, seed=self.seed)
-            return Shares(partition, "batches", rank, world_size)
+            return Sharding(partition, "batches", rank, world_size)
         warn_if_unfair(partition)
-        return Shares(partition, "samples", rank, world_size)
+        return Sharding(partition, "samples", rank, world_size)
 
     @property
     def count(self) -> int:
-        return len(self.shares) if self.shares else len(self._asked)
+        return len(self.sharding) if self.sharding else len(self._asked)
 
     @property
     def is_shared_out(self) -> bool:
-        return self.shares is not None or super().is_shared_out
+        return self.sharding is not None or super().is_shared_out
 
     def members(self, number: int) -> Any:
         """The indices of a batch or, where the loader does no batching, its key."""
-        if self.shares is None:
+        if self.sharding is None:
             return self._asked[number]
         indices, spans = self._layout
         return indices[slice(*spans[number])].tolist()
@@ -105,13 +106,13 @@ class Stock(Source):
         pass  # The workers were those of a loader of ours.
 
     def order(self, count: int, mode: Mode, epoch: int) -> Indices:
-        if self.shares and self.shares.split == "samples" and self.shares.mode == "fixed":
-            return replace(self.shares.partition, mode=mode, seed=self.seed).order(epoch)
+        if self.sharding and self.sharding.split == "samples" and self.sharding.mode == "fixed":
+            return replace(self.sharding.partition, mode=mode, seed=self.seed).order(epoch)
         return super().order(count, mode, epoch)
 
     def settings(self) -> dict[str, Any]:
-        if self.shares:
-            return {"partition": self.shares.settings()}
+        if self.sharding:
+            return {"partition": self.sharding.settings()}
         lists = {"batches": self._digest()} if self.ranks[1] == 1 else {}
         return {"size": self._size, "world_size": self.ranks[1], **lists}
 
@@ -164,14 +165,14 @@ class Stock(Source):
 
     @cached_property
     def _layout(self) -> tuple[Indices, list[tuple[int, int]]]:
-        assert self.shares
-        return self.shares.partition.indices(), list(self.shares.spans(0, 0))
+        assert self.sharding
+        return self.sharding.partition.indices(), list(self.sharding.spans(0, 0))
 
     @cached_property
     def _partition(self) -> AnyPartition | None:
         """This rank's batches, unless their keys are not indices."""
-        if self.shares and self.shares.ranks()[1] == 1:
-            whole = self.shares.partition
+        if self.sharding and self.sharding.ranks()[1] == 1:
+            whole = self.sharding.partition
             if whole.mode == "fixed" and not whole.drop_last:
                 return whole
         with suppress(TypeError, ValueError):
@@ -192,6 +193,6 @@ class Stock(Source):
         indices, digests = [0, self._size // 2, self._size - 1], set()
         with suppress(Exception):
             for _ in range(2):
-                with aside(0):
+                with fork_rng(0):
                     digests.add(batch_digest(self._made_of(indices if self._batches else 0)))
         return f"{self._size} {digests if len(digests) == 1 else ''}"

@@ -18,7 +18,7 @@ from fmgd_torch.glm import theory
 from fmgd_torch.paper.catdog.classifier import load_classifier
 from fmgd_torch.paper.catdog.config import CatDogConfig
 from fmgd_torch.paper.catdog.run import run_catdog
-from tests.sources.photos.pets import write_pets
+from tests.datasets.photos.pets import write_pets
 
 X = torch.randn(24, 4, generator=torch.Generator().manual_seed(0))
 Y = (X[:, 0] > 0).long() + (X[:, 1] > 0).long()

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fmgd_torch.datasets.tables.columns import Column
 from fmgd_torch.glm.fitting.rows import Array
-from fmgd_torch.sources.tables.columns import Column
 
 INTERCEPT = "intercept"
 

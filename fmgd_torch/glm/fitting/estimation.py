@@ -1,13 +1,13 @@
 """From rows to a result: FMGD, the Newton finish, and back to the data's units."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import torch
 
+from fmgd_torch.datasets.tables.columns import Column
 from fmgd_torch.glm.fitting.descent import descend
 from fmgd_torch.glm.fitting.design import INTERCEPT, check_columns, term_names
 from fmgd_torch.glm.fitting.finishing import finish
@@ -15,7 +15,7 @@ from fmgd_torch.glm.fitting.inputs import Data
 from fmgd_torch.glm.fitting.problem import Problem, pose
 from fmgd_torch.glm.fitting.result import GLMFit
 from fmgd_torch.glm.fitting.rows import Run
-from fmgd_torch.sources.tables.columns import Column
+from fmgd_torch.warnings import DataWarning, warn
 
 
 def estimate(data: Data, family: str, epochs: int, device: torch.device, progress: bool) -> GLMFit:
@@ -28,10 +28,10 @@ def estimate(data: Data, family: str, epochs: int, device: torch.device, progres
         descent = descend(problem, epochs, progress=progress)
         optimum = finish(problem, descent.theta, progress=progress)
     if not optimum.converged:
-        warnings.warn(
+        warn(
             f"The fit did not converge in {optimum.steps} Newton steps, so do not rely on it. "
             "Look for extreme values and for nearly collinear columns.",
-            stacklevel=3,
+            DataWarning,
         )
 
     # Undo the centring, and put the intercept first.

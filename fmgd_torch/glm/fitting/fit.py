@@ -7,11 +7,11 @@ from typing import Any, Literal
 import torch
 
 from fmgd_torch.checks import one_of, whole_number
+from fmgd_torch.datasets.tables.extra import require_tables_extra
+from fmgd_torch.datasets.tables.options import TableOptions
 from fmgd_torch.devices import choose_device
 from fmgd_torch.glm.families import FAMILIES
 from fmgd_torch.glm.fitting.result import GLMFit
-from fmgd_torch.sources.tables.extra import require_tables_extra
-from fmgd_torch.sources.tables.options import TableOptions
 
 
 def fit(

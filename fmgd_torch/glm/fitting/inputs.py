@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import torch
 
+from fmgd_torch.datasets.tables.cache import cached_pack
+from fmgd_torch.datasets.tables.columns import Column, choose_columns
+from fmgd_torch.datasets.tables.formats import frame_columns
+from fmgd_torch.datasets.tables.options import TableOptions
+from fmgd_torch.datasets.tables.reader import TableReader
 from fmgd_torch.glm.fitting.design import design_matrix, term_names
 from fmgd_torch.glm.fitting.problem import require_finite
 from fmgd_torch.glm.fitting.rows import Array, Rows, Run, batched, between, held
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, read_runs
-from fmgd_torch.sources.tables.cache import cached_pack
-from fmgd_torch.sources.tables.columns import Column, choose_columns
-from fmgd_torch.sources.tables.formats import frame_columns
-from fmgd_torch.sources.tables.options import TableOptions
-from fmgd_torch.sources.tables.reader import TableReader
 
 # A smaller file is read faster than a pack of it could be written.
 SMALL_FILE_BYTES = 2 * 2**20

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from fmgd_torch.datasets.tables.columns import Column
+from fmgd_torch.datasets.tables.options import TableOptions
+from fmgd_torch.datasets.tables.reader import TableReader
 from fmgd_torch.glm.fitting.inputs import as_matrix, is_frame
 from fmgd_torch.glm.fitting.rows import Array
-from fmgd_torch.sources.tables.columns import Column
-from fmgd_torch.sources.tables.options import TableOptions
-from fmgd_torch.sources.tables.reader import TableReader
 
 
 def linear_effects(

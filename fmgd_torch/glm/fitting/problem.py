@@ -1,18 +1,18 @@
 """Looking over the data before a fit: what makes one impossible, and where to start."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from scipy.special import gammaln
 
+from fmgd_torch.datasets.tables.columns import Column
 from fmgd_torch.glm.fitting.design import term_columns, term_names
 from fmgd_torch.glm.fitting.passes import FusedPasses, Passes, TorchPasses
 from fmgd_torch.glm.fitting.rows import Array, Rows
 from fmgd_torch.glm.newton import Derivatives, spectrum
-from fmgd_torch.sources.tables.columns import Column
+from fmgd_torch.warnings import DataWarning, warn
 
 # A standardised combination of columns with less variance than this is zero, up to rounding.
 _COLLINEAR = 1e-12
@@ -103,9 +103,9 @@ def _survey_response(rows: Rows, target: str, family: str) -> tuple[float, float
     if lowest == highest:
         raise ValueError(f"The response {target!r} is constant, so there is nothing to explain.")
     if not whole:
-        warnings.warn(
+        warn(
             f"The response {target!r} holds fractions. Poisson standard errors assume counts.",
-            stacklevel=2,
+            DataWarning,
         )
     return float(total / rows.size), float(log_factorials)
 

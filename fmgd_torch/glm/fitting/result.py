@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from fmgd_torch.datasets.tables.columns import Column
+from fmgd_torch.datasets.tables.extra import require_tables_extra
 from fmgd_torch.files import StrPath, write_json
 from fmgd_torch.glm.families import FAMILIES
 from fmgd_torch.glm.fitting.design import INTERCEPT
-from fmgd_torch.sources.tables.columns import Column
-from fmgd_torch.sources.tables.extra import require_tables_extra
 
 
 @dataclass(frozen=True, kw_only=True)

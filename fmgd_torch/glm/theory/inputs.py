@@ -7,7 +7,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from fmgd_torch.sampler import FixedPartitionSampler, shares_of
+from fmgd_torch.sampler import FixedPartitionSampler, sharding_of
 
 Array = Tensor | ArrayLike
 Batches = FixedPartitionSampler | Sequence[Array]
@@ -65,7 +65,7 @@ def distinct_epochs(batches: Batches, size: int, epochs: int) -> Iterator[list[T
         yield _checked_lists(batches, size)
         return
     # Iterating would move the sampler on, and would give only this rank's share.
-    partition = shares_of(batches).partition
+    partition = sharding_of(batches).partition
     if partition.size != size:
         raise ValueError(
             f"The sampler splits {partition.size} samples, but x has {size} rows. "

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from fmgd_torch.packs.format.fields import Node
+from fmgd_torch.batch.fields import Node
 
 
 def outline(structure: Node, shapes: Iterable[Sequence[int]]) -> str:

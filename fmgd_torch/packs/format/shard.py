@@ -12,10 +12,10 @@ from safetensors import SafetensorError
 from safetensors.torch import save_file
 from xxhash import xxh3_64_digest, xxh3_64_hexdigest
 
+from fmgd_torch.batch.fields import TEXT_DTYPES, Array, Node, encode_text
+from fmgd_torch.batch.structure import leaves
 from fmgd_torch.files import flush_to_disk
-from fmgd_torch.packs.format.fields import TEXT_DTYPES, Array, Node, encode_text
 from fmgd_torch.packs.format.manifest import FORMAT, MAX_HEADER_BYTES, ShardEntry
-from fmgd_torch.packs.format.structure import leaves
 
 BLOCK_BYTES = 16 * 2**10
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from fmgd_torch.packs.format.fields import Array
+from fmgd_torch.batch.fields import Array
 from fmgd_torch.packs.format.shard import BLOCK_BYTES
 from fmgd_torch.packs.reading.local import LocalFile
 from fmgd_torch.packs.reading.read_ahead import read_ahead
 from fmgd_torch.packs.reading.shard import Shard
 from fmgd_torch.packs.reading.shelf import Shelf
-from fmgd_torch.ranks import share_of
+from fmgd_torch.sharding import slice_of
 
 WINDOW_BYTES = 4 * 2**20
 _REMOTE_WINDOW_BYTES = 16 * 2**20
@@ -160,4 +160,4 @@ def _rows(shelf: Shelf, window: Window, share: tuple[int, int]) -> tuple[Array, 
     if share[1] == 1:
         return None
     batches, starts = np.asarray(window), shelf.partition.starts
-    return share_of(starts(batches + 1) - starts(batches), *share)
+    return slice_of(starts(batches + 1) - starts(batches), *share)

@@ -1,7 +1,6 @@
 """Local copies of a remote pack's shards, shared by the processes of a machine."""
 
 import re
-import warnings
 from contextlib import suppress
 from itertools import accumulate
 from pathlib import Path
@@ -9,14 +8,15 @@ from pathlib import Path
 from filelock import FileLock
 from xxhash import xxh3_64_hexdigest
 
+from fmgd_torch.errors import PackError
 from fmgd_torch.files import StrPath
-from fmgd_torch.packs.format.errors import PackError
 from fmgd_torch.packs.format.manifest import ShardEntry
 from fmgd_torch.packs.reading.local import LocalFile, close_last_file
 from fmgd_torch.packs.reading.read_ahead import read_each
 from fmgd_torch.packs.reading.remote import RemoteStore
 from fmgd_torch.packs.reading.shard import Shard
 from fmgd_torch.packs.reading.tensor import File
+from fmgd_torch.warnings import CacheWarning, warn
 
 _OUR_FILE = re.compile(r"([0-9-]+\.[0-9a-f]{16})\.(safetensors|partial|lock)")
 
@@ -55,11 +55,11 @@ class ShardCache:
             return LocalFile(self._path(shard), shard.bytes, str(self._path(shard)))
         if not self._warned:
             self._warned = True
-            warnings.warn(
+            warn(
                 f"The cache {self._folder.parent} cannot be written ({self.failure}), so the rest "
                 f"of {self._store.location} is streamed, in every epoch. Free some space there, "
                 "or give another folder.",
-                stacklevel=2,
+                CacheWarning,
             )
         return self._store.open(shard)
 

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from fmgd_torch.batch.fields import Array
+from fmgd_torch.batch.samples import Axis, require_axis, slice_batch
 from fmgd_torch.chosen_partition import ChosenPartition
-from fmgd_torch.packs.format.fields import Array
-from fmgd_torch.packs.format.samples import Axis, require_axis, slice_batch
 from fmgd_torch.packs.reading import batches
 from fmgd_torch.packs.reading.gathering import gather
 from fmgd_torch.packs.reading.shard import Shard
 from fmgd_torch.packs.reading.shelf import Shelf
 from fmgd_torch.partition import Indices
-from fmgd_torch.ranks import share_of
+from fmgd_torch.sharding import slice_of
 
 
 class Contents:
@@ -72,7 +72,7 @@ class Contents:
             return batches.read_batches(self.shelf, array, share)
         self.require_sample_axis()
         return (
-            self._cut(batch, number, *share_of(self.partition.length(number), *share))
+            self._cut(batch, number, *slice_of(self.partition.length(number), *share))
             for number, batch in zip(map(int, array), self.read_batches(array), strict=True)
         )
 

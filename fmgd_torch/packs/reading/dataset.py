@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch.utils.data import Dataset
 
+from fmgd_torch.batch.fields import Array
 from fmgd_torch.chosen_partition import ChosenPartition, warn_if_unfair
 from fmgd_torch.files import StrPath
-from fmgd_torch.frameworks import refuse_lightning_shuffling
-from fmgd_torch.packs.format.fields import Array
+from fmgd_torch.integrations.frameworks import refuse_lightning_shuffling
 from fmgd_torch.packs.reading.batches import consecutive_windows
 from fmgd_torch.packs.reading.contents import Contents
 from fmgd_torch.packs.reading.loader import PackedLoader, make_loader
@@ -20,7 +20,7 @@ from fmgd_torch.packs.reading.read_ahead import read_ahead
 from fmgd_torch.packs.reading.shard import Shard
 from fmgd_torch.packs.reading.shelf import Shelf
 from fmgd_torch.partition import Mode
-from fmgd_torch.ranks import Shares, Split
+from fmgd_torch.sharding import Sharding, Split
 
 
 class PackedShardDataset(Dataset[Any]):
@@ -109,8 +109,8 @@ class PackedShardDataset(Dataset[Any]):
         partition = partition_for(self._contents, mode, batch_size, num_batches, seed, drop_last)
         if not isinstance(partition, ChosenPartition):  # Those had their warning when packed.
             warn_if_unfair(partition)
-        shares = Shares(partition, split, rank, world_size)
-        return make_loader(self._contents, shares, device, loader_options)
+        sharding = Sharding(partition, split, rank, world_size)
+        return make_loader(self._contents, sharding, device, loader_options)
 
 
 class PackedSamples(Dataset[Any]):

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fmgd_torch.packs.format.fields import NUMPY_DTYPES, Array, Node, along_first_axis
-from fmgd_torch.packs.format.structure import assemble
+from fmgd_torch.batch.fields import NUMPY_DTYPES, Array, Node, along_first_axis
+from fmgd_torch.batch.structure import assemble
 from fmgd_torch.packs.reading.batches import WINDOW_BYTES
 from fmgd_torch.packs.reading.picking import Picked, pick
 from fmgd_torch.packs.reading.read_ahead import read_ahead

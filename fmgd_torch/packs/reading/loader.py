@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader, Dataset
 
+from fmgd_torch.batch.prefetch import prefetch_to_device
 from fmgd_torch.devices import choose_device
 from fmgd_torch.packs.reading.contents import Contents
 from fmgd_torch.packs.reading.steps import Steps, as_read
 from fmgd_torch.position import Position
-from fmgd_torch.ranks import Shares
 from fmgd_torch.sampler import IndexSampler
-from fmgd_torch.transfer import deliver
+from fmgd_torch.sharding import Sharding
 
 _WORKER_OPTIONS = (
     *("num_workers", "timeout", "worker_init_fn", "multiprocessing_context", "generator"),
@@ -51,21 +51,21 @@ class PackedLoader(DataLoader[Any]):
         self,
         dataset: _ByIndex,
         *,
-        shares: Shares,
+        sharding: Sharding,
         position: Position,
         device: torch.device | None = None,
         **options: Any,
     ) -> None:
         super().__init__(dataset, **options)
         # Lightning rebuilds a loader from the attributes that are named as its arguments.
-        self.shares, self.position, self.device = shares, position, device
+        self.sharding, self.position, self.device = sharding, position, device
         self._steps: tuple[tuple[Any, ...], Steps] | None = None
 
     def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
         if type(self.batch_sampler) is not IndexSampler:  # A framework wants to see each index.
-            if _cuts_batches(self.shares):
+            if _cuts_batches(self.sharding):
                 self.dataset.contents.require_known_order()
-            return deliver(super().__iter__(), self.device)
+            return prefetch_to_device(super().__iter__(), self.device)
         return self.position.run(self._batches)
 
     def set_epoch(self, epoch: int, start_batch: int = 0) -> None:
@@ -85,33 +85,38 @@ class PackedLoader(DataLoader[Any]):
         collate_fn = self.collate_fn if self.dataset.by_sample else None
         options = {name: getattr(self, name) for name in _WORKER_OPTIONS}
         if self._steps is None or self._steps[0] != (collate_fn, options):
-            steps = Steps(self.dataset.contents, self.shares, collate_fn, options)
+            steps = Steps(self.dataset.contents, self.sharding, collate_fn, options)
             self._steps = (collate_fn, options), steps
-        return deliver(self._steps[1].read(epoch, first_step), self.device, self.pin_memory)
+        return prefetch_to_device(
+            self._steps[1].read(epoch, first_step), self.device, self.pin_memory
+        )
 
 
 def make_loader(
-    contents: Contents, shares: Shares, device: str | torch.device | None, options: dict[str, Any]
+    contents: Contents,
+    sharding: Sharding,
+    device: str | torch.device | None,
+    options: dict[str, Any],
 ) -> PackedLoader:
     if taken := sorted({"shuffle", "sampler", "batch_sampler"} & set(options)):
         raise ValueError(f"A pack's loader orders its own batches. Use mode=, not {taken[0]}=.")
     collate_fn = options.pop("collate_fn", None)
-    if collate_fn is not None or _cuts_batches(shares):
+    if collate_fn is not None or _cuts_batches(sharding):
         contents.require_sample_axis()
     chosen = None if device is None else choose_device(device)
-    position = Position(shares, pack_seed=contents.partition.seed)
+    position = Position(sharding, pack_seed=contents.partition.seed)
     return PackedLoader(
         _ByIndex(contents, by_sample=collate_fn is not None),
-        shares=shares,
+        sharding=sharding,
         position=position,
         device=None if chosen and chosen.type == "cpu" and collate_fn is None else chosen,
-        batch_sampler=IndexSampler(shares, position),
+        batch_sampler=IndexSampler(sharding, position),
         collate_fn=collate_fn or as_read,
         **options,
     )
 
 
-def _cuts_batches(shares: Shares) -> bool:
+def _cuts_batches(sharding: Sharding) -> bool:
     """Whether a step is anything other than a whole stored batch."""
-    slices = shares.split == "samples" and shares.ranks()[1] > 1
-    return slices or not shares.partition.keeps_batches
+    slices = sharding.split == "samples" and sharding.ranks()[1] > 1
+    return slices or not sharding.partition.keeps_batches

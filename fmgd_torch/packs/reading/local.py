@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from fmgd_torch.batch.fields import Array
+from fmgd_torch.errors import PackError, damaged
 from fmgd_torch.files import StrPath
-from fmgd_torch.packs.format.errors import PackError, damaged
-from fmgd_torch.packs.format.fields import Array
 from fmgd_torch.packs.format.manifest import (
     MANIFEST_NAME,
     MAX_MANIFEST_BYTES,

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fmgd_torch.nests import copied
-from fmgd_torch.packs.format.fields import Array
-from fmgd_torch.packs.format.samples import Axis, rebatch, require_axis, slice_batch, unbatch
+from fmgd_torch.batch.fields import Array
+from fmgd_torch.batch.samples import Axis, rebatch, require_axis, slice_batch, unbatch
+from fmgd_torch.batch.tree import copied
 from fmgd_torch.packs.reading.batches import read_batches
 from fmgd_torch.packs.reading.shelf import Shelf
 

@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fmgd_torch.packs.format.errors import PackError
-from fmgd_torch.packs.format.fields import Array
+from fmgd_torch.batch.fields import Array
+from fmgd_torch.errors import PackError
 from fmgd_torch.packs.format.manifest import MANIFEST_NAME, Manifest, ShardEntry, decode_manifest
 from fmgd_torch.packs.reading.local import missing, no_pack
 

@@ -7,7 +7,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition
-from fmgd_torch.packs.format.errors import PackError
+from fmgd_torch.errors import PackError
 from fmgd_torch.packs.format.manifest import Manifest
 from fmgd_torch.packs.format.outline import outline
 from fmgd_torch.packs.reading.shelf import Shelf

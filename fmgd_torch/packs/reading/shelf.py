@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fmgd_torch.background import Background
+from fmgd_torch.batch.fields import Array
+from fmgd_torch.errors import PackError
 from fmgd_torch.files import StrPath
-from fmgd_torch.packs.format.errors import PackError
-from fmgd_torch.packs.format.fields import Array
 from fmgd_torch.packs.reading.cache import ShardCache
 from fmgd_torch.packs.reading.local import LocalFile, LocalStore
 from fmgd_torch.packs.reading.read_ahead import read_each

@@ -12,7 +12,7 @@ from fmgd_torch.packs.reading.contents import Contents
 from fmgd_torch.packs.reading.gathering import Gathered, gather_steps, samples_in_a_window
 from fmgd_torch.packs.reading.picking import Picked
 from fmgd_torch.partition import Indices
-from fmgd_torch.ranks import Shares
+from fmgd_torch.sharding import Sharding
 
 # What a worker is sent for a step: the positions to read, or samples that have been read.
 _Request = range | Indices | Gathered | Picked
@@ -24,11 +24,11 @@ class Steps:
     def __init__(
         self,
         contents: Contents,
-        shares: Shares,
+        sharding: Sharding,
         collate_fn: Callable[[list[Any]], Any] | None,
         worker_options: dict[str, Any],
     ) -> None:
-        self._contents, self._shares, self._collate_fn = contents, shares, collate_fn
+        self._contents, self._sharding, self._collate_fn = contents, sharding, collate_fn
         self._requests = _Requests()
         self._workers = None
         # Workers would ask a server for each batch apart. So this process reads a remote pack,
@@ -42,33 +42,33 @@ class Steps:
             )
 
     def read(self, epoch: int, first_step: int) -> Iterable[Any]:
-        contents, shares = self._contents, self._shares
+        contents, sharding = self._contents, self._sharding
         if self._workers is not None:
             self._requests.next_pass = self._for_workers(epoch, first_step)
             return self._workers
         if self._collate_fn:
             gathered = gather_steps(contents.shelf, self._windows(epoch, first_step), stack=False)
             return map(self._collate_fn, map(methodcaller("samples"), gathered))
-        if not shares.partition.keeps_batches:
+        if not sharding.partition.keeps_batches:
             return gather_steps(contents.shelf, self._windows(epoch, first_step), stack=True)
-        share = shares.ranks() if shares.split == "samples" else (0, 1)
-        return contents.read_batches(shares.batches(epoch)[first_step:], share)
+        share = sharding.ranks() if sharding.split == "samples" else (0, 1)
+        return contents.read_batches(sharding.batches(epoch)[first_step:], share)
 
     def _for_workers(self, epoch: int, first_step: int) -> Iterator[_Request]:
         shelf = self._contents.shelf
         if shelf.is_remote:
             yield from gather_steps(shelf, self._windows(epoch, first_step), stack=False)
-        elif self._shares.partition.keeps_batches:
-            yield from (range(*span) for span in self._shares.spans(epoch, first_step))
+        elif self._sharding.partition.keeps_batches:
+            yield from (range(*span) for span in self._sharding.spans(epoch, first_step))
         else:
             for positions, bounds in self._windows(epoch, first_step):
                 yield from np.split(positions, bounds[1:-1])
 
     def _windows(self, epoch: int, first_step: int) -> Iterator[tuple[Indices, list[int]]]:
         """The positions of some steps' samples, and the bounds between those steps."""
-        partition, shelf = self._shares.partition, self._contents.shelf
+        partition, shelf = self._sharding.partition, self._contents.shelf
         indices = None if partition.keeps_batches else partition.indices(epoch)
-        for spans in _groups(self._shares.spans(epoch, first_step), samples_in_a_window(shelf)):
+        for spans in _groups(self._sharding.spans(epoch, first_step), samples_in_a_window(shelf)):
             if indices is None:
                 positions = np.concatenate([np.arange(start, stop) for start, stop in spans])
             else:

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from fmgd_torch.packs.format.errors import damaged
-from fmgd_torch.packs.format.fields import Array
+from fmgd_torch.batch.fields import Array
+from fmgd_torch.errors import damaged
 from fmgd_torch.packs.format.shard import block_checksums
 from fmgd_torch.packs.reading.local import LocalFile
 from fmgd_torch.packs.reading.read_ahead import read_each

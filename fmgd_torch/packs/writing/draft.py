@@ -8,14 +8,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from fmgd_torch.batch.flattener import Flattener
 from fmgd_torch.chosen_partition import AnyPartition
+from fmgd_torch.errors import PackError
 from fmgd_torch.files import StrPath
-from fmgd_torch.packs.format.errors import PackError
-from fmgd_torch.packs.format.flattener import Flattener
+from fmgd_torch.loading.collation import STACKING, Collation
 from fmgd_torch.packs.format.manifest import MANIFEST_NAME, Manifest
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.packs.reading.shard import Shard
-from fmgd_torch.packs.writing.collation import STACKING, Collation
 from fmgd_torch.packs.writing.freshness import Origin, check_pack
 from fmgd_torch.packs.writing.shards import (
     Receipt,

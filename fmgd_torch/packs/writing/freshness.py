@@ -8,15 +8,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from fmgd_torch.batch.allclose import Snapshot
+from fmgd_torch.batch.digest import field_digests, json_digest
 from fmgd_torch.checks import differences
+from fmgd_torch.errors import PackError
 from fmgd_torch.files import StrPath
-from fmgd_torch.packs.format.errors import PackError
 from fmgd_torch.packs.format.manifest import MANIFEST_NAME
 from fmgd_torch.packs.reading.contents import Contents
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
-from fmgd_torch.packs.writing.fingerprints import field_digests, json_digest
-from fmgd_torch.packs.writing.likeness import Snapshot
-from fmgd_torch.packs.writing.probes import aside
+from fmgd_torch.seeding import fork_rng
 
 PROBED_BATCHES = 3
 # Reading a whole large pack at every start would cost as much as an epoch.
@@ -55,7 +55,7 @@ class Origin:
                 "Give a string or a number."
             ) from error
         if self.random and self.rebuild and not self._has_version:
-            with aside(0):
+            with fork_rng(0):
                 record[_SEEDED_DRAW] = json_digest(field_digests(self.rebuild(0)))
         return {**record, "rounding": self.rounding} if self.rounding else record
 
@@ -72,7 +72,7 @@ class Origin:
             return None if self._has_version else f"a stream cannot be checked {_GIVE_A_VERSION}"
         chance = random.SystemRandom()
         for number in chance.sample(kept, min(PROBED_BATCHES, len(kept))):
-            with aside(chance.getrandbits(32)):
+            with fork_rng(chance.getrandbits(32)):
                 if reason := self._why_unlike(number, read, self.rebuild, rounding):
                     return reason
         return None

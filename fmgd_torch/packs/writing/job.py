@@ -8,14 +8,15 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from fmgd_torch.batch.digest import json_digest
 from fmgd_torch.checks import differences
 from fmgd_torch.chosen_partition import AnyPartition, warn_if_unfair
-from fmgd_torch.packs.writing.collation import STACKING, probe_collation
+from fmgd_torch.loading.collation import STACKING, probe_collation
+from fmgd_torch.loading.fingerprint import dataset_facts
+from fmgd_torch.loading.probes import Collate, warn_if_random
 from fmgd_torch.packs.writing.draft import Draft, fresh_or_locked
-from fmgd_torch.packs.writing.fingerprints import dataset_facts, json_digest
 from fmgd_torch.packs.writing.freshness import Origin
 from fmgd_torch.packs.writing.making import Maker, SpooledStream
-from fmgd_torch.packs.writing.probes import Collate, warn_if_random
 from fmgd_torch.packs.writing.shards import ShardSeries
 from fmgd_torch.packs.writing.spool import spooling
 from fmgd_torch.packs.writing.staging import Stage

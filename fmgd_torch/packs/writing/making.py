@@ -13,9 +13,9 @@ import torch
 from torch.utils.data import DataLoader, IterableDataset, Subset, TensorDataset, default_collate
 from xxhash import xxh3_128
 
+from fmgd_torch.batch.kinds.classes import class_in_module
 from fmgd_torch.chosen_partition import AnyPartition
-from fmgd_torch.packs.format.kinds.classes import class_in_module
-from fmgd_torch.packs.writing.probes import Collate, fetch
+from fmgd_torch.loading.probes import Collate, fetch
 from fmgd_torch.packs.writing.spool import Spool
 from fmgd_torch.partition import Indices
 

@@ -11,11 +11,11 @@ from tqdm.auto import tqdm
 from fmgd_torch.checks import whole_number
 from fmgd_torch.chosen_partition import AnyPartition, Batches, make_partition, warn_if_unfair
 from fmgd_torch.files import StrPath
+from fmgd_torch.loading.probes import warn_if_random
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.packs.writing.draft import Draft
 from fmgd_torch.packs.writing.job import Job
 from fmgd_torch.packs.writing.making import is_stream
-from fmgd_torch.packs.writing.probes import warn_if_random
 from fmgd_torch.packs.writing.staging import Stage, local_path
 from fmgd_torch.packs.writing.team import assembled
 

@@ -13,11 +13,11 @@ from typing import Any
 
 from torch import Tensor
 
-from fmgd_torch.packs.format.errors import PackError
-from fmgd_torch.packs.format.flattener import Flattener
+from fmgd_torch.batch.flattener import Flattener
+from fmgd_torch.batch.structure import Array, Node, flatten
+from fmgd_torch.errors import PackError
 from fmgd_torch.packs.format.manifest import MAX_SHARD_BATCHES, ShardEntry
 from fmgd_torch.packs.format.shard import ShardWriter
-from fmgd_torch.packs.format.structure import Array, Node, flatten
 from fmgd_torch.packs.reading.local import LocalStore
 from fmgd_torch.packs.reading.shard import Shard
 from fmgd_torch.packs.writing.staging import Stage

@@ -12,8 +12,8 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from fmgd_torch.errors import PackError
 from fmgd_torch.files import StrPath, flush_to_disk
-from fmgd_torch.packs.format.errors import PackError
 from fmgd_torch.packs.format.manifest import FORMAT, INDEX_NAME, MANIFEST_NAME, SHARD_NAME, Manifest
 from fmgd_torch.packs.reading.local import LocalStore
 from fmgd_torch.packs.writing.locking import Lock, acquire

@@ -9,12 +9,12 @@ from pathlib import Path
 
 from fmgd_torch.comparing.dataset_sources import Arrangement
 from fmgd_torch.comparing.processes import on_first_rank
+from fmgd_torch.datasets.photos.archive import PhotoArchive
+from fmgd_torch.datasets.photos.files import PhotoFiles, training_photos
 from fmgd_torch.files import write_json
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.packs.writing.packing import pack
 from fmgd_torch.paper.catdog.network import SIDE
-from fmgd_torch.sources.photos.archive import PhotoArchive
-from fmgd_torch.sources.photos.files import PhotoFiles, training_photos
 
 
 @contextmanager

@@ -7,11 +7,11 @@ from pathlib import Path
 import torch
 
 from fmgd_torch.comparing.checkpoints import read_checkpoint
+from fmgd_torch.datasets.photos.decoding import decode
 from fmgd_torch.devices import choose_device
 from fmgd_torch.files import StrPath, latest
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.paper.catdog.network import SIDE, CatDogNet
-from fmgd_torch.sources.photos.decoding import decode
 
 
 def load_classifier(

@@ -3,7 +3,6 @@
 import json
 import sys
 import textwrap
-import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
@@ -20,6 +19,9 @@ from fmgd_torch.comparing.checkpoints import refuse_other_run
 from fmgd_torch.comparing.compare import compare
 from fmgd_torch.comparing.processes import on_first_rank, process_group
 from fmgd_torch.comparing.results import Comparison
+from fmgd_torch.datasets.photos.download import download_zip
+from fmgd_torch.datasets.photos.packing import pack_splits
+from fmgd_torch.datasets.photos.spool import describe_skipped
 from fmgd_torch.devices import default_workers
 from fmgd_torch.files import replacing, write_json
 from fmgd_torch.optimizer import FMGD
@@ -31,9 +33,7 @@ from fmgd_torch.paper.catdog.muon import Muon
 from fmgd_torch.paper.catdog.network import SIDE, CatDogNet
 from fmgd_torch.ranks import current_ranks
 from fmgd_torch.schedulers import StagewiseDecay
-from fmgd_torch.sources.photos.download import download_zip
-from fmgd_torch.sources.photos.packing import pack_splits
-from fmgd_torch.sources.photos.spool import describe_skipped
+from fmgd_torch.warnings import DataWarning, warn
 
 
 def run_catdog(
@@ -95,10 +95,10 @@ def _recipe(config: CatDogConfig, out: Path) -> dict[str, Any]:
         if "from_files" not in json.loads((out / "run.json").read_bytes())["settings"]["metadata"]:
             left_out.add("from_files")
     if config.from_files and "from_files" in left_out:
-        warnings.warn(
+        warn(
             f"{out} was begun by a release in which every method read the pack, and goes on so. "
             "For the paper's arrangement, choose another --out.",
-            stacklevel=2,
+            DataWarning,
         )
     return {name: value for name, value in asdict(config).items() if name not in left_out}
 

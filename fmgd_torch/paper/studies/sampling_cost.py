@@ -3,7 +3,6 @@
 import statistics
 import tempfile
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -22,6 +21,7 @@ from fmgd_torch.paper.studies.data import generate
 from fmgd_torch.paper.studies.report import REFERENCE_LINE, Report, Row
 from fmgd_torch.paper.studies.settings import StudySettings
 from fmgd_torch.partition import Partition, derive_seed
+from fmgd_torch.warnings import FMGDWarning, warn
 
 _LINES: dict[str, dict[str, Any]] = {
     "sfmgd_csv": {**method_line("sfmgd"), "label": "sFMGD, seeking in the CSV", "marker": "s"},
@@ -62,10 +62,10 @@ def report(settings: StudySettings, folder: Path, *, progress: bool) -> Report:
 def _usable_caches(scratch: Path) -> list[str]:
     if disk.can_drop_from_cache(scratch):
         return ["cold", "warm"]
-    warnings.warn(
+    warn(
         f"The page cache cannot be dropped for files in {scratch.parent}, so only warm times are "
         "measured. Cold times need Linux, and --out on a real disk.",
-        stacklevel=1,
+        FMGDWarning,
     )
     return ["warm"]
 

@@ -13,11 +13,11 @@ from safetensors.numpy import save
 from xxhash import xxh3_64_hexdigest
 
 from fmgd_torch import PackedShardDataset, PackError
+from fmgd_torch.batch.inline import INLINE, inline_fields
+from fmgd_torch.batch.structure import flatten
 from fmgd_torch.chosen_partition import ChosenPartition
-from fmgd_torch.packs.format.inline import INLINE, inline_fields
 from fmgd_torch.packs.format.manifest import Manifest
 from fmgd_torch.packs.format.shard import ShardWriter
-from fmgd_torch.packs.format.structure import flatten
 from fmgd_torch.packs.reading.reports import describe, verify
 from tests.packs.format.test_damage import edit_manifest, flip
 from tests.packs.format.typed import Colour, Doubled, Features, Pair, Span

@@ -15,9 +15,9 @@ from transformers import BatchEncoding, BatchFeature
 from transformers.modeling_outputs import BaseModelOutput
 
 from fmgd_torch import pack
-from fmgd_torch.packs.format.flattener import Flattener
+from fmgd_torch.batch.flattener import Flattener
+from fmgd_torch.batch.structure import flatten
 from fmgd_torch.packs.format.outline import outline
-from fmgd_torch.packs.format.structure import flatten
 from tests.packs.format.typed import assert_alike, through_a_pack
 
 with warnings.catch_warnings(action="ignore"):  # PyG uses the deprecated torch.jit.script.

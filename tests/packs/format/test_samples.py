@@ -10,8 +10,8 @@ from torch.nn.utils.rnn import pack_sequence, pad_sequence
 from torch.utils.data import default_collate
 
 from fmgd_torch import FixedPartitionSampler, pack
-from fmgd_torch.packs.format.flattener import Flattener
-from fmgd_torch.packs.format.samples import rebatch, slice_batch, unbatch
+from fmgd_torch.batch.flattener import Flattener
+from fmgd_torch.batch.samples import rebatch, slice_batch, unbatch
 from tests.packs.format.typed import (
     Colour,
     Features,
@@ -104,7 +104,7 @@ def test_cutting_equals_collating_the_same_samples(name, size):
 
 @pytest.mark.parametrize("name", CUTTABLE)
 @pytest.mark.parametrize("size", [2, 4])
-def test_a_pack_gives_the_samples_and_shares_of_the_original(tmp_path, name, size):
+def test_a_pack_gives_the_samples_and_sharding_of_the_original(tmp_path, name, size):
     collate, _, as_sample = CUTTABLE[name]
     dataset = [sample(i) for i in range(12)]
     packed = pack(dataset, tmp_path / "p", size, collate_fn=collate, progress=False)
@@ -177,7 +177,7 @@ def test_attributes_without_rows_leave_the_plain_type_to_cut(
         batch.tokens = attribute
         return batch
 
-    monkeypatch.setattr("fmgd_torch.packs.format.kinds.objects._warned", set())
+    monkeypatch.setattr("fmgd_torch.batch.kinds.objects._warned", set())
     packed = pack(range(12), tmp_path / "p", 4, collate_fn=collate, progress=False)
     assert_alike(list(packed), list(map(collate, FixedPartitionSampler(12, 4))))
     with pytest.warns(UserWarning, match="samples and slices come as a plain"):
@@ -189,7 +189,7 @@ def test_attributes_without_rows_leave_the_plain_type_to_cut(
 
 
 def test_no_sample_gets_the_attribute_of_another(tmp_path, monkeypatch):
-    monkeypatch.setattr("fmgd_torch.packs.format.kinds.objects._warned", set())
+    monkeypatch.setattr("fmgd_torch.batch.kinds.objects._warned", set())
     dataset = [Features(x=i) for i in range(8)]
     for i, row in enumerate(dataset):
         row.path = f"{i}.jpg"  # The default collate_fn keeps that of a batch's first sample.

@@ -15,9 +15,9 @@ from PIL import Image
 from torch.nn.utils.rnn import pack_sequence, pad_packed_sequence
 
 from fmgd_torch import PackError, register_batch_type
-from fmgd_torch.packs.format.flattener import Flattener
+from fmgd_torch.batch.flattener import Flattener
+from fmgd_torch.batch.structure import assemble_one, flatten
 from fmgd_torch.packs.format.outline import outline
-from fmgd_torch.packs.format.structure import assemble_one, flatten
 from tests.packs.format import typed
 from tests.packs.format.typed import Colour, Level, Pair, assert_alike, through_a_pack
 
@@ -185,7 +185,7 @@ def test_a_refusal_gives_the_place(make, message):
 
 def test_the_limits_can_be_reached(tmp_path, monkeypatch):
     assert_alike(list(through_a_pack(tmp_path, [nested(64), X, nested(64)]))[::2], [nested(64)] * 2)
-    monkeypatch.setattr("fmgd_torch.packs.format.structure.MAX_NODES", 10)
+    monkeypatch.setattr("fmgd_torch.batch.structure.MAX_NODES", 10)
     assert_alike(through_a_pack(tmp_path, [[X] * 9])[0], [X] * 9)
     with pytest.raises(ValueError, match=r"over 10 parts by batch\[9\]"):
         flatten([X] * 10)

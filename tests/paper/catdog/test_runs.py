@@ -11,13 +11,13 @@ import torch
 from PIL import Image
 
 from fmgd_torch import PackedShardDataset
+from fmgd_torch.datasets.photos.archive import PhotoArchive
+from fmgd_torch.datasets.photos.files import PhotoFiles, training_photos
+from fmgd_torch.datasets.photos.packing import pack_splits
 from fmgd_torch.paper.catdog.classifier import load_classifier
 from fmgd_torch.paper.catdog.config import CatDogConfig
 from fmgd_torch.paper.catdog.run import run_catdog
-from fmgd_torch.sources.photos.archive import PhotoArchive
-from fmgd_torch.sources.photos.files import PhotoFiles, training_photos
-from fmgd_torch.sources.photos.packing import pack_splits
-from tests.sources.photos.pets import write_pets
+from tests.datasets.photos.pets import write_pets
 
 SETTINGS = {
     "epochs": 2,

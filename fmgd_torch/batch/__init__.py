@@ -1,0 +1,1 @@
+"""Any batch: walking, flattening, copying, comparing, measuring and moving it."""

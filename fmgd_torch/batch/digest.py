@@ -1,0 +1,27 @@
+"""Digests of batches and of settings."""
+
+import json
+from typing import Any
+
+from xxhash import xxh3_128
+
+from fmgd_torch.batch.allclose import Snapshot
+
+
+def digest(batch: Any) -> str:
+    """128 bits of a batch's form and values."""
+    return json_digest(field_digests(batch))
+
+
+def field_digests(batch: Any) -> list[str]:
+    """Of a batch's form, and then of each of its fields, bit for bit."""
+    snapshot = Snapshot(batch)
+    digests = [xxh3_128(repr(snapshot.form).encode()).hexdigest()]
+    for values in snapshot.fields:
+        data = ascii(values.tolist()).encode() if values.dtype == object else values.tobytes()
+        digests.append(f"{xxh3_128(data).hexdigest()}{values.shape}")
+    return digests
+
+
+def json_digest(content: Any) -> str:
+    return xxh3_128(json.dumps(content, sort_keys=True).encode()).hexdigest()

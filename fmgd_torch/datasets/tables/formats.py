@@ -1,0 +1,223 @@
+"""CSV, Parquet and data frames behind one interface: named columns, in chunks of Arrow arrays."""
+
+import csv
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet
+
+from fmgd_torch.datasets.tables.layout import detect_layout
+from fmgd_torch.datasets.tables.opening import damaged, is_parquet, open_text
+from fmgd_torch.datasets.tables.options import TableOptions
+from fmgd_torch.datasets.tables.records import ALIGNED, Record, checked_lines, records
+from fmgd_torch.datasets.tables.spelling import Spelling, clean_label
+
+_CHUNK_CELLS = 1 << 19
+_MAX_TEXT_COLUMNS = 50_000
+
+
+class Format(Protocol):
+    title: str
+    names: list[str]
+    spelling: Spelling
+
+    def chunks(self, columns: list[int]) -> Iterator[list[Any]]:
+        """The chosen columns, some thousands of rows at a time."""
+
+    def place(self, row: int) -> str:
+        """Where a user finds this row of data, counted from 0."""
+
+
+def open_table(source: Any, options: TableOptions) -> Format:
+    """`source` is a `Path`, a data frame or a dict of columns."""
+    if not isinstance(source, Path):
+        return Frame(source, options)
+    return Parquet(source, options) if is_parquet(source) else Delimited(source, options)
+
+
+class Delimited:
+    """Arrow parses regular rows. `csv`, which is slower but knows the lines, parses the rest."""
+
+    def __init__(self, path: Path, options: TableOptions) -> None:
+        self._path = path
+        self._layout = detect_layout(path, options)
+        self._quotes_checked = False
+        self.title = str(path)
+        self.names = self._layout.names
+        self.spelling = self._layout.spelling
+
+    def chunks(self, columns: list[int]) -> Iterator[list[Any]]:
+        if len(columns) > _MAX_TEXT_COLUMNS:
+            raise ValueError(
+                f"{self._path} has {len(columns):,} columns, and the limit is "
+                f"{_MAX_TEXT_COLUMNS:,}. Choose some with --columns or, if each column is a "
+                "sample, transpose the table."
+            )
+        done = 0
+        for batch in self._regular_batches():
+            if batch is None:
+                break
+            done += len(batch)
+            yield [batch.column(j) for j in columns]
+        else:
+            return
+        try:
+            rows = map(self._checked_cells, islice(self._records(), done, None))
+            while chunk := list(islice(rows, _CHUNK_CELLS // 8 // len(self.names) + 100)):
+                yield [pa.array([cells[j] for cells in chunk], pa.string()) for j in columns]
+        except csv.Error as error:
+            raise ValueError(
+                f'{self._path}: a quote is left open ({error}). Close it, or write it as "".'
+            ) from error
+
+    def place(self, row: int) -> str:
+        try:
+            return f"line {next(islice(self._records(), row, None)).line}"
+        except csv.Error:  # A cell above is longer than `csv` allows.
+            return f"row {row + 1}"
+
+    def _regular_batches(self) -> Iterator[Any]:
+        """Arrow's reading of each block of lines, or None where `csv` must take over."""
+        layout, width = self._layout, len(self.names)
+        with open_text(self._path, layout.encoding) as text:
+            for _ in range(layout.lines_above):
+                text.readline()
+            while block := text.read(max(1 << 20, 4096 * width)) + text.readline():
+                yield _parse_regular(block, layout.separator, width)
+
+    def _records(self, *, strict: bool = False) -> Iterator[Record]:
+        layout = self._layout
+        with open_text(self._path, layout.encoding) as text:
+            lines = checked_lines(text, self._path, layout.encoding)
+            below = islice(lines, layout.lines_above, None)
+            yield from records(below, layout.separator, layout.lines_above, strict=strict)
+
+    def _checked_cells(self, row: Record) -> list[str]:
+        # A quote left open swallows the rows below it, and only a strict reading objects.
+        if not self._quotes_checked and "\n" in "".join(row.cells):
+            for _ in self._records(strict=True):
+                pass
+            self._quotes_checked = True
+        if len(row.cells) == len(self.names):
+            return row.cells
+        raise ValueError(
+            f"{self._path}, line {row.line}: {len(self.names)} fields were expected, but there "
+            f"are {len(row.cells)}, from {row.cells[0][:40]!r} on. Mend or delete that line, and "
+            f"quote values that hold {self._layout.separator[0]!r}."
+        )
+
+
+class Parquet:
+    def __init__(self, path: Path, options: TableOptions) -> None:
+        self._path = path
+        try:
+            self._fields = pyarrow.parquet.read_schema(str(path)).names
+        except (pa.ArrowException, OSError) as error:
+            raise damaged(path, error) from error
+        self.title = str(path)
+        self.names = _field_names(self._fields)
+        self.spelling = Spelling(options.decimal, options.missing)
+
+    def chunks(self, columns: list[int]) -> Iterator[list[Any]]:
+        fields = [self._fields[j] for j in columns]
+        rows = _CHUNK_CELLS // len(fields) + 1
+        try:
+            # A small buffer, so that a huge row group is not read whole.
+            with pyarrow.parquet.ParquetFile(
+                str(self._path), buffer_size=1 << 16, pre_buffer=False
+            ) as file:
+                for batch in file.iter_batches(rows, columns=fields, use_threads=False):
+                    yield [batch.column(field) for field in fields]
+        except (pa.ArrowException, OSError) as error:
+            raise damaged(self._path, error) from error
+
+    def place(self, row: int) -> str:
+        return f"row {row + 1}"
+
+
+class Frame:
+    """A pandas or Polars data frame, an Arrow table, or a dict of columns."""
+
+    title = "The table"
+
+    def __init__(self, frame: Any, options: TableOptions) -> None:
+        self._columns = frame_columns(frame)
+        self.names = _field_names(list(self._columns))
+        self.spelling = Spelling(options.decimal, options.missing)
+
+    def chunks(self, columns: list[int]) -> Iterator[list[Any]]:
+        keys = list(self._columns)
+        arrays = {keys[j]: self._as_arrow(keys[j]) for j in columns}
+        if len(lengths := {len(cells) for cells in arrays.values()}) > 1:
+            raise ValueError(f"The columns must have one length, not {sorted(lengths)}.")
+        for batch in pa.table(arrays).to_batches(_CHUNK_CELLS // len(columns) + 1):
+            yield batch.columns
+
+    def place(self, row: int) -> str:
+        return f"row {row} (from 0)"
+
+    def _as_arrow(self, key: str) -> Any:
+        cells = self._columns[key]
+        try:
+            if isinstance(cells, list | np.ndarray):  # pandas marks a missing label with NaN.
+                return pa.array(cells, from_pandas=True)
+            return pa.table({key: cells}).column(0)
+        except (pa.ArrowException, TypeError, ValueError) as error:
+            raise ValueError(
+                f"The column {key!r} cannot be read ({error}). Give it one type, or exclude it."
+            ) from error
+
+
+def frame_columns(frame: Any) -> dict[str, Any]:
+    keys = list(getattr(frame, "column_names", getattr(frame, "columns", frame)))
+    if len(set(map(str, keys))) < len(keys):
+        twice = max(map(str, keys), key=list(map(str, keys)).count)
+        raise ValueError(f"Several columns are named {twice!r}. Rename them.")
+    return {str(key): frame[key] for key in keys}
+
+
+def _field_names(fields: list[str]) -> list[str]:
+    """pandas stores an index without a name as a column."""
+    return ["" if field.startswith("__index_level_") else clean_label(field) for field in fields]
+
+
+def _parse_regular(block: str, separator: str, width: int) -> Any:
+    """A batch of text columns, or None unless each line of the block is one whole row."""
+    if separator == ALIGNED:
+        return None
+    keys = [str(j) for j in range(width)]
+    # Arrow gets a copy of its own, and no Python file, codec or row handler: its threads would
+    # need the GIL to let go of those, and one that asks as Python exits aborts the process.
+    copy = pa.BufferOutputStream()
+    try:
+        size = copy.write(block.encode())
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(copy.getvalue()),
+            pyarrow.csv.ReadOptions(column_names=keys, block_size=size + 1, use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True),
+            # As text, because a type guessed from the first rows can be wrong for the last.
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string())),
+        )
+    except (pa.ArrowInvalid, UnicodeError):
+        return None
+    batch = pa.record_batch([cells.combine_chunks() for cells in table.columns], names=keys)
+    return None if any(map(_has_line_break, batch.columns)) else _without_blank_rows(batch)
+
+
+def _has_line_break(cells: Any) -> bool:
+    return b"\n" in bytes(cells.buffers()[2] or b"")
+
+
+def _without_blank_rows(batch: Any) -> Any:
+    blank = pa.scalar(True)
+    for cells in batch.columns:
+        blank = pc.and_(blank, pc.equal(pc.utf8_trim_whitespace(cells), ""))
+        if not pc.any(blank).as_py():
+            return batch
+    return batch.filter(pc.invert(blank))

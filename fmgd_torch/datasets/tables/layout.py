@@ -1,0 +1,100 @@
+"""Finding the table in a text file: its separator, its header and its first row."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from fmgd_torch.datasets.tables.header import column_names, find_header
+from fmgd_torch.datasets.tables.opening import detect_encoding, open_text
+from fmgd_torch.datasets.tables.options import TableOptions
+from fmgd_torch.datasets.tables.records import ALIGNED, Record, checked_lines, records
+from fmgd_torch.datasets.tables.spelling import Spelling, detect_spelling
+from fmgd_torch.warnings import DataWarning, warn
+
+_HEAD_LINES, _HEAD_CHARACTERS = 300, 1 << 21
+# The comma comes last and so loses a tie: beside another separator it is a decimal mark.
+_SEPARATORS = "\t;|,"
+
+
+@dataclass(frozen=True)
+class Layout:
+    encoding: str
+    separator: str
+    names: list[str]
+    """Empty where the header leaves a column unnamed."""
+    lines_above: int
+    """The lines before the first row of data, the header among them."""
+    spelling: Spelling
+
+
+def detect_layout(path: Path, options: TableOptions) -> Layout:
+    encoding = detect_encoding(path, options.encoding)
+    skipped = options.skip_rows or 0
+    with open_text(path, encoding) as text:
+        head = _head(islice(checked_lines(text, path, encoding), skipped, None))
+    separator = _kind_of_spaces(head) if options.separator == " " else options.separator
+    if head and (hint := re.fullmatch(r'"?sep=(.)"?\n', head[0])):  # Excel's convention.
+        separator, head, skipped = separator or hint[1], head[1:], skipped + 1
+    try:
+        separator = separator or _detect_separator(head)
+        rows = list(records(head, separator, skipped))
+    except csv.Error as error:
+        raise ValueError(f"{path} is not a CSV file, or a quote is left open: {error}.") from error
+    if not rows:
+        raise ValueError(f"{path} is empty. It should hold a table, one row a line.")
+
+    width = _usual_width(rows)[0]
+    header, first_line = find_header(path, rows, width, options)
+    if (top := header.line if header else first_line) > rows[0].line:
+        warn(f"{path}: the text above line {top} is skipped as a title.", DataWarning)
+    data = [row.cells for row in rows if row.line >= first_line]
+    names = column_names(path, header, data, width)
+    regular = [cells for cells in data if len(cells) == width]
+    spelling = detect_spelling(regular, separator, options.decimal, options.missing)
+    return Layout(encoding, separator, names, first_line - 1, spelling)
+
+
+def _head(lines: Iterable[str]) -> list[str]:
+    """The lines from which the layout is judged: fewer if they are very long."""
+    head, size = [], 0
+    for line in islice(lines, _HEAD_LINES):
+        head.append(line)
+        size += len(line)
+        if size > _HEAD_CHARACTERS and len(head) >= 5:
+            break
+    return head
+
+
+def _detect_separator(head: list[str]) -> str:
+    counts = {separator: _regular_rows(head, separator) for separator in _SEPARATORS}
+    best, spaces = max(counts, key=counts.__getitem__), _kind_of_spaces(head)
+    lines = [line for line in head if line.strip()]
+    # In "1, 2" the comma separates, and in "1,5  2,5" the spaces do.
+    padded = best != "\t" and 2 * sum(f"{best} " in line for line in lines) > len(lines)
+    if not padded and _regular_rows(head, spaces) > max(counts[best], 0.9 * len(lines)):
+        return spaces
+    return best if counts[best] else ","
+
+
+def _kind_of_spaces(head: list[str]) -> str:
+    """Two spaces in a row either align the columns or stand around an empty cell."""
+    has_runs = any(re.search(r"^ |  |\t| $", line) for line in head if line.strip())
+    return ALIGNED if has_runs and _regular_rows(head, ALIGNED) >= _regular_rows(head, " ") else " "
+
+
+def _regular_rows(head: list[str], separator: str) -> int:
+    try:
+        width, count = _usual_width(list(records(head, separator, 0)))
+    except csv.Error:  # With the wrong separator, a long line is one cell, and too long for `csv`.
+        return 0
+    return count if width > 1 else 0
+
+
+def _usual_width(rows: list[Record]) -> tuple[int, int]:
+    """The commonest number of cells, the larger in a tie, and how many rows have it."""
+    counts = Counter(len(row.cells) for row in rows)
+    return max(counts.items(), key=lambda item: item[::-1], default=(0, 0))

@@ -1,0 +1,1 @@
+"""All that knows of a training framework. None of them is imported here."""

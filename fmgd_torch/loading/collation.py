@@ -1,0 +1,101 @@
+"""Learning where a `collate_fn` puts the samples, and whether it keeps their order."""
+
+import time
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from torch.utils.data import default_collate
+
+from fmgd_torch.batch.digest import field_digests
+from fmgd_torch.batch.flattener import Flattener
+from fmgd_torch.batch.samples import Axis, unbatch
+from fmgd_torch.loading.probes import QUICK_SECONDS, Collate, fetch, spread
+from fmgd_torch.seeding import fork_rng
+
+_FEW, _MANY = 12, 128
+
+
+@dataclass(frozen=True)
+class Collation:
+    """
+    Attributes:
+        findings: A `Flattener`'s, from batches of other sizes than the real ones. A field that is
+            not a row for each sample can match one size by chance.
+        in_order: Whether the samples stay in the order in which they were given.
+    """
+
+    findings: dict[str, Any] | None = None
+    in_order: bool = True
+
+
+STACKING = Collation()
+
+
+def probe_collation(dataset: Any, collate_fn: Collate | None, batch_size: int) -> Collation:
+    """Collate a few samples in several ways. `batch_size` is tried if so few are refused."""
+    collate_fn = collate_fn or default_collate
+    probe, started = _Probe(dataset, collate_fn), time.perf_counter()
+    with suppress(Exception):  # It may insist on full batches, whose shapes must then decide.
+        probe.collate(spread(len(dataset), 1) * (3 if batch_size == 2 else 2))
+    if collate_fn is default_collate:
+        return Collation(probe.flattener.findings())
+    in_order = probe.keeps_order(_FEW)
+    if in_order is None:
+        in_order = probe.keeps_order(batch_size)
+    elif in_order and len(dataset) > _FEW and time.perf_counter() - started < QUICK_SECONDS:
+        in_order = probe.keeps_order(_MANY)  # A sort shows only if the keys differ.
+    return Collation(probe.flattener.findings(), in_order is not False)
+
+
+class _Probe:
+    def __init__(self, dataset: Any, collate_fn: Collate) -> None:
+        self._dataset, self._collate_fn = dataset, collate_fn
+        self._calls = 0
+        self.flattener = Flattener()
+
+    def collate(self, indices: list[int], order: Sequence[int] | None = None) -> Any:
+        # The samples are read anew, as `collate_fn` may change them, but alike, if they are random.
+        with fork_rng(0):
+            samples = fetch(self._dataset, indices)
+        self._calls += 1
+        with fork_rng(self._calls):
+            batch = self._collate_fn([samples[place] for place in order or range(len(indices))])
+        self.flattener.probe(batch, len(indices))
+        return batch
+
+    def keeps_order(self, count: int) -> bool | None:
+        """False if a field's rows do not follow the samples round; None if the trial fails."""
+        indices = spread(len(self._dataset), count)
+        # Neither reversing nor rolling a batch commutes with this.
+        order = [0, *range(2, len(indices)), 1] if len(indices) > 2 else [1, 0][-len(indices) :]
+        try:
+            batch = self.collate(indices)
+            if (axis := self.flattener.axis) is None:
+                return True
+            given = _columns(batch, axis)
+            moved = _columns(self.collate(indices, order), axis)
+            astray = [
+                field
+                for field, (before, after) in enumerate(zip(given, moved, strict=True))
+                if Counter(before) == Counter(after) and after != [before[i] for i in order]
+            ]
+            if not astray:
+                return True
+            # A field that differs among copies of one sample, such as 0, 1, 2, is not of samples.
+            copies = _columns(self.collate(indices[:1] * len(indices)), axis)
+        except Exception:
+            return None
+        return len(copies) == len(given) and all(len(set(copies[field])) > 1 for field in astray)
+
+
+def _columns(batch: Any, axis: Axis) -> list[list[Any]]:
+    """For each field, a digest of each sample's part of it."""
+    rows = [tuple(field_digests(sample)) for sample in unbatch(batch, axis, warn=False)]
+    return [list(column) for column in zip(*rows, strict=True)] if _even(rows) else [rows]
+
+
+def _even(rows: list[tuple[str, ...]]) -> bool:
+    return len(set(map(len, rows))) == 1

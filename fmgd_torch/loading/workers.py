@@ -1,0 +1,100 @@
+"""Running work on a dataset where a DataLoader would run it: in its workers, if it has any."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from torch.utils.data import DataLoader, Dataset, get_worker_info
+
+_OPTIONS = (
+    *("num_workers", "timeout", "worker_init_fn", "multiprocessing_context"),
+    *("prefetch_factor", "persistent_workers"),
+)
+
+
+def worker_options(loader: DataLoader[Any]) -> dict[str, Any]:
+    """Without `in_order`: a batch is known by its place."""
+    return {name: getattr(loader, name) for name in _OPTIONS}
+
+
+class WorkerPool:
+    """Calls `work(request)` for each request, and gives the results in order.
+
+    Args:
+        dataset: What `worker_init_fn` and the work see as `get_worker_info().dataset`.
+        work: Spawned workers get it in one pickle with `dataset`, so it may refer to that.
+        options: A DataLoader's `worker_options`. Without workers, all runs in this process.
+    """
+
+    def __init__(
+        self, dataset: Any, work: Callable[[Any], Any], options: Mapping[str, Any]
+    ) -> None:
+        self._dataset, self._work, self._options = dataset, work, dict(options)
+        self._idle: DataLoader[Any] | None = None  # Holds the persistent workers between passes.
+
+    def map(self, requests: Iterable[Any], seed: int = 0) -> Iterator[Any]:
+        """`seed` is for the workers' own generators. This process's are not drawn from."""
+        if not self._options.get("num_workers"):
+            return map(self._work, requests)
+        return self._in_workers(requests, seed)
+
+    def _in_workers(self, requests: Iterable[Any], seed: int) -> Iterator[Any]:
+        loader, self._idle = self._idle or self._new_loader(), None
+        assert isinstance(loader.batch_sampler, _Requests)
+        assert loader.generator
+        loader.generator.manual_seed(seed)
+        loader.batch_sampler.next_pass = requests
+        yield from loader
+        self._idle = loader  # Only after a whole pass: Ctrl-C, say, ends the workers too.
+
+    def _new_loader(self) -> DataLoader[Any]:
+        start = partial(_start_worker, self._options.get("worker_init_fn"))
+        return DataLoader(
+            _Work(self._dataset, self._work),
+            batch_sampler=_Requests(),
+            collate_fn=unchanged,
+            generator=torch.Generator(),
+            **self._options | {"worker_init_fn": start},
+        )
+
+
+def call_in_worker(dataset: Any, work: Callable[[], Any], options: Mapping[str, Any]) -> Any:
+    """`work()`, in one worker if `options` has any.
+
+    A dataset may open a file on its first use, which workers would then inherit and share.
+    """
+    one = {"num_workers": min(options.get("num_workers", 0), 1), "persistent_workers": False}
+    (result,) = WorkerPool(dataset, partial(_call, work), {**options, **one}).map([None])
+    return result
+
+
+def unchanged(batch: Any) -> Any:
+    return batch
+
+
+def _call(work: Callable[[], Any], request: None) -> Any:
+    return work()
+
+
+class _Requests(Iterable[Any]):
+    """The workers' batch sampler. It holds no position, because workers run ahead of training."""
+
+    next_pass: Iterable[Any] = ()
+
+    def __iter__(self) -> Iterator[Any]:
+        # Taken at the first `next`: DataLoader makes an iterator that it never starts.
+        requests, self.next_pass = self.next_pass, ()
+        yield from requests
+
+
+class _Work(Dataset[Any]):
+    def __init__(self, dataset: Any, work: Callable[[Any], Any]) -> None:
+        self.dataset, self.__getitems__ = dataset, work
+
+
+def _start_worker(worker_init_fn: Callable[[int], None] | None, worker_id: int) -> None:
+    info: Any = get_worker_info()
+    object.__setattr__(info, "dataset", info.dataset.dataset)  # It is frozen.
+    if worker_init_fn:
+        worker_init_fn(worker_id)

@@ -1,0 +1,51 @@
+"""The kinds of warning, and the one way to give them."""
+
+import inspect
+import sysconfig
+import warnings
+from types import FrameType
+
+_LIBRARIES = (*(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")), "<frozen")
+
+
+class FMGDWarning(UserWarning):
+    """Every warning of this library is of this class or of a subclass."""
+
+
+class CacheWarning(FMGDWarning):
+    """Less is cached than you asked for. The results are right, but come more slowly."""
+
+
+class StaleWarning(FMGDWarning):
+    """What is cached is not what the source would give now, as when random draws are frozen."""
+
+
+class CoverageWarning(FMGDWarning):
+    """Some samples are left out, repeated or badly batched in every epoch."""
+
+
+class ShardingWarning(FMGDWarning):
+    """The ranks may not divide the data as you mean them to."""
+
+
+class DataWarning(FMGDWarning):
+    """A file, a column or a batch was not taken just as it is."""
+
+
+def warn(message: str, category: type[Warning] = FMGDWarning) -> None:
+    """Warn at the user's line, however many frames of ours or of a framework lie between."""
+    frames: list[FrameType] = []
+    frame = inspect.currentframe()
+    while frame:
+        frames.append(frame)
+        frame = frame.f_back
+    level = min(range(len(frames)), key=lambda level: _distance_from_user(frames[level]))
+    warnings.warn(message, category, stacklevel=level + 1)
+
+
+def _distance_from_user(frame: FrameType) -> int:
+    # The user's own program may be installed too, and is then the nearest library but torch.
+    package = frame.f_globals.get("__name__", "").partition(".")[0]
+    if package in ("fmgd_torch", "torch", "tqdm", "contextlib", "functools"):
+        return 2
+    return int(frame.f_code.co_filename.startswith(_LIBRARIES))

@@ -1,0 +1,93 @@
+import threading
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from fmgd_torch.batch import prefetch
+from fmgd_torch.batch.prefetch import prefetch_to_device
+from tests.same import assert_same
+
+META = torch.device("meta")
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Give the meta device streams, and list each call with whether the caller's thread made it."""
+    calls = []
+
+    def note(*call):
+        calls.append((*call, threading.current_thread() is threading.main_thread()))
+
+    def record_event():
+        note("record")
+        return sum(call[0] == "record" for call in calls)
+
+    @contextmanager
+    def stream(side):
+        note("enter")
+        yield
+
+    side = SimpleNamespace(device=META, record_event=record_event)
+    current = SimpleNamespace(device=META, wait_event=lambda event: note("wait", event))
+    backend = SimpleNamespace(
+        Stream=lambda _: side, stream=stream, current_stream=lambda _: current
+    )
+    monkeypatch.setattr(torch, "get_device_module", lambda _: backend)
+    monkeypatch.setattr(torch.Tensor, "record_stream", lambda _, s: note("keep", s is current))
+    monkeypatch.setattr(prefetch, "_DEVICES_WITH_STREAMS", ("meta",))
+    monkeypatch.setattr(prefetch, "pinned", lambda batch: note("pin") or batch.clone())
+    return calls
+
+
+def test_nothing_to_do_costs_nothing():
+    batches = iter([torch.zeros(1)])
+    assert prefetch_to_device(batches) is batches
+
+
+def test_a_device_without_streams():
+    (batch,) = prefetch_to_device([{"x": torch.zeros(2), "name": "a"}], "meta", pin=True)
+    assert (batch["x"].device, batch["name"]) == (META, "a")
+
+
+def test_a_thread_sends_and_the_callers_stream_waits(calls):
+    batches = list(prefetch_to_device([torch.zeros(n) for n in (1, 2, 3)], "meta", pin=True))
+    assert [(len(x), x.device) for x in batches] == [(1, META), (2, META), (3, META)]
+    assert [call[0] for call in calls if not call[-1]] == ["enter", "pin", "record"] * 3
+    assert [call[:2] for call in calls if call[-1]] == [
+        call for event in (1, 2, 3) for call in (("wait", event), ("keep", True))
+    ]
+
+
+def test_a_source_that_refills_its_buffer_and_then_fails(calls, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+
+    def source():
+        buffer = torch.zeros(1)
+        for _ in range(20):
+            assert threading.current_thread() is threading.main_thread()
+            yield buffer.add_(1)
+        raise KeyError("the 21st")
+
+    batches = prefetch_to_device(source(), pin=True)
+    assert [next(batches).item() for _ in range(20)] == list(range(1, 21))
+    with pytest.raises(KeyError, match="the 21st"):
+        next(batches)
+
+
+def test_an_abandoned_iterator_leaves_no_thread(calls):
+    before = set(threading.enumerate())
+    for _ in range(20):
+        next(prefetch_to_device([torch.zeros(1)] * 5, "meta"))
+    assert set(threading.enumerate()) <= before
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.parametrize("pin", [False, True])
+def test_on_a_gpu(pin):
+    batches = [torch.full((2**20,), float(n)) for n in range(50)]
+    sums = [x.double().sum() for x in prefetch_to_device(batches, "cuda", pin)]
+    assert all(total.is_cuda for total in sums)
+    assert_same(sums, [x.double().sum() for x in batches])
+    assert all(x.is_pinned() for x in prefetch_to_device(batches, pin=True))
