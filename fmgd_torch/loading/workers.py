@@ -40,7 +40,7 @@ class WorkerPool:
         return self._in_workers(requests, seed)
 
     def _in_workers(self, requests: Iterable[Any], seed: int) -> Iterator[Any]:
-        loader, self._idle = self._idle or self._new_loader(), None
+        loader, self._idle = self._new_loader() if self._idle is None else self._idle, None
         assert isinstance(loader.batch_sampler, _Requests)
         assert loader.generator
         loader.generator.manual_seed(seed)
