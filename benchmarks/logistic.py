@@ -13,7 +13,7 @@ from benchmarks.data import BATCH_SIZE
 from benchmarks.racing import Ratio, race, ratio
 from fmgd_torch import fit
 from fmgd_torch.glm.fitting.passes import FusedPasses
-from fmgd_torch.glm.fitting.rows import Run, between, held
+from fmgd_torch.glm.fitting.rows import BatchGroup, between, held
 from fmgd_torch.paper.studies.data import generate
 
 # A peer gets its loosest tolerance that comes this near the optimum, in standard errors.
@@ -28,7 +28,7 @@ def logistic(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:
 
 
 def _epoch(x: Any, y: Any, rounds: int) -> Iterator[Ratio]:
-    rows = held(Run(x, y, between(np.arange(0, len(x) + 1, BATCH_SIZE))))
+    rows = held(BatchGroup(x, y, between(np.arange(0, len(x) + 1, BATCH_SIZE))))
     passes, width = FusedPasses("logistic", np.zeros(x.shape[1])), x.shape[1] + 1
     sgd = SGDClassifier(
         "log_loss", penalty=None, learning_rate="constant", eta0=1e-5, shuffle=False

@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 import re
-from importlib import import_module
 from pathlib import Path
 
 import fmgd_torch
@@ -59,8 +58,8 @@ def surface():
     for name, value in {**PUBLIC, "PackedShardDataset.loader()": PackedLoader}.items():
         lines |= {name, *(members if inspect.isclass(value) else arguments)(name, value)}
     lines |= {f"fit({field.name}) keyword" for field in dataclasses.fields(TableOptions)}
-    for command in COMMANDS:
-        lines |= set(flags(f"fmgd {command}", import_module(f"fmgd_torch.cli.{command}").Command))
+    for name, (command, _) in COMMANDS.items():
+        lines |= set(flags(f"fmgd {name}", command))
     return sorted(lines)
 
 

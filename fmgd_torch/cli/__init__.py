@@ -1,7 +1,7 @@
 """The `fmgd` command: arguments and error display.
 
-Each module here holds one `Command` dataclass, whose fields are the flags. It imports torch
-only inside `run`, so that `--help` answers at once.
+Each module here holds one dataclass, whose fields are a command's flags. It imports torch only
+inside `run`, so that `--help` answers at once.
 """
 
 import dataclasses
@@ -9,22 +9,28 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from importlib import import_module
 from typing import Any, NoReturn
 
 import tyro
 
 from fmgd_torch import __version__
+from fmgd_torch.cli.catdog import CatDogCommand
+from fmgd_torch.cli.compare import CompareCommand
 from fmgd_torch.cli.config_file import load_config
+from fmgd_torch.cli.fit import FitCommand
+from fmgd_torch.cli.inspect import InspectCommand
+from fmgd_torch.cli.pack import PackCommand
+from fmgd_torch.cli.reproduce import ReproduceCommand
+from fmgd_torch.cli.verify import VerifyCommand
 
-COMMANDS = {
-    "compare": "Draw FMGD, sFMGD and SMGD loss curves on a generated regression",
-    "catdog": "Draw the same curves on photos, with the paper's CNN",
-    "reproduce": "Run one of the paper's regression studies, or all",
-    "fit": "Fit a linear, logistic or Poisson model to a table",
-    "pack": "Pack photos or a table into fixed batches",
-    "inspect": "Describe a pack",
-    "verify": "Check every byte of a pack",
+COMMANDS: dict[str, tuple[Any, str]] = {
+    "compare": (CompareCommand, "Draw FMGD, sFMGD and SMGD loss curves on a generated regression"),
+    "catdog": (CatDogCommand, "Draw the same curves on photos, with the paper's CNN"),
+    "reproduce": (ReproduceCommand, "Run one of the paper's regression studies, or all"),
+    "fit": (FitCommand, "Fit a linear, logistic or Poisson model to a table"),
+    "pack": (PackCommand, "Pack photos or a table into fixed batches"),
+    "inspect": (InspectCommand, "Describe a pack"),
+    "verify": (VerifyCommand, "Check every byte of a pack"),
 }
 
 
@@ -56,7 +62,7 @@ def _run(name: str, arguments: list[str]) -> None:
 
 def _parse(name: str, arguments: list[str]) -> Any:
     """Flags win over the `--config` file, which wins over the defaults."""
-    command_type = import_module(f"{__name__}.{name}").Command
+    command_type, _ = COMMANDS[name]
     options: dict[str, Any] = {
         "prog": f"fmgd {name}",
         "args": arguments,
@@ -72,7 +78,7 @@ def _parse(name: str, arguments: list[str]) -> Any:
 
 
 def _usage() -> str:
-    commands = "\n".join(f"  {name:<11}{summary}" for name, summary in COMMANDS.items())
+    commands = "\n".join(f"  {name:<11}{summary}" for name, (_, summary) in COMMANDS.items())
     return (
         "usage: fmgd COMMAND [OPTIONS]\n\nFixed mini-batch gradient descent for PyTorch.\n\n"
         f"{commands}\n\nRun `fmgd COMMAND --help` for a command's options."

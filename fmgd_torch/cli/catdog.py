@@ -5,7 +5,7 @@ from fmgd_torch.paper.catdog.config import MICROSOFT_URL, CatDogConfig
 
 
 @dataclass(frozen=True)
-class Command:
+class CatDogCommand:
     """Draw FMGD, sFMGD and SMGD curves on photos. Run it again to continue an interrupted run."""
 
     data: Path | None = None

@@ -5,7 +5,7 @@ from fmgd_torch.paper.demo_config import DemoConfig
 
 
 @dataclass(frozen=True)
-class Command:
+class CompareCommand:
     """Draw FMGD, sFMGD and SMGD loss curves on the paper's generated regression."""
 
     out: Path = Path("runs/compare")

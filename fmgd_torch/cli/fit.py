@@ -13,7 +13,7 @@ from fmgd_torch.datasets.tables.options import TableOptions
 
 
 @dataclass(frozen=True)
-class Command:
+class FitCommand:
     """Fit a linear, logistic or Poisson model to a table, and print it with standard errors.
 
     Example: fmgd fit visits.csv --target visits --family poisson

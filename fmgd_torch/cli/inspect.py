@@ -4,7 +4,7 @@ from tyro.conf import Positional
 
 
 @dataclass(frozen=True)
-class Command:
+class InspectCommand:
     """Describe a pack."""
 
     pack: Positional[str]

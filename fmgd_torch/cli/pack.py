@@ -8,7 +8,7 @@ from fmgd_torch.datasets.tables.options import TableOptions
 
 
 @dataclass(frozen=True)
-class Command:
+class PackCommand:
     """Pack photos or a table into fixed, shuffled batches."""
 
     source: Positional[Path]

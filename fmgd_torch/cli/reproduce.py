@@ -10,7 +10,7 @@ from fmgd_torch.paper.studies.settings import Study, StudySettings
 
 
 @dataclass(frozen=True)
-class Command:
+class ReproduceCommand:
     """Run the paper's regression studies. Each writes a figure, a CSV and run.json."""
 
     studies: tyro.conf.Positional[tuple[Literal[Study, "all"], ...]]

@@ -4,7 +4,7 @@ from tyro.conf import Positional
 
 
 @dataclass(frozen=True)
-class Command:
+class VerifyCommand:
     """Check every byte of a pack against its checksums, and name each damaged shard."""
 
     pack: Positional[str]

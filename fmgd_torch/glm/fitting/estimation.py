@@ -14,7 +14,7 @@ from fmgd_torch.glm.fitting.finishing import finish
 from fmgd_torch.glm.fitting.inputs import Data
 from fmgd_torch.glm.fitting.problem import Problem, pose
 from fmgd_torch.glm.fitting.result import GLMFit
-from fmgd_torch.glm.fitting.rows import Run
+from fmgd_torch.glm.fitting.rows import BatchGroup
 from fmgd_torch.warnings import DataWarning, warn
 
 
@@ -62,7 +62,7 @@ def estimate(data: Data, family: str, epochs: int, device: torch.device, progres
 def _with_binary_response(data: Data) -> Data:
     """Two numbers other than 0 and 1, such as 1 and 2, are labels: the larger is the event."""
     values: set[float] = set()
-    for _, y, _ in data.rows.runs():
+    for _, y, _ in data.rows.groups():
         low, high = y.min(), y.max()
         values |= {low, high}
         if values == {0, 1} or len(values) > 2 or not ((y == low) | (y == high)).all():
@@ -70,12 +70,12 @@ def _with_binary_response(data: Data) -> Data:
     if len(values) < 2 or not np.isfinite([*values]).all():
         return data
 
-    def runs() -> Iterator[Run]:
-        for x, y, batches in data.rows.runs():
-            yield Run(x, (y == max(values)).astype(np.float64), batches)
+    def groups() -> Iterator[BatchGroup]:
+        for x, y, batches in data.rows.groups():
+            yield BatchGroup(x, (y == max(values)).astype(np.float64), batches)
 
     target = Column(data.target.name, tuple(f"{value:.15g}" for value in sorted(values)))
-    return replace(data, target=target, rows=replace(data.rows, runs=runs))
+    return replace(data, target=target, rows=replace(data.rows, groups=groups))
 
 
 def _log_likelihood(problem: Problem, loss: float) -> float:

@@ -18,7 +18,7 @@ from fmgd_torch.datasets.tables.options import TableOptions
 from fmgd_torch.datasets.tables.reader import TableReader
 from fmgd_torch.glm.fitting.design import design_matrix, term_names
 from fmgd_torch.glm.fitting.problem import require_finite
-from fmgd_torch.glm.fitting.rows import Array, Rows, Run, batched, between, held
+from fmgd_torch.glm.fitting.rows import Array, BatchGroup, Rows, batched, between, held
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, read_runs
 
 # A smaller file is read faster than a pack of it could be written.
@@ -107,8 +107,8 @@ def _from_arrays(x: Any, y: Any, options: TableOptions, batch_size: int, seed: i
         if options == TableOptions() and y.dtype.kind in "biuf":
             y = np.require(y, np.float64, ["C_CONTIGUOUS", "ALIGNED"])
             rows = batched(x, y, batch_size, seed)
-            if next(iter(rows.runs())).x is not x:  # Shuffled, so the rows' numbers will be lost.
-                require_finite(held(Run(x, y, np.empty(0))), term_names(predictors))
+            if next(iter(rows.groups())).x is not x:  # Shuffled, so the rows' numbers will be lost.
+                require_finite(held(BatchGroup(x, y, np.empty(0))), term_names(predictors))
             return Data(predictors, Column("y"), rows)
         frame = {column.name: cells for column, cells in zip(predictors, x.T, strict=True)}
     target = "y"
@@ -137,18 +137,18 @@ def _from_pack(packed: PackedShardDataset, options: TableOptions) -> Data:
     batch_cells = packed.num_samples // len(packed) * (len(term_names(predictors)) + 1)
     run_batches = max(1, _RUN_CELLS // batch_cells)
 
-    def runs() -> Iterator[Run]:
+    def groups() -> Iterator[BatchGroup]:
         for batch, edges in read_runs(packed):
             values, y = _select(batch, chosen)
-            # In pieces, because indicators can make a run hundreds of times wider.
+            # In pieces, because indicators can make a group hundreds of times wider.
             for first in range(0, len(edges) - 1, run_batches):
                 piece = edges[first : first + run_batches + 1]
                 span = slice(piece[0], piece[-1])
-                yield Run(
+                yield BatchGroup(
                     design_matrix(values[span], predictors), y[span], between(piece - piece[0])
                 )
 
-    rows = Rows(runs, packed.num_samples, len(packed))
+    rows = Rows(groups, packed.num_samples, len(packed))
     return Data(predictors, target, rows, table["rows_dropped"])
 
 

@@ -31,7 +31,7 @@ class FusedPasses:
 
     def epoch(self, rows: Rows, theta: Array, gain: Array) -> tuple[Array, Array]:
         code, theta, total = kernels.FAMILY_CODES[self.family], theta.copy(), np.zeros_like(theta)
-        for x, y, batches in rows.runs():
+        for x, y, batches in rows.groups():
             x, y, batches = map(_read_only, (x, y, batches))
             kernels.epoch(code, x, y, batches, self.centre, gain, theta, total)
         return theta, total / rows.num_batches
@@ -59,9 +59,9 @@ class TorchPasses:
         mean = FAMILIES[self.family].mean
         iterate, steps = self._tensor(theta), self._tensor(gain)
         total = torch.zeros_like(iterate)
-        for run in rows.runs():
-            z, y = self._design(run.x), self._tensor(run.y)
-            for start, stop in run.batches.tolist():
+        for group in rows.groups():
+            z, y = self._design(group.x), self._tensor(group.y)
+            for start, stop in group.batches.tolist():
                 batch = z[start:stop]
                 total += iterate
                 iterate -= steps @ ((mean(batch @ iterate) - y[start:stop]) @ batch)

@@ -94,7 +94,7 @@ def listing(names: list[str]) -> str:
 def _survey_response(rows: Rows, target: str, family: str) -> tuple[float, float]:
     """Check y. Return its mean and Σ log y!."""
     total, log_factorials, lowest, highest, whole = 0.0, 0.0, math.inf, -math.inf, True
-    for _, y, _ in rows.runs():
+    for _, y, _ in rows.groups():
         _require_in_range(y, target, family)
         total, lowest, highest = total + y.sum(), min(lowest, y.min()), max(highest, y.max())
         if family == "poisson":

@@ -13,7 +13,7 @@ _BLOCK_CELLS = 1 << 20
 _MOST_ROWS_TO_COPY = 200_000
 
 
-class Run(NamedTuple):
+class BatchGroup(NamedTuple):
     """Some batches that are in memory together."""
 
     x: Array
@@ -26,14 +26,14 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True)
 class Rows:
-    runs: Callable[[], Iterable[Run]]
+    groups: Callable[[], Iterable[BatchGroup]]
     """Begins a pass over the data."""
     size: int
     num_batches: int
 
     def blocks(self) -> Iterator[tuple[Array, Array]]:
         """All of (x, y), in pieces that are small enough to copy."""
-        for x, y, _ in self.runs():
+        for x, y, _ in self.groups():
             step = max(1, _BLOCK_CELLS // x.shape[1])
             for start in range(0, len(x), step):
                 yield x[start : start + step], y[start : start + step]
@@ -41,18 +41,18 @@ class Rows:
     def head(self, size: int) -> "Rows":
         """The first batches, in memory: enough to hold `size` rows."""
         parts, edges = [], [0]
-        for run in self.runs():
-            for start, stop in run.batches:
-                parts.append((run.x[start:stop].copy(), run.y[start:stop].copy()))
+        for group in self.groups():
+            for start, stop in group.batches:
+                parts.append((group.x[start:stop].copy(), group.y[start:stop].copy()))
                 edges.append(edges[-1] + stop - start)
                 if edges[-1] >= size:
                     x, y = map(np.concatenate, zip(*parts, strict=True))
-                    return held(Run(x, y, between(np.array(edges))))
+                    return held(BatchGroup(x, y, between(np.array(edges))))
         return self
 
 
-def held(run: Run) -> Rows:
-    return Rows(lambda: [run], len(run.x), len(run.batches))
+def held(group: BatchGroup) -> Rows:
+    return Rows(lambda: [group], len(group.x), len(group.batches))
 
 
 def between(edges: Array) -> Array:
@@ -68,6 +68,6 @@ def batched(x: Array, y: Array, batch_size: int, seed: int) -> Rows:
     partition = Partition(len(x), batch_size, seed=seed)
     batches = between(partition.starts(np.arange(len(partition) + 1)))
     if len(x) > _MOST_ROWS_TO_COPY:
-        return held(Run(x, y, batches[Partition(len(batches), 1, seed=seed).indices()]))
+        return held(BatchGroup(x, y, batches[Partition(len(batches), 1, seed=seed).indices()]))
     order = partition.indices()
-    return held(Run(x[order], y[order], batches))
+    return held(BatchGroup(x[order], y[order], batches))

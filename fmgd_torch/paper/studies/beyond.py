@@ -20,7 +20,7 @@ from fmgd_torch.paper.studies.report import (
     schedule_label,
 )
 from fmgd_torch.paper.studies.settings import StudySettings
-from fmgd_torch.paper.studies.simulations import Run, Simulations
+from fmgd_torch.paper.studies.simulations import RunSpec, Simulations
 
 # The logistic loss has about a fifth of the others' curvature at the paper's design.
 _RATE_SCALES = {"linear": 1, "logistic": 5, "poisson": 1}
@@ -29,12 +29,12 @@ _LARGEST_RATIO_SHOWN = 2.5
 
 
 class _Curve(NamedTuple):
-    run: Run
+    run: RunSpec
     average: bool
     style: dict[str, Any]
 
 
-def runs(settings: StudySettings) -> list[Run]:
+def runs(settings: StudySettings) -> list[RunSpec]:
     return [curve.run for family in FAMILIES for curve in _curves(settings, family)]
 
 
@@ -67,20 +67,20 @@ def report(simulations: Simulations) -> Report:
 
 
 def _curves(settings: StudySettings, family: str) -> list[_Curve]:
-    def curve(run: Run, label: str, *, average: bool = False, **style: Any) -> _Curve:
+    def curve(run: RunSpec, label: str, *, average: bool = False, **style: Any) -> _Curve:
         label = f"{LABELS[run.method]}, {label}"
         return _Curve(run, average, {**method_line(run.method), "label": label, **style})
 
-    constant = {method: Run(family, method, settings.constant_lr) for method in MODES}
+    constant = {method: RunSpec(family, method, settings.constant_lr) for method in MODES}
     rate = schedule_label(constant["fmgd"])
     curves = [curve(run, f"{rate}, averaged", average=True, zorder=3) for run in constant.values()]
     curves.append(curve(constant["fmgd"], f"{rate}, last iterate", linestyle=":"))
     # The power that the paper follows, and the largest: which is better depends on the epoch.
     for power, colour in {max(settings.powers): SKY, settings.power: PURPLE}.items():
-        run = Run(family, "fmgd", settings.lr, power)
+        run = RunSpec(family, "fmgd", settings.lr, power)
         curves.append(curve(run, schedule_label(run), color=colour))
     lr = settings.variance_reduction_lr * _RATE_SCALES[family]
-    run = Run(family, "fmgd", lr, variance_reduction=True)
+    run = RunSpec(family, "fmgd", lr, variance_reduction=True)
     return [*curves, curve(run, "variance reduction", color=VERMILION)]
 
 

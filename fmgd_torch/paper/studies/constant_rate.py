@@ -8,10 +8,10 @@ from fmgd_torch.comparing.style import BLACK, COLOURS, new_figure
 from fmgd_torch.paper.studies.efficiency import constant_runs, efficiency_row, excess_summary
 from fmgd_torch.paper.studies.report import Report, Row, schedule_label
 from fmgd_torch.paper.studies.settings import StudySettings
-from fmgd_torch.paper.studies.simulations import Run, Simulations
+from fmgd_torch.paper.studies.simulations import RunSpec, Simulations
 
 
-def runs(settings: StudySettings) -> list[Run]:
+def runs(settings: StudySettings) -> list[RunSpec]:
     return constant_runs(settings, "linear")
 
 
@@ -20,14 +20,14 @@ def report(simulations: Simulations) -> Report:
     figure, panels = new_figure((len(rates) + 1) // 2, min(len(rates), 2))
     rows: list[Row] = []
     for panel, lr in zip(panels, rates, strict=False):
-        errors = {method: simulations.errors(Run("linear", method, lr)) for method in MODES}
+        errors = {method: simulations.errors(RunSpec("linear", method, lr)) for method in MODES}
         log_mse = {method: errors[method].log_mse for method in MODES}
         log_mse["ols"] = errors["fmgd"].whole_sample_log_mse
         if panel is not panels[0]:
             panel.sharey(panels[0])
         _draw_boxes(panel, log_mse)
         panel.set(
-            title=schedule_label(Run("linear", "fmgd", lr)), xlabel="Estimator", ylabel="ln MSE"
+            title=schedule_label(RunSpec("linear", "fmgd", lr)), xlabel="Estimator", ylabel="ln MSE"
         )
         rows += [
             {"lr": lr, "method": method, "replication": replication, "log_mse": value}

@@ -10,15 +10,15 @@ from fmgd_torch.paper.studies.report import (
     schedule_label,
 )
 from fmgd_torch.paper.studies.settings import StudySettings
-from fmgd_torch.paper.studies.simulations import Run, Simulations
+from fmgd_torch.paper.studies.simulations import RunSpec, Simulations
 
 _NUMERICAL = r"Numerical error $\|\hat\theta - \hat\theta_\mathrm{OLS}\|$"
 _ESTIMATION = r"Estimation error $\|\hat\theta - \theta\|$"
 
 
-def runs(settings: StudySettings) -> list[Run]:
+def runs(settings: StudySettings) -> list[RunSpec]:
     schedules = (settings.constant_lr, 0.0), (settings.lr, settings.power)
-    return [Run("linear", method, *schedule) for schedule in schedules for method in MODES]
+    return [RunSpec("linear", method, *schedule) for schedule in schedules for method in MODES]
 
 
 def report(simulations: Simulations) -> Report:

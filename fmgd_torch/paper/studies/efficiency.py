@@ -6,19 +6,19 @@ from fmgd_torch.comparing.methods import MODES
 from fmgd_torch.comparing.style import method_line
 from fmgd_torch.paper.studies.report import REFERENCE_LINE, TITLES, WHOLE_SAMPLE, Row
 from fmgd_torch.paper.studies.settings import StudySettings
-from fmgd_torch.paper.studies.simulations import Run, Simulations
+from fmgd_torch.paper.studies.simulations import RunSpec, Simulations
 
 
-def constant_runs(settings: StudySettings, family: str) -> list[Run]:
-    return [Run(family, method, lr) for lr in settings.rates for method in MODES]
+def constant_runs(settings: StudySettings, family: str) -> list[RunSpec]:
+    return [RunSpec(family, method, lr) for lr in settings.rates for method in MODES]
 
 
-def decaying_runs(settings: StudySettings, family: str) -> list[Run]:
+def decaying_runs(settings: StudySettings, family: str) -> list[RunSpec]:
     powers = sorted(settings.powers)
-    return [Run(family, method, settings.lr, power) for power in powers for method in MODES]
+    return [RunSpec(family, method, settings.lr, power) for power in powers for method in MODES]
 
 
-def efficiency_row(simulations: Simulations, run: Run) -> Row:
+def efficiency_row(simulations: Simulations, run: RunSpec) -> Row:
     """The mean ln MSE, and its excess over the whole-sample estimator's on the same data."""
     errors = simulations.errors(run)
     excess = errors.log_mse - errors.whole_sample_log_mse

@@ -7,12 +7,12 @@ from fmgd_torch.comparing.style import new_figure
 from fmgd_torch.paper.studies import efficiency
 from fmgd_torch.paper.studies.report import Report
 from fmgd_torch.paper.studies.settings import StudySettings
-from fmgd_torch.paper.studies.simulations import Run, Simulations
+from fmgd_torch.paper.studies.simulations import RunSpec, Simulations
 
 _FAMILIES = ("logistic", "poisson")
 
 
-def runs(settings: StudySettings) -> list[Run]:
+def runs(settings: StudySettings) -> list[RunSpec]:
     grids = efficiency.constant_runs, efficiency.decaying_runs
     return [run for family in _FAMILIES for grid in grids for run in grid(settings, family)]
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
 from fmgd_torch.comparing.style import BLACK
-from fmgd_torch.paper.studies.simulations import Run
+from fmgd_torch.paper.studies.simulations import RunSpec
 
 Row = dict[str, Any]
 
@@ -40,7 +40,7 @@ class Report:
         return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def schedule_label(run: Run) -> str:
+def schedule_label(run: RunSpec) -> str:
     if not run.power:
         return rf"$\alpha = {run.lr:g}$"
     return rf"$\alpha_t = {run.lr:g}\,t^{{-{run.power:g}}}$"

@@ -9,10 +9,10 @@ from fmgd_torch.paper.studies.efficiency import (
 )
 from fmgd_torch.paper.studies.report import Report
 from fmgd_torch.paper.studies.settings import StudySettings
-from fmgd_torch.paper.studies.simulations import Run, Simulations
+from fmgd_torch.paper.studies.simulations import RunSpec, Simulations
 
 
-def runs(settings: StudySettings) -> list[Run]:
+def runs(settings: StudySettings) -> list[RunSpec]:
     return decaying_runs(settings, "linear")
 
 

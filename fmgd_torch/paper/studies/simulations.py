@@ -21,7 +21,7 @@ from fmgd_torch.partition import Partition, derive_seed
 from fmgd_torch.schedulers import PolynomialDecay
 
 
-class Run(NamedTuple):
+class RunSpec(NamedTuple):
     """Training at the rate lr·t^(−power), which power 0 keeps constant."""
 
     family: str
@@ -67,14 +67,14 @@ class Simulations:
     Replication r has the same data and the same batches in every run, so comparisons are paired.
     """
 
-    def __init__(self, settings: StudySettings, runs: Iterable[Run], *, progress: bool) -> None:
+    def __init__(self, settings: StudySettings, runs: Iterable[RunSpec], *, progress: bool) -> None:
         self.settings = settings
         self.progress = progress
         self.device = choose_device(settings.device, float64=True)
         self._runs = list(dict.fromkeys(runs))
-        self._distances: dict[Run, Tensor] = {}
+        self._distances: dict[RunSpec, Tensor] = {}
 
-    def errors(self, run: Run, *, average: bool = False) -> Errors:
+    def errors(self, run: RunSpec, *, average: bool = False) -> Errors:
         """The errors of each epoch's last iterate, or of its mean iterate."""
         if run not in self._distances:
             self._simulate(run.family)
@@ -102,11 +102,11 @@ class Simulations:
     def _simulate(self, family: str) -> None:
         settings = self.settings
         # The runs of a group differ only in their rates, so they share every gathered batch.
-        groups: dict[tuple[str, bool], list[Run]] = defaultdict(list)
+        groups: dict[tuple[str, bool], list[RunSpec]] = defaultdict(list)
         for run in self._runs:
             if run.family == family:
                 groups[run.method, run.variance_reduction].append(run)
-        pieces: dict[Run, list[Tensor]] = defaultdict(list)
+        pieces: dict[RunSpec, list[Tensor]] = defaultdict(list)
         values_each = 2 * settings.num_samples * settings.num_features
         total = settings.replications * len(groups) * settings.epochs
         with tqdm(desc=family, total=total, unit="epoch", disable=not self.progress) as bar:
@@ -131,7 +131,13 @@ class Simulations:
         return [torch.stack(column) for column in zip(*fitted, strict=True)]
 
     def _train(
-        self, runs: list[Run], chunk: range, x: Tensor, y: Tensor, theta: Tensor, optimum: Tensor
+        self,
+        runs: list[RunSpec],
+        chunk: range,
+        x: Tensor,
+        y: Tensor,
+        theta: Tensor,
+        optimum: Tensor,
     ) -> Iterator[Tensor]:
         """For each epoch: replications × runs × (last, average) × the distances of `Errors`."""
         family, method, _, _, variance_reduction = runs[0]
@@ -150,7 +156,7 @@ def polynomial(lr: float, power: float, epochs: int) -> Tensor:
     return schedule_rates(lr, epochs, partial(PolynomialDecay, power=power))
 
 
-def refuse_divergence(run: Run, distances: Tensor) -> None:
+def refuse_divergence(run: RunSpec, distances: Tensor) -> None:
     if not distances.max() < 1e6:  # Also true of NaN. Training starts at most √p from θ.
         raise ValueError(
             f"{LABELS[run.method]} diverged on the {run.family} model from the rate {run.lr:g}. "

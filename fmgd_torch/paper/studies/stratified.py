@@ -22,7 +22,7 @@ from fmgd_torch.paper.studies.data import generate
 from fmgd_torch.paper.studies.engine import chunks, train
 from fmgd_torch.paper.studies.report import REFERENCE_LINE, Report, Row, schedule_label
 from fmgd_torch.paper.studies.settings import StudySettings
-from fmgd_torch.paper.studies.simulations import Run, polynomial, refuse_divergence
+from fmgd_torch.paper.studies.simulations import RunSpec, polynomial, refuse_divergence
 from fmgd_torch.partition import Partition, derive_seed
 
 # The paper's even classes, and a class of about 2% at its design.
@@ -49,7 +49,7 @@ class _Outcome(NamedTuple):
 def report(settings: StudySettings, *, progress: bool) -> Report:
     device = choose_device(settings.device, float64=True)
     runs = [
-        Run("logistic", "fmgd", scale * lr, power)
+        RunSpec("logistic", "fmgd", scale * lr, power)
         for scale in _RATE_SCALES
         for lr, power in ((settings.constant_lr, 0.0), (settings.lr, settings.power))
     ]
@@ -71,7 +71,11 @@ def report(settings: StudySettings, *, progress: bool) -> Report:
 
 
 def _simulate(
-    settings: StudySettings, intercept: float, runs: list[Run], chunk: range, device: torch.device
+    settings: StudySettings,
+    intercept: float,
+    runs: list[RunSpec],
+    chunk: range,
+    device: torch.device,
 ) -> _Outcome:
     family, size = FAMILIES["logistic"], settings.num_samples
     draws = []
@@ -105,7 +109,7 @@ def _simulate(
     return _Outcome(mse, distance, (optimum - theta).square().sum(-1), y.mean(1))
 
 
-def _rows(outcome: _Outcome, intercept: float, runs: list[Run]) -> list[Row]:
+def _rows(outcome: _Outcome, intercept: float, runs: list[RunSpec]) -> list[Row]:
     """For each estimate: its excess ln MSE on random batches, and what stratifying changes."""
     rows = []
     for (number, run), average in product(enumerate(runs), (False, True)):
@@ -139,7 +143,7 @@ def _draw(panel: Axes, rows: list[Row], measure: str) -> None:
             label=f"A class of {own[0]['share']:.0%}",
         )
     labels = [
-        schedule_label(Run("logistic", "fmgd", row["lr"], row["power"]))
+        schedule_label(RunSpec("logistic", "fmgd", row["lr"], row["power"]))
         + (", averaged" if row["average"] else "")
         for row in own
     ]

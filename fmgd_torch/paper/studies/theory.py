@@ -26,7 +26,7 @@ from fmgd_torch.glm.theory import ErrorBound, LeastSquares, schedule_bound, shuf
 from fmgd_torch.paper.studies.engine import chunks, schedule_rates, train
 from fmgd_torch.paper.studies.report import REFERENCE_LINE, Report, Row
 from fmgd_torch.paper.studies.settings import StudySettings
-from fmgd_torch.paper.studies.simulations import Run, Simulations, polynomial
+from fmgd_torch.paper.studies.simulations import RunSpec, Simulations, polynomial
 from fmgd_torch.partition import derive_seed
 from fmgd_torch.sampler import FixedPartitionSampler
 from fmgd_torch.schedulers import EpochDecay, ExponentialDecay, PolynomialDecay, StagewiseDecay
@@ -39,7 +39,7 @@ _STAGE_EPOCHS, _DECAY_RATE = 2, 0.5
 _DISTANCE = "Distance from the optimum"
 
 
-def runs(settings: StudySettings) -> list[Run]:
+def runs(settings: StudySettings) -> list[RunSpec]:
     """None are shared. This is asked before any study starts, so it also checks the settings."""
     if settings.num_samples % settings.batch_size:
         raise ValueError(

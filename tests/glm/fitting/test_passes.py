@@ -38,7 +38,7 @@ def test_fused_passes_equal_torch(family, dtype, tolerance, device):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_torch_passes_equal_the_optimizer_and_autograd(family, device):
     rows, centre, start = problem(50, 3, 8)
-    [(x, y, batches)] = rows.runs()
+    [(x, y, batches)] = rows.groups()
     z, y = torch.tensor(np.column_stack([x - centre, np.ones(50)])), torch.tensor(y)
 
     def loss(theta, span=slice(None)):
@@ -65,7 +65,7 @@ def test_torch_passes_equal_the_optimizer_and_autograd(family, device):
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_values_that_are_not_finite_come_through(family, value):
     rows, centre, theta = problem(300, 5, 100)
-    rows.runs()[0].x[150, 2] = value
+    rows.groups()[0].x[150, 2] = value
     passes = FusedPasses(family, centre)
     assert not passes.derivatives(rows, theta).finite
     assert not np.isfinite(passes.epoch(rows, theta, np.eye(6) / 1000)[0]).all()

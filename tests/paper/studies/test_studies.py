@@ -20,7 +20,7 @@ from fmgd_torch.paper.studies.data import generate
 from fmgd_torch.paper.studies.efficiency import efficiency_row
 from fmgd_torch.paper.studies.reproduce import reproduce
 from fmgd_torch.paper.studies.settings import Study, StudySettings
-from fmgd_torch.paper.studies.simulations import Run, Simulations
+from fmgd_torch.paper.studies.simulations import RunSpec, Simulations
 from fmgd_torch.partition import Partition, derive_seed
 
 ROOT = Path(__file__).parents[3]
@@ -43,7 +43,7 @@ def read_run(folder):
 
 
 def test_the_reported_numbers_equal_a_naive_computation(device):
-    run = Run("poisson", "sfmgd", 0.2, 0.5)
+    run = RunSpec("poisson", "sfmgd", 0.2, 0.5)
     simulations = simulate([run._replace(lr=0.1), run], **TINY, device=device)
     ours, whole = [], []
     for replication in range(3):
@@ -70,7 +70,7 @@ def test_the_reported_numbers_equal_a_naive_computation(device):
 
 
 def test_results_do_not_depend_on_chunks_or_on_other_runs(monkeypatch):
-    run = Run("logistic", "smgd", 0.1)
+    run = RunSpec("logistic", "smgd", 0.1)
     together = simulate([run._replace(method="fmgd"), run._replace(lr=0.3), run], **TINY).errors(
         run
     )
@@ -81,7 +81,7 @@ def test_results_do_not_depend_on_chunks_or_on_other_runs(monkeypatch):
 def test_constant_rates_give_the_reference_values_and_averaging_repairs_them():
     # At α = 0.1 the start is forgotten within five epochs, so they stand for a hundred.
     reference = {"fmgd": 0.67, "sfmgd": 0.62, "smgd": 0.96}
-    runs = [Run("linear", method, 0.1) for method in reference]
+    runs = [RunSpec("linear", method, 0.1) for method in reference]
     simulations = simulate(runs, replications=50, epochs=5)
     for run in runs:
         row = efficiency_row(simulations, run)
@@ -92,7 +92,7 @@ def test_constant_rates_give_the_reference_values_and_averaging_repairs_them():
 
 @pytest.mark.parametrize(("family", "lr"), [("linear", 0.02), ("logistic", 0.1), ("poisson", 0.02)])
 def test_variance_reduction_reaches_the_optimum_at_the_papers_setting(family, lr):
-    run = Run(family, "fmgd", lr, variance_reduction=True)
+    run = RunSpec(family, "fmgd", lr, variance_reduction=True)
     assert simulate([run], replications=2, epochs=60).errors(run).numerical[:, -1].max() < 1e-8
 
 
