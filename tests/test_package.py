@@ -39,6 +39,8 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     assert output("-c", "import fmgd_torch; print(fmgd_torch.__file__)").startswith(str(site))
     assert "SMGD" in output(site / "bin/fmgd", "compare", "--epochs", "2", "--replications", "1")
     assert (tmp_path / "runs/compare/curves.png").exists()
+    code = "from fmgd_torch.cli.config_file import *; print(find_config(Path('catdog_quick')))"
+    assert output("-c", code).strip() == str(site / "fmgd_torch/configs/catdog_quick.toml")
 
 
 def test_one_version():

@@ -16,7 +16,7 @@ import tyro
 from fmgd_torch import __version__
 from fmgd_torch.cli.catdog import CatDogCommand
 from fmgd_torch.cli.compare import CompareCommand
-from fmgd_torch.cli.config_file import load_config
+from fmgd_torch.cli.config_file import find_config, load_config
 from fmgd_torch.cli.fit import FitCommand
 from fmgd_torch.cli.inspect import InspectCommand
 from fmgd_torch.cli.pack import PackCommand
@@ -71,7 +71,7 @@ def _parse(name: str, arguments: list[str]) -> Any:
     command = tyro.cli(command_type, **options)
     if getattr(command, "config", None) is None:
         return command
-    settings = load_config(command.config, type(command.settings))
+    settings = load_config(find_config(command.config), type(command.settings))
     return tyro.cli(
         command_type, default=dataclasses.replace(command, settings=settings), **options
     )

@@ -10,6 +10,23 @@ from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_
 Settings = TypeVar("Settings")
 
 _NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
+# A wheel carries the checkout's configs folder inside the package.
+_PACKAGE = Path(__file__).parents[1]
+_SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+
+def find_config(path: Path) -> Path:
+    """The user's file if there is one, or else the shipped config of that name."""
+    shipped = {config.stem: config for config in sorted(_SHIPPED.glob("*.toml"))}
+    if path.exists() and not path.is_dir():
+        return path
+    # configs/NAME.toml is how a checkout spells it, and a copied command should work anywhere.
+    name = path.name.removesuffix(".toml")
+    if name in shipped and path.parent in (Path(), Path("configs")):
+        return shipped[name]
+    raise FileNotFoundError(
+        f"--config {path} is not a file. Give a TOML file, or one of {', '.join(shipped)}."
+    )
 
 
 def load_config(path: Path, settings_type: type[Settings]) -> Settings:
@@ -49,8 +66,9 @@ def _convert(value: Any, wanted: Any) -> Any:
     origin, options = get_origin(wanted), get_args(wanted)
     if origin in (Union, UnionType):  # TOML has no null: None can only be a default.
         return _convert(value, next(option for option in options if option is not NoneType))
-    if origin is tuple and isinstance(value, list):
-        return tuple(_convert(item, options[0]) for item in value)
+    if origin is tuple:
+        items = value if isinstance(value, list) else [value]
+        return tuple(_convert(item, options[0]) for item in items)
     if wanted is float and type(value) is int:
         return float(value)
     if type(value) is wanted or (origin is Literal and value in options):

@@ -9,7 +9,7 @@ import pytest
 
 from fmgd_torch import PackedShardDataset
 from fmgd_torch.cli import COMMANDS
-from fmgd_torch.cli.config_file import load_config
+from fmgd_torch.cli.config_file import find_config, load_config
 from fmgd_torch.paper.catdog.config import CatDogConfig
 from tests.datasets.photos.pets import write_pets
 from tests.packs.reading.serving import serving
@@ -160,6 +160,18 @@ def test_config_errors(tmp_path, text, message):
 def test_configs_as_windows_saves_them(tmp_path, encoding):
     (tmp_path / "c.toml").write_bytes("# é\r\nlr = 1\r\nmax_photos = 5\r\n".encode(encoding))
     assert load_config(tmp_path / "c.toml", CatDogConfig) == CatDogConfig(lr=1.0, max_photos=5)
+
+
+def test_a_config_is_a_file_of_the_user_or_else_a_shipped_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("glm").mkdir()  # As --out may have made.
+    for spelling in ("glm", "glm.toml", "configs/glm.toml", CONFIGS / "glm.toml"):
+        assert find_config(Path(spelling)) == CONFIGS / "glm.toml"
+    Path("glm.toml").write_text("epochs = 1")
+    assert find_config(Path("glm.toml")) == Path("glm.toml")
+    for spelling in ("mine/glm.toml", "gml", "."):
+        with pytest.raises(FileNotFoundError, match="or one of catdog_muon, "):
+            find_config(Path(spelling))
 
 
 def test_the_shipped_catdog_configs_load():
