@@ -1,0 +1,133 @@
+"""From indices to a batch, as a DataLoader makes it."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.data import Subset, TensorDataset, default_collate, default_convert
+
+from fmgd_torch.loading.workers import WorkerPool
+from fmgd_torch.partition import Indices
+
+GATHER_BYTES = 2**20
+
+
+def fetch(dataset: Any, indices: Sequence[Any]) -> list[Any]:
+    """What DataLoader would hand to `collate_fn`."""
+    if getattr(dataset, "__getitems__", None):
+        return dataset.__getitems__(list(indices))
+    return [dataset[index] for index in indices]
+
+
+class BatchMaker:
+    """Makes the batch of any *members*: a list of a dataset's keys.
+
+    Args:
+        options: A DataLoader's `worker_options`.
+        batched: False is `DataLoader(batch_size=None)`, where the members are one key.
+    """
+
+    def __init__(
+        self,
+        dataset: Any,
+        collate_fn: Callable[[Any], Any] | None = None,
+        options: Mapping[str, Any] = {},
+        *,
+        batched: bool = True,
+    ) -> None:
+        self.dataset, self.options, self.batched = dataset, dict(options), batched
+        default: Callable[[Any], Any] = default_collate if batched else default_convert
+        self.collate_fn = default if collate_fn is None else collate_fn
+
+    def batch(self, members: Any) -> Any:
+        """In this process."""
+        samples = fetch(self.dataset, members) if self.batched else self.dataset[members]
+        return self.collate_fn(samples)
+
+    def batches(self, members: Iterable[Any], seed: int = 0) -> Iterator[Any]:
+        """In the workers, if there are any. They are seeded by `seed`, and end with the pass."""
+        if rows := self.tensor_rows():
+            return self._gathered(rows, iter(members))
+        options = self.options | {"persistent_workers": False}
+        return WorkerPool(self.dataset, self.batch, options).map(members, seed)
+
+    def tensor_rows(self) -> "TensorRows | None":
+        """The dataset's tensors, if its batches are just rows of them."""
+        stacks = self.batched and self.collate_fn is default_collate
+        return _tensor_rows(self.dataset) if stacks else None
+
+    def _gathered(self, rows: "TensorRows", members: Iterator[Any]) -> Iterator[Any]:
+        for first in members:
+            more = GATHER_BYTES // max(1, (rows.row_bytes + 64) * len(first))
+            group = [first, *islice(members, more)]
+            indices, lengths = np.array(list(chain.from_iterable(group))), list(map(len, group))
+            if indices.ndim == 1 and indices.dtype.kind in "iu" and all(lengths):
+                columns = (column.split(lengths) for column in rows.take(indices))
+                yield from map(list, zip(*columns, strict=True))
+            else:
+                yield from map(self.batch, group)
+
+
+@dataclass(frozen=True)
+class TensorRows:
+    """A TensorDataset's tensors, and the indices of the Subsets that wrap it, outermost first."""
+
+    tensors: list[torch.Tensor]
+    subsets: list[Indices]
+
+    @property
+    def row_bytes(self) -> int:
+        return sum(tensor[:1].nbytes for tensor in self.tensors)
+
+    def take(self, indices: Indices) -> list[torch.Tensor]:
+        """Stacking a tensor's rows is indexing it."""
+        for subset in self.subsets:
+            indices = subset[indices]
+        return [_take(tensor, indices.astype(np.int64)) for tensor in self.tensors]
+
+
+def _take(tensor: torch.Tensor, rows: Indices) -> torch.Tensor:
+    """By NumPy if it can: torch's idle threads would spin on the core that writes the shards."""
+    if tensor.is_contiguous():
+        with suppress(TypeError):  # NumPy lacks the dtype.
+            return torch.from_numpy(tensor.numpy(force=True).take(rows, axis=0))
+    return tensor[torch.from_numpy(rows)].contiguous()
+
+
+def _tensor_rows(dataset: Any) -> TensorRows | None:
+    subsets: list[Indices] = []
+    while reads_as(dataset, Subset):
+        subsets.append(np.asarray(dataset.indices))
+        if subsets[-1].ndim != 1 or subsets[-1].dtype.kind not in "iu":
+            return None
+        dataset = dataset.dataset
+    if not reads_as(dataset, TensorDataset):
+        return None
+    if not all(is_plain(tensor) and tensor.is_cpu for tensor in dataset.tensors):
+        return None
+    tensors = [tensor.detach().resolve_conj().resolve_neg() for tensor in dataset.tensors]
+    return TensorRows(tensors, subsets)
+
+
+def reads_as(dataset: Any, kind: type) -> bool:
+    """Whether it is a `kind`, and not a subclass that reads its samples in its own way."""
+    return (
+        isinstance(dataset, kind)
+        and "__getitems__" not in vars(dataset)
+        and all(
+            getattr(type(dataset), method, None) is getattr(kind, method, None)
+            for method in ("__getitem__", "__getitems__", "__len__")
+        )
+    )
+
+
+def is_plain(tensor: Any) -> bool:
+    return (
+        type(tensor) is torch.Tensor
+        and tensor.layout == torch.strided
+        and not (tensor.is_nested or tensor.is_quantized)
+    )
