@@ -1,9 +1,8 @@
-"""Running `prepare`, and noticing when its result should not be kept for ever."""
+"""Running `prepare`, and noticing when its result should not be cached."""
 
 import inspect
 import random
 import threading
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -16,103 +15,103 @@ from torch import nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
 from fmgd_torch.batch.tree import copied
-from fmgd_torch.loading.probes import frozen_randomness, is_random
+from fmgd_torch.loading.probes import is_random
 from fmgd_torch.seeding import generator_states
 from fmgd_torch.warnings import StaleWarning, warn
+from fmgd_torch.weights import read_bytes, sample_weights
 
 _GENERATORS = (random.Random, np.random.RandomState, np.random.Generator, torch.Generator)
 
 
 class Preparation:
-    """Calls `prepare` without gradients. The first call is watched.
+    """Calls `prepare` without gradients. The first call is watched, as is one after `.train()`.
+
+    Args:
+        expects_randomness: Whether its random draws are meant to be cached, as under `views`.
 
     Attributes:
-        modules: The models that it is, or that ran in that call.
+        modules: The models that it is, or that ran in those calls.
         is_random: Whether its result varies.
         is_coarse: Whether those models may compute with fewer bits than float32 has.
     """
 
-    def __init__(self, prepare: Callable[[Any], Any]) -> None:
+    def __init__(self, prepare: Callable[[Any], Any], *, expects_randomness: bool = False) -> None:
         if not callable(prepare):
             raise TypeError(f"prepare must be a function of a batch, not {prepare!r}.")
-        self._prepare = prepare
+        self._prepare, self._expects_randomness = prepare, expects_randomness
         self.modules = [prepare] if isinstance(prepare, nn.Module) else []
-        self.has_run = self.is_random = self.is_coarse = False
-        self._layers: list[nn.Module] = []
-        self._parameters: list[nn.Parameter] = []
-        self._weights: list[float] | None = None
-        self._seen_versions, self._next_look = 0, 0.0
+        self.has_run = self.is_random = self.is_coarse = self._has_warned = False
+        self._layers_in_eval: list[nn.Module] = []
+        self._weights: list[nn.Parameter] = []
+        self._samples: list[bytes] = []
 
     def __call__(self, batch: Any) -> Any:
+        is_known = self.has_run and not any(layer.training for layer in self._layers_in_eval)
         with torch.no_grad():
-            prepared = self._prepare(batch) if self.has_run else self._first_call(batch)
-        self._warn_if_training()
+            prepared = self._prepare(batch) if is_known else self._watched_call(batch)
         if prepared is None:
-            raise TypeError("prepare returned None. It must return the batch that is to be kept.")
+            raise TypeError("prepare returned None. It must return the batch that is to be cached.")
         return prepared
 
     def warn_if_weights_changed(self) -> None:
-        if not self._weights:
-            return
-        # An epoch over kept features can take less time than a look at a large model.
-        started, versions = time.monotonic(), self._versions()
-        if started < self._next_look and versions == self._seen_versions:
-            return
-        same = np.array_equal(self._weights, self._sample_weights(), equal_nan=True)
-        took = time.monotonic() - started
-        self._seen_versions, self._next_look = versions, started + 100 * took * (took > 3e-4)
-        if not same:
-            self._weights = None
+        if self._weights and self._sample() != self._samples:
+            self._weights = []
             warn(
-                "The weights of the model in prepare have changed, but the kept batches still hold "
-                "its old results. Give prepare only frozen models, or make a new FixedLoader.",
+                "The weights of the model in prepare have changed, but the cached batches still "
+                "hold its old results. Give prepare only frozen models, or make a new FixedLoader.",
                 StaleWarning,
             )
 
-    def _first_call(self, batch: Any) -> Any:
+    def _sample(self) -> list[bytes]:
+        return read_bytes(sample_weights(w for w in self._weights if not w.is_meta))
+
+    def _watched_call(self, batch: Any) -> Any:
         # The batch is tried again only if numbers were drawn, so `prepare` is seldom run twice.
         spare, generators = copied(batch), _generators_in(self._prepare)
         before = generator_states(generators)
         with _noting_modules() as ran:
             prepared = self._prepare(batch)
-        self.has_run, self.modules = True, _outermost([*self.modules, *ran])
-        self._parameters = [
-            weight
-            for module in self.modules
-            for weight in module.parameters()
-            if type(weight) is nn.Parameter and weight.numel() and not weight.is_meta
-        ]
-        self._weights = self._sample_weights()
-        self._layers = list(filter(_is_layer, ran))
+        has_drawn = generator_states(generators) != before
+        self.modules = _outermost([*self.modules, *ran])
         self.is_coarse = any(ran.values())
-        if not self._warn_if_training() and generator_states(generators) != before:
-            self.is_random = is_random(lambda: self._prepare(copied(spare)), thorough=True)
-            if self.is_random:
-                warn(frozen_randomness("prepare"), StaleWarning)
+        if not self.has_run:
+            weights = (weight for module in self.modules for weight in module.parameters())
+            self._weights = [weight for weight in weights if type(weight) is nn.Parameter]
+            self.has_run, self._samples = True, self._sample()
+
+        layers = [layer for layer in ran if _reads_mode(layer) or _tracks_statistics(layer)]
+        self._layers_in_eval = [layer for layer in layers if not layer.training]
+        training = [layer for layer in layers if layer.training]
+        if norm := next(filter(_tracks_statistics, training), None):
+            self.is_random |= has_drawn  # Trying again would move its statistics.
+            self._warn_of_mode(norm, "holds each batch's own statistics, not the model's")
+        elif has_drawn and is_random(lambda: self._prepare(copied(spare)), thorough=True):
+            self.is_random = True
+            if not self._expects_randomness:
+                self._warn_of_draws(training)
         return prepared
 
-    def _warn_if_training(self) -> bool:
-        if (training := next((layer for layer in self._layers if layer.training), None)) is None:
-            return False
-        self._layers = []
-        warn(
-            f"prepare runs a {type(training).__name__} in training mode, so keeping the batches "
-            "freezes its dropout and batch statistics. Keep that model in .eval().",
-            StaleWarning,
+    def _warn_of_draws(self, training: list[nn.Module]) -> None:
+        if training:
+            # A parent may read its mode only to pass it on, so a layer without parts comes first.
+            layer = min(training, key=lambda layer: len(list(layer.modules())))
+            self._warn_of_mode(layer, "freezes its random draws")
+        else:
+            self._warn_once(
+                "prepare gives a different batch each time, and caching freezes one version for "
+                "every epoch. Augment the batches after loading, or cache several with views=."
+            )
+
+    def _warn_of_mode(self, layer: nn.Module, effect: str) -> None:
+        self._warn_once(
+            f"prepare runs a {type(layer).__name__} in training mode, so the cache {effect}. "
+            "Keep that model in .eval()."
         )
-        return True
 
-    def _versions(self) -> int:
-        """Grows with most changes in place, though not with those made through `.data`."""
-        return sum(w._version for w in self._parameters if not w.is_inference())  # noqa: SLF001
-
-    def _sample_weights(self) -> list[float]:
-        """The first few numbers of every parameter."""
-        return [
-            number
-            for weight in self._parameters
-            for number in torch.atleast_1d(weight.detach()[(0,) * (weight.ndim - 1)])[:8].tolist()
-        ]
+    def _warn_once(self, message: str) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warn(message, StaleWarning)
 
 
 @contextmanager
@@ -146,12 +145,14 @@ def _has_weights(module: nn.Module) -> bool:
     return any(True for _ in module.parameters()) or any(True for _ in module.buffers())
 
 
-def _is_layer(module: nn.Module) -> bool:
-    """Whether its mode matters."""
-    # torchvision's transforms are modules too, and nobody calls eval() on those. Nor on a wrapper
-    # whose parts are all in eval mode.
-    has_own = any(True for _ in module.parameters(recurse=False))
-    return has_own or "Dropout" in type(module).__name__
+def _reads_mode(module: nn.Module) -> bool:
+    """Whether its own code asks if it is in training mode. A Conv2d's or a transform's does not."""
+    code = getattr(inspect.unwrap(module.forward), "__code__", None)
+    return "training" in getattr(code, "co_names", ())
+
+
+def _tracks_statistics(module: nn.Module) -> bool:
+    return getattr(module, "running_mean", None) is not None and hasattr(module, "momentum")
 
 
 def _generators_in(value: Any, depth: int = 4) -> list[Any]:
