@@ -17,13 +17,25 @@ def choose_device(name: str | torch.device = "auto", *, float64: bool = False) -
         return torch.device("mps" if torch.backends.mps.is_available() and not float64 else "cpu")
     try:
         device = torch.device(name)
-        torch.zeros(1, device=device, dtype=torch.float64 if float64 else torch.float32)
+        if device.type == "cuda":
+            _check_cuda(device)
+        else:
+            torch.zeros(1, device=device, dtype=torch.float64 if float64 else torch.float32)
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         cause = str(error).splitlines()[0].split(". ")[0]
         raise ValueError(
             f"The device {str(name)!r} cannot be used ({cause}). Choose 'auto' or 'cpu'."
         ) from error
     return device
+
+
+def _check_cuda(device: torch.device) -> None:
+    """By counting, which does not start CUDA: a process that has started it cannot fork."""
+    if (device.index or 0) >= (count := torch.cuda.device_count()):
+        found = f"torch finds {count} GPU{'s' * (count != 1)}"
+        raise RuntimeError(
+            found if torch.backends.cuda.is_built() else "torch was built without CUDA"
+        )
 
 
 def fast_dtype(device: torch.device) -> torch.dtype | None:

@@ -1,43 +1,68 @@
 """Moving a batch to a device, or to pinned memory."""
 
 import inspect
-from collections.abc import Callable
-from functools import cache, partial
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import torch
 
-from fmgd_torch.batch.tree import map_tensors
+from fmgd_torch.batch.tree import map_tensors, tensors_in
 
 
 def to_device(batch: Any, device: torch.device, non_blocking: bool = False) -> Any:
     """`batch` on `device`. An object with a `to` of its own moves itself."""
-    return _by_method(batch, "to", device, non_blocking=non_blocking)
+
+    def move_object(value: Any) -> Any:
+        if not callable(method := getattr(type(value), "to", None)):
+            return None
+        options = {"non_blocking": non_blocking} if _takes(method, "non_blocking") else {}
+        return _call_on_copy(value, "to", device, **options)
+
+    return map_tensors(lambda x: x.to(device, non_blocking=non_blocking), batch, move_object)
 
 
 def pinned(batch: Any) -> Any:
-    """`batch` in pinned memory. An object with a `pin_memory` of its own pins itself."""
-    return _by_method(batch, "pin_memory")
+    """`batch` with its CPU tensors pinned. An object with a `pin_memory` of its own pins itself."""
+
+    def pin_object(value: Any) -> Any:
+        has_method = callable(getattr(type(value), "pin_memory", None))
+        if has_method and all(tensor.is_cpu for tensor in tensors_in(value)):
+            return _call_on_copy(value, "pin_memory")
+        return None
+
+    return map_tensors(lambda x: x.pin_memory() if x.is_cpu else x, batch, pin_object)
 
 
-def _by_method(batch: Any, name: str, *arguments: Any, **options: Any) -> Any:
-    def on_tensor(tensor: torch.Tensor) -> torch.Tensor:
-        if name == "pin_memory" and not tensor.is_cpu:
-            return tensor
-        return getattr(tensor, name)(*arguments, **options)
+def devices_of(batch: Any) -> list[torch.device]:
+    """The device of each tensor, in order."""
+    return [tensor.device for tensor in tensors_in(batch)]
 
-    def on_object(value: Any) -> Any:
-        # PyG's and transformers' methods change their object, so they get a copy of its frame.
-        frame = map_tensors(lambda tensor: tensor, value)
-        method = getattr(type(value), name)
-        taken = {key: option for key, option in options.items() if _takes(method, key)}
-        result = getattr(frame, name)(*arguments, **taken)
-        return frame if result is None else result
 
-    def own_method(value: Any) -> Callable[[], Any] | None:
-        return partial(on_object, value) if callable(getattr(type(value), name, None)) else None
+def device_of(batch: Any) -> torch.device | None:
+    """The one accelerator that has tensors of the batch, or None if none or several have."""
+    accelerators = {device for device in devices_of(batch) if device.type != "cpu"}
+    return accelerators.pop() if len(accelerators) == 1 else None
 
-    return map_tensors(on_tensor, batch, own_method)
+
+def to_devices(batch: Any, devices: Sequence[torch.device]) -> Any:
+    """Put each tensor where `devices_of` found it, in this batch or in one of the same form."""
+    if len(set(devices)) <= 1:
+        return to_device(batch, devices[0]) if devices else batch
+    if (count := len(tensors_in(batch))) != len(devices):
+        raise ValueError(
+            f"A batch has {count} tensors, and the one that showed their devices had "
+            f"{len(devices)}. Put all of a batch's tensors on one device, or pass device=."
+        )
+    remaining = iter(devices)
+    return map_tensors(lambda tensor: tensor.to(next(remaining)), batch)
+
+
+def _call_on_copy(value: Any, name: str, *arguments: Any, **options: Any) -> Any:
+    # PyG's and transformers' methods change their object, so they get a copy of its frame.
+    frame = map_tensors(lambda tensor: tensor, value)
+    result = getattr(frame, name)(*arguments, **options)
+    return frame if result is None else result
 
 
 @cache

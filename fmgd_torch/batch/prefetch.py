@@ -1,13 +1,14 @@
 """Pinning batches and copying them to a device, ahead of the training step."""
 
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future
+from functools import cache, partial
 from typing import Any
 
 import torch
 
 from fmgd_torch.background import Background
 from fmgd_torch.batch.move import pinned, to_device
+from fmgd_torch.batch.size import dense_parts
 from fmgd_torch.batch.tree import tensors_in
 
 _DEVICES_WITH_STREAMS = ("cuda", "xpu")
@@ -35,51 +36,54 @@ def _one_ahead(
     batches: Iterable[Any], device: torch.device, *, pin: bool, move: bool
 ) -> Iterator[Any]:
     backend = torch.get_device_module(device)
-    side = backend.Stream(device)  # Its device has a number: a new thread would assume 0.
+    # A new thread starts on GPU 0, and would make a context there on every rank.
+    index = backend.current_device() if device.index is None else device.index
+    device = torch.device(device.type, index)
+    sent: list[Any] = []  # The batch that is next, once the thread has done with it.
 
-    def send(batch: Any) -> tuple[Any, Any]:
-        with backend.stream(side):
-            batch = pinned(batch) if pin else batch
-            batch = to_device(batch, side.device, non_blocking=True) if move else batch
-            return batch, side.record_event()
+    def needs_thread(batch: Any) -> bool:
+        tensors = tensors_in(batch)
+        return not tensors or any(x.is_cpu and (move or not x.is_pinned()) for x in tensors)
 
-    def receive(batch: Any, copied: Any) -> Any:
+    def send(batch: Any) -> Any:
+        batch = pinned(batch) if pin else batch
         if move:
-            stream = backend.current_stream(side.device)
-            stream.wait_event(copied)
-            for tensor in tensors_in(batch):
-                _keep_for(stream, tensor)
+            side = _side_stream(backend, device)
+            with backend.stream(side):
+                batch = to_device(batch, device, non_blocking=True)
+            side.synchronize()  # Before the source goes on: it may refill its buffer.
         return batch
 
-    with Background(1) as thread:
-        source = iter(batches)
+    def receive() -> Iterator[Any]:
+        if sent and move:
+            _record_use(sent[0], backend.current_stream(device))
+        if sent:
+            yield sent.pop()
 
-        def send_next() -> Future[tuple[Any, Any]] | None:
-            return next((thread.submit(send, batch) for batch in source), None)
-
-        sending = send_next()
-        while sending:
-            sent = sending.result()  # Before the source goes on: it may refill its buffer.
-            try:
-                sending = send_next()
-            except Exception:
-                yield receive(*sent)  # The error belongs to the next step.
-                raise
-            yield receive(*sent)
-
-
-def _keep_for(stream: Any, tensor: torch.Tensor) -> None:
-    """Stop the allocator from reusing a tensor's memory while `stream` still has work on it."""
-    if tensor.device == stream.device:
-        for part in _dense_parts(tensor):
-            part.record_stream(stream)
+    with Background(1, partial(backend.set_device, index)) as thread:
+        try:
+            for batch in batches:
+                sending = thread.submit(send, batch) if needs_thread(batch) else None
+                yield from receive()
+                if sending:
+                    sent.append(sending.result())
+                else:
+                    yield to_device(batch, device) if move else batch
+        except Exception:
+            yield from receive()  # The error belongs to the next step.
+            raise
+        yield from receive()
 
 
-def _dense_parts(tensor: torch.Tensor) -> list[torch.Tensor]:
-    if tensor.layout == torch.sparse_coo:
-        return [tensor._indices(), tensor._values()]  # noqa: SLF001 - these need no coalescing.
-    if tensor.layout in (torch.sparse_csr, torch.sparse_bsr):
-        return [tensor.crow_indices(), tensor.col_indices(), tensor.values()]
-    if tensor.layout in (torch.sparse_csc, torch.sparse_bsc):
-        return [tensor.ccol_indices(), tensor.row_indices(), tensor.values()]
-    return [tensor]
+@cache
+def _side_stream(backend: Any, device: torch.device) -> Any:
+    """One for all passes, since the allocator keeps a pool of memory for each stream."""
+    return backend.Stream(device)
+
+
+def _record_use(batch: Any, stream: Any) -> None:
+    """Stop the allocator from reusing a batch's memory while `stream` still has work on it."""
+    for tensor in tensors_in(batch):
+        if tensor.device == stream.device:
+            for part in dense_parts(tensor):
+                part.record_stream(stream)

@@ -1,120 +1,156 @@
-"""Copying a batch of any type, and changing the tensors in it."""
+"""The one walk over a batch of any type: to copy it, to change its tensors, or to look at them."""
 
 import copy
-import dataclasses
-from collections import OrderedDict, UserDict, defaultdict
-from collections.abc import Callable, Iterable
+import copyreg
+from collections import UserDict
+from collections.abc import Callable
+from enum import Enum
 from functools import partial
-from types import MappingProxyType
+from pickle import PickleError
+from types import FunctionType, MappingProxyType, ModuleType
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+
+Visit = Callable[[Any], Any]
+# By id, each part of an object and its copy. Holding the part keeps its id from being reused.
+_Memo = dict[int, tuple[Any, Any]]
 
 _IMMUTABLE = {type(None), bool, int, float, complex, str, bytes, torch.Size}
+_SHARED = (type, FunctionType, ModuleType, Enum, np.number, np.bool_)
+_CANNOT_PICKLE = (TypeError, AttributeError, LookupError, NotImplementedError, PickleError)
 
 
 def map_tensors(
     function: Callable[[Tensor], Any],
     batch: Any,
-    method: Callable[[Any], Callable[[], Any] | None] | None = None,
+    visit: Visit | None = None,
+    _memo: _Memo | None = None,
 ) -> Any:
     """A deep copy of `batch`, with `function`'s result in the place of each tensor.
 
     Args:
-        method: Given any other object, returns the call that stands for all of it, if it has one.
+        visit: Is shown every other part first. What it returns, unless None, stands for that part.
     """
-    kind = type(batch)
-    if kind is list or kind is tuple:
-        return kind([map_tensors(function, item, method) for item in batch])
+    if _memo is not None:
+        if id(batch) not in _memo:
+            _memo[id(batch)] = batch, _map_part(function, batch, visit, _memo)
+        return _memo[id(batch)][1]
     if isinstance(batch, Tensor):
         return function(batch)
+    kind = type(batch)
+    if kind not in (list, tuple, dict) and kind not in _IMMUTABLE:
+        # Only objects hold cycles, or one tensor under two names. Plain nests need no memo.
+        return _map_part(function, batch, visit, {})
+    if visit and (stand_in := visit(batch)) is not None:
+        return stand_in
+    if kind is dict:
+        return {key: map_tensors(function, item, visit) for key, item in batch.items()}
     if kind in _IMMUTABLE:
         return batch
-    if kind is dict:
-        return {key: map_tensors(function, item, method) for key, item in batch.items()}
-    if method and (call := method(batch)):
-        return call()
-    return _map_object(function, batch, partial(map_tensors, function, method=method))
+    return kind([map_tensors(function, item, visit) for item in batch])
 
 
 def copied(batch: Any) -> Any:
     """A copy that shares no memory with `batch`, and holds neither a graph nor a view's base."""
-    return map_tensors(_clone, batch)
+    return map_tensors(clone, batch)
 
 
-def tensors_in(batch: Any) -> list[Tensor]:
+def tensors_in(batch: Any, visit: Visit | None = None) -> list[Tensor]:
+    """Its tensors, in order. `visit` is shown every other part, as by `map_tensors`."""
     found: list[Tensor] = []
 
     def note(tensor: Tensor) -> Tensor:
         found.append(tensor)
         return tensor
 
-    map_tensors(note, batch)
+    map_tensors(note, batch, visit or _skip_arrays)
     return found
 
 
-def _clone(tensor: Tensor) -> Tensor:
+def clone(tensor: Tensor) -> Tensor:
     if tensor.requires_grad:
-        clone = tensor.detach().clone().requires_grad_(tensor.is_leaf)
+        twin = tensor.detach().clone().requires_grad_(tensor.is_leaf)
     else:
-        clone = tensor.clone()
+        twin = tensor.clone()
     if type(tensor) is Tensor and tensor.__dict__:  # A subclass looks after its own attributes.
-        clone.__dict__.update(tensor.__dict__)
-    return clone
+        twin.__dict__.update(tensor.__dict__)
+    return twin
 
 
-def _map_object(function: Callable[[Tensor], Any], value: Any, each: Callable[[Any], Any]) -> Any:
-    if isinstance(value, tuple) and hasattr(value, "_make"):
-        return value._make(map(each, value))
-    if isinstance(value, MappingProxyType):
-        return MappingProxyType(each(dict(value)))
+def is_numeric_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and not value.dtype.hasobject
+
+
+def _skip_arrays(value: Any) -> Any:
+    return value if is_numeric_array(value) else None
+
+
+def _map_part(
+    function: Callable[[Tensor], Any], value: Any, visit: Visit | None, memo: _Memo
+) -> Any:
+    if isinstance(value, Tensor):
+        return function(value)
+    if visit and (stand_in := visit(value)) is not None:
+        return stand_in
+    kind, each = type(value), partial(map_tensors, function, visit=visit, _memo=memo)
+    if kind in _IMMUTABLE or isinstance(value, _SHARED):
+        return value
+    if is_numeric_array(value):
+        return copy.deepcopy(value)
+    if kind is tuple or (isinstance(value, tuple) and hasattr(kind, "_make")):
+        return getattr(kind, "_make", tuple)(map(each, value))
+    if kind is MappingProxyType:
+        return kind(each(dict(value)))
     if isinstance(value, UserDict):  # Not deeply: a BatchEncoding also holds its tokenizer's work.
-        mapped: Any = copy.copy(value)
+        mapped = copy.copy(value)
         mapped.data = each(value.data)
         return mapped
-    if type(value) in (OrderedDict, defaultdict):
-        mapped = value.copy()
-        mapped.update(each(dict(value)))
-        return mapped
-    if dataclasses.is_dataclass(value) and not isinstance(value, type | Iterable):
-        fields = [field.name for field in dataclasses.fields(value) if hasattr(value, field.name)]
-        return _map_attributes(value, getattr(value, "__dict__", fields), each)
     try:
-        with _InPlaceOfDeepCopy(function):
-            return copy.deepcopy(value)
-    except (TypeError, LookupError, RuntimeError):  # It holds a lock, say, or `__getattr__` fails.
-        try:
-            return _map_parts(value, each)
-        except TypeError:  # It is that lock, which can only be shared.
-            return value
+        return _map_as_pickle_would(value, each, memo)
+    except _CANNOT_PICKLE:
+        memo.pop(id(value), None)
+        return _map_attributes(value, each, memo)
 
 
-def _map_parts(value: Any, each: Callable[[Any], Any]) -> Any:
-    attributes = vars(value)
-    mapped: Any = (dict if isinstance(value, dict) else object).__new__(type(value))
+def _map_as_pickle_would(value: Any, each: Visit, memo: _Memo) -> Any:
+    """Pickle's protocol names the parts of any object that a DataLoader's worker could send."""
+    reduce = copyreg.dispatch_table.get(type(value))
+    recipe: Any = reduce(value) if reduce else value.__reduce_ex__(4)
+    if isinstance(recipe, str):  # The name of a global.
+        return value
+    make, arguments, state, items, pairs, set_state = (*recipe, None, None, None, None)[:6]
+    mapped = make(*map(each, arguments))
+    memo[id(value)] = value, mapped
+    for item in items or ():
+        mapped.append(each(item))
+    if state is not None:
+        (set_state or getattr(type(mapped), "__setstate__", _set_state))(mapped, each(state))
+    for key, item in pairs or ():
+        mapped[key] = each(item)
+    if getattr(value, "__dict__", None) is value:
+        object.__setattr__(mapped, "__dict__", mapped)
+    return mapped
+
+
+def _set_state(value: Any, state: Any) -> None:
+    attributes, slots = state if isinstance(state, tuple) else (state, {})
+    if attributes:
+        vars(value).update(attributes)
+    for name, item in slots.items():
+        object.__setattr__(value, name, item)
+
+
+def _map_attributes(value: Any, each: Visit, memo: _Memo) -> Any:
+    try:
+        attributes = vars(value)
+        mapped: Any = (dict if isinstance(value, dict) else object).__new__(type(value))
+    except TypeError:  # Its state is outside Python. A lock or an open file can only be shared.
+        return copy.deepcopy(value) if hasattr(type(value), "__deepcopy__") else value
+    memo[id(value)] = value, mapped
     if isinstance(value, dict):
         dict.update(mapped, each(dict(value)))
     vars(mapped).update(each(dict(attributes)))
     return mapped
-
-
-def _map_attributes(value: Any, names: Iterable[str], each: Callable[[Any], Any]) -> Any:
-    mapped = copy.copy(value)
-    for name in names if mapped is not value else ():
-        object.__setattr__(mapped, name, each(getattr(value, name)))
-    return mapped
-
-
-class _InPlaceOfDeepCopy(TorchFunctionMode):
-    """`deepcopy` finds the tensors in any object. This decides what becomes of them."""
-
-    def __init__(self, function: Callable[[Tensor], Any]) -> None:
-        super().__init__()
-        self._function = function
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is Tensor.__deepcopy__:
-            return self._function(args[0])
-        return func(*args, **(kwargs or {}))

@@ -37,7 +37,7 @@ _warned: set[str] = set()
 def plain_form(value: Any) -> Any:
     """The value without its own class and attributes, or None if nothing would be left."""
     if isinstance(value, torch.Tensor):
-        plain = value.detach().as_subclass(torch.Tensor) if not _is_wrapper(value) else None
+        plain = value.detach().as_subclass(torch.Tensor) if not is_wrapper(value) else None
         return plain if type(plain) is torch.Tensor else None
     if isinstance(value, np.ndarray):
         return np.asarray(value)
@@ -63,7 +63,7 @@ def warn_once(name: str, message: str) -> None:
         _warned.add(name)
 
 
-def _is_wrapper(tensor: torch.Tensor) -> bool:
+def is_wrapper(tensor: torch.Tensor) -> bool:
     """Whether its values are somewhere else than in its own storage."""
     return type(tensor).__torch_dispatch__ is not torch.Tensor.__torch_dispatch__
 
