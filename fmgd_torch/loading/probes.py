@@ -1,13 +1,13 @@
 """Trying a dataset and its `collate_fn` on a few samples, to learn what they do."""
 
 import random
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from torch.utils.data import default_collate
 
 from fmgd_torch.batch.allclose import Snapshot
+from fmgd_torch.loading.batches import fetch as fetch
 from fmgd_torch.seeding import fork_rng, generator_states
 from fmgd_torch.warnings import StaleWarning, warn
 
@@ -17,19 +17,12 @@ _PROBED_SAMPLES = 10
 QUICK_SECONDS = 0.02
 
 
-def fetch(dataset: Any, indices: Sequence[int]) -> list[Any]:
-    """What DataLoader would hand to `collate_fn`."""
-    if getattr(dataset, "__getitems__", None):
-        return dataset.__getitems__(list(indices))
-    return [dataset[index] for index in indices]
-
-
 def frozen_randomness(culprit: str) -> str:
     """The warning about a `culprit`, such as "The dataset", that is random."""
     return (
-        f"{culprit} gives a different batch each time, and keeping the batches freezes one "
+        f"{culprit} gives a different batch each time, and caching the batches freezes one "
         "version for every epoch. Leave out random augmentation, and augment the batches after "
-        "loading."
+        "loading. Or wrap a DataLoader in FixedLoader, which augments afresh."
     )
 
 
@@ -53,13 +46,12 @@ def warn_if_random(dataset: Any, collate_fn: Collate | None, batch_size: int = 0
 
 
 def is_random(make: Callable[[], Any], thorough: bool = False) -> bool:
-    """Whether `make` varies. It is called twice, and more often if that is cheap or called for."""
+    """Whether `make` varies. It is called twice, and more often if it draws or if `thorough`."""
     with fork_rng(0):
-        before, started = generator_states(), time.perf_counter()
+        before = generator_states()
         first = Snapshot(make())
-        tries = 2 if thorough or time.perf_counter() - started < QUICK_SECONDS / 2 else 1
-        if generator_states() != before:  # It draws numbers, but may act on them only seldom.
-            tries = 12
+        # What draws numbers may act on them only seldom.
+        tries = 12 if generator_states() != before else 2 if thorough else 1
         return any(first.differences(Snapshot(make())) for _ in range(tries))
 
 

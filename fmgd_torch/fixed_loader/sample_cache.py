@@ -1,0 +1,98 @@
+"""A cache of samples in memory, which one process fills and its workers read."""
+
+import mmap
+import os
+import sys
+import tempfile
+from collections.abc import Hashable
+from multiprocessing import reduction
+from multiprocessing.context import get_spawning_popen
+from typing import Any
+
+from tqdm import tqdm
+
+from fmgd_torch.loading.records import Record, decode
+from fmgd_torch.memory import MemoryBudget
+
+_BYTES_OF_AN_ENTRY = 100  # In the dict of offsets.
+_SAMPLES_FOR_AN_ESTIMATE, _LARGE = 64, 10**9
+
+
+class SharedFile:
+    """Records end to end, in a file without a name. Workers share it, however they are started."""
+
+    def __init__(self, handle: Any = None) -> None:
+        self._view = memoryview(b"")
+        if handle is not None:
+            self._file = os.fdopen(handle.detach(), "rb", buffering=0)
+        elif hasattr(os, "memfd_create"):  # Not /dev/shm, which is small in Docker.
+            self._file = os.fdopen(os.memfd_create("fmgd-samples"), "r+b", buffering=0)
+        else:
+            self._file = tempfile.TemporaryFile(buffering=0)  # type: ignore[assignment]  # noqa: SIM115
+
+    def append(self, data: memoryview) -> None:
+        while data:
+            data = data[self._file.write(data) :]
+
+    def read(self, offset: int, size: int) -> Record:
+        """`size` is the file's at some time after the record was written."""
+        if size > len(self._view):
+            self._view = memoryview(mmap.mmap(self._file.fileno(), size, access=mmap.ACCESS_READ))
+        return decode(self._view[offset:])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if get_spawning_popen() is None:
+            raise TypeError("Cached samples can be handed only to a process that is starting.")
+        return SharedFile, (reduction.DupFd(self._file.fileno()),)
+
+    def __del__(self) -> None:
+        if hasattr(self, "_file"):
+            self._file.close()
+
+
+class SampleCache:
+    """The first samples that fit stay for good: evicting never hits on a longer cycle."""
+
+    def __init__(self, max_memory: int | None, count: int) -> None:
+        self.file, self.size = SharedFile(), 0
+        self.offsets: dict[Hashable, int] = {}
+        self._budget, self._estimate = MemoryBudget(max_memory), SizeEstimate(count)
+        self.is_full = False
+        self.owner = os.getpid()  # A forked copy must not write to the same file.
+
+    def add(self, key: Hashable, data: memoryview) -> None:
+        if key in self.offsets or self.is_full:
+            return
+        self.is_full = True  # And so it stays if the write is interrupted.
+        self._estimate.add(len(data))
+        if self._budget.take(len(data) + _BYTES_OF_AN_ENTRY):
+            try:
+                self.file.append(data)
+            except OSError:  # No room, whatever the budget thought.
+                return
+            self.size += len(data)
+            self.offsets[key], self.is_full = self.size - len(data), False
+
+
+class SizeEstimate:
+    """Says early how large a cache of `count` samples will be, if that is large."""
+
+    def __init__(self, count: int) -> None:
+        self._count, self._seen, self._bytes = count, 0, 0
+
+    def add(self, nbytes: int) -> int | None:
+        """The estimate, on the one call that makes it."""
+        self._seen, self._bytes = self._seen + 1, self._bytes + nbytes
+        if self._seen != _SAMPLES_FOR_AN_ESTIMATE:
+            return None
+        total = self._bytes * self._count // self._seen
+        if total >= _LARGE:
+            print(
+                f"Caching all {self._count:,} samples takes about {size_text(total)}.",
+                file=sys.stderr,
+            )
+        return total
+
+
+def size_text(nbytes: int) -> str:
+    return tqdm.format_sizeof(nbytes, "B")

@@ -1,0 +1,135 @@
+"""Finding the random generators that users' code draws from, to watch them and to seed them."""
+
+import os
+import random
+import sys
+import sysconfig
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from itertools import islice
+from types import FrameType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+
+from fmgd_torch.partition import derive_seed
+from fmgd_torch.seeding import fork_rng, generator_states
+
+_KINDS = (random.Random, np.random.RandomState, np.random.Generator, torch.Generator)
+_GLOBAL = (random.random.__self__, np.random.rand.__self__, torch.default_generator)  # type: ignore[attr-defined]
+_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_MOST_ITEMS, _MOST_OBJECTS = 64, 20_000
+
+
+class Generators:
+    """The global generators, and those that `owners` hold or that their code names."""
+
+    def __init__(self, *owners: Any) -> None:
+        self._own = list(_generators_of(owners))
+        # Those that are in step, as for an image and its mask, must stay so.
+        states = self.states()[3 : 3 + len(self._own)]
+        self._streams = [states.index(state) for state in states]
+
+    def states(self) -> list[Any]:
+        """Changes when a number is drawn."""
+        return generator_states(self._own)
+
+    @contextmanager
+    def seeded(self, seed: int) -> Iterator[None]:
+        """Every draw inside is a function of `seed`. Afterwards all generators are as they were."""
+        with ExitStack() as stack:
+            stack.enter_context(fork_rng(seed % 2**32))
+            for generator, stream in zip(self._own, self._streams, strict=True):
+                _seed(generator, derive_seed(seed, stream), stack)
+            yield
+
+    @contextmanager
+    def watched(self) -> Iterator[list[str]]:
+        """Gives a list that is not empty afterwards if a number was drawn. It slows all calls."""
+        draws: list[str] = []
+
+        def on_call(frame: FrameType, event: str, argument: Any) -> None:
+            # A generator that is made anew in each call has no state to compare.
+            seeding = frame.f_code is random.Random.seed.__code__ and frame.f_locals["a"] is None
+            from_system = argument is os.urandom and frame.f_globals is vars(random)
+            if (seeding or from_system) and not _is_importing(frame):
+                draws.append("entropy")
+
+        before, profiler = self.states(), sys.getprofile()
+        if profiler is None or isinstance(profiler, FunctionType):  # cProfile cannot be put back.
+            sys.setprofile(on_call)
+        try:
+            yield draws
+        finally:
+            if sys.getprofile() is on_call:
+                sys.setprofile(profiler)
+        if self.states() != before:
+            draws.append("a generator")
+
+
+def _is_importing(frame: FrameType | None) -> bool:
+    while frame and frame.f_globals.get("__package__") != "fmgd_torch.loading":
+        if frame.f_code.co_name == "<module>":
+            return True
+        frame = frame.f_back
+    return False
+
+
+def _seed(generator: Any, seed: int, undo: ExitStack) -> None:
+    if isinstance(generator, np.random.Generator):
+        bits = generator.bit_generator
+        undo.callback(setattr, bits, "state", bits.state)
+        bits.state = type(bits)(seed).state
+    elif isinstance(generator, random.Random):
+        undo.callback(generator.setstate, generator.getstate())
+        generator.seed(seed)
+    else:
+        undo.callback(generator.set_state, generator.get_state())
+        (generator.manual_seed if isinstance(generator, torch.Generator) else generator.seed)(seed)
+
+
+def _generators_of(owners: Iterable[Any]) -> Iterator[Any]:
+    waiting, seen = deque(owners), {id(generator): generator for generator in _GLOBAL}
+    while waiting and len(seen) < _MOST_OBJECTS:
+        value = waiting.popleft()
+        if id(value) in seen or isinstance(value, str | int | float | random.SystemRandom):
+            continue
+        seen[id(value)] = value
+        if isinstance(value, _KINDS):
+            yield value
+        else:
+            with suppress(ValueError, TypeError):  # An empty cell; an object without attributes.
+                waiting.extend(_parts(value))
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    if isinstance(value, FunctionType):
+        yield from value.__defaults__ or ()
+        if not value.__code__.co_filename.startswith(_LIBRARIES):
+            yield from _named_by(value.__code__, value.__globals__)
+        yield from (cell.cell_contents for cell in value.__closure__ or ())
+    elif isinstance(value, partial):
+        yield from (value.func, value.args, value.keywords)
+    elif callable(value) and hasattr(type(value), "__self__"):
+        yield from (value.__self__, value.__func__ if isinstance(value, MethodType) else None)  # type: ignore[attr-defined]
+    elif isinstance(value, type):
+        for base in value.__mro__:
+            file = getattr(sys.modules.get(base.__module__), "__file__", None)
+            if base.__module__ == "__main__" or (file and not file.startswith(_LIBRARIES)):
+                yield from vars(base).values()
+    elif isinstance(value, list | tuple | dict):
+        yield from islice(value.values() if isinstance(value, dict) else value, _MOST_ITEMS)
+    elif not isinstance(value, ModuleType):
+        yield type(value)
+        yield from vars(value).values()
+
+
+def _named_by(code: Any, names: dict[str, Any]) -> Iterator[Any]:
+    for value in map(names.get, code.co_names):
+        yield from map(vars(value).get, code.co_names) if type(value) is ModuleType else [value]
+    for inner in code.co_consts:
+        if isinstance(inner, type(code)):
+            yield from _named_by(inner, names)
