@@ -1,5 +1,6 @@
 """How much memory is free, and how much of it a cache may take."""
 
+import ctypes
 import os
 import re
 from collections.abc import Iterator
@@ -97,6 +98,12 @@ def free_bytes(device: torch.device) -> int | None:
         return None
     shares = [free // _local_ranks() for free in (*_free_in_system(), *_free_in_cgroups())]
     return min([*shares, *_free_address_space()], default=None)
+
+
+def trim_heap() -> None:
+    """Give the system back the heap's free pages, which glibc holds on to."""
+    with suppress(AttributeError, OSError, TypeError):  # It is another C library.
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _gpu_backend(device: torch.device) -> Any:

@@ -1,114 +1,82 @@
-"""Whether two batches are the same, but for rounding."""
+"""Whether two batches are the same: exactly, or but for a model's rounding."""
 
-import io
-import pickle
+from functools import reduce
 from typing import Any
 
 import numpy as np
-import torch
 
-from fmgd_torch.batch.structure import Array, flatten, leaves
+from fmgd_torch.batch.fields import Array
+from fmgd_torch.batch.snapshot import form_and_fields
 
-# What another order of summation can change, as a share of a value's size, by its width in bytes.
-_ROUNDING = {1: 0.0, 2: 2e-2, 4: 1e-4, 8: 1e-9}
-# A deep model adds up the rounding of its layers.
+# What another order of summation can change in a model's output, as a share of a value's size.
 MODEL_ROUNDING = 1e-3
-# A GPU may compute a float32 model with the ten bits of TensorFloat-32 or float16.
+# With the ten bits of TensorFloat-32 or float16, in which a GPU may compute a float32 model.
 COARSE_MODEL_ROUNDING = 2e-2
 _PIECE = 2**18
+_VALUES_THAT_SHOW_A_SCALE = 8
 
 
 class Snapshot:
-    """A copy of all that is in a batch: its `form`, and its `fields` as arrays.
-
-    Raises:
-        Exception: If a pack cannot hold the batch and pickle cannot look into it.
-    """
+    """A copy of all that is in a batch: its `form`, and its `fields` as arrays."""
 
     def __init__(self, batch: Any) -> None:
-        self.form: Any
-        try:
-            self.form, arrays = flatten(batch)
-        except (TypeError, ValueError):
-            self.form, self.fields = _take_apart_anything(batch)
-            self._halves = set[int]()
-            return
-        dtypes = [leaf["dtype"] for leaf in leaves(self.form)]
-        self._halves = {field for field, dtype in enumerate(dtypes) if dtype == "bfloat16"}
-        self.fields = [
-            _from_bfloat16(values) if field in self._halves else values.copy()
-            for field, values in enumerate(arrays)
-        ]
+        self.form, fields, self._halves = form_and_fields(batch)
+        self.fields = [values.copy() for values in fields]
 
     def differences(self, other: "Snapshot", rounding: float = 0.0) -> set[int]:
-        """The numbers of the fields that differ, or {-1} if the two differ in form.
-
-        `rounding` widens what each floating-point type is allowed.
-        """
+        """The numbers of the fields that differ, or {-1} if the two differ in form."""
         if self.form != other.form:
             return {-1}
         return {
             field
             for field, (ours, theirs) in enumerate(zip(self.fields, other.fields, strict=True))
-            if not _close(ours, theirs, max(rounding, _ROUNDING[2] * (field in self._halves)))
+            if not _close(ours, theirs, rounding, field in self._halves)
         }
 
 
-def same_batch(first: Any, second: Any, rounding: float = 0.0) -> bool:
+def allclose(first: Any, second: Any, rounding: float = 0.0) -> bool:
+    """Whether two batches have the same form and values. NaN equals NaN.
+
+    Args:
+        rounding: How far floats may differ, as a share of their own or their column's size.
+            Pass one only for what a model computed. Otherwise any difference is a change.
+    """
     return not Snapshot(first).differences(Snapshot(second), rounding)
 
 
-def _close(first: Array, second: Array, rounding: float) -> bool:
+def _close(first: Array, second: Array, rounding: float, is_bfloat16: bool) -> bool:
     if first.shape != second.shape or first.dtype != second.dtype:
         return False
     if np.array_equal(first, second):
         return True
     if first.dtype.kind not in "fc":
         return False
-    rounding = max(rounding, _ROUNDING.get(first.real.itemsize, 0.0))
-    first, second = first.reshape(-1), second.reshape(-1)
-    # A sum that nearly cancels keeps the error of its terms, which are of the typical size.
-    sizes = np.abs(first[:: max(1, first.size // _PIECE) | 1])
-    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
-    floor = rounding * float(np.quantile(sizes, 0.5, method="lower")) if sizes.size else 0.0
-    pieces = (slice(start, start + _PIECE) for start in range(0, first.size, _PIECE))
+    if not rounding:
+        return np.array_equal(first, second, equal_nan=True)
+    if is_bfloat16 or first.dtype == np.float16:
+        rounding = max(rounding, COARSE_MODEL_ROUNDING)
+    if first.ndim < 2:
+        first, second = first.reshape(-1, 1), second.reshape(-1, 1)
+    # A sum that nearly cancels keeps the error of its terms, which are of its column's size.
+    # The columns are the channels of images, and the last axis of anything else.
+    scales = reduce(np.minimum, (_scales(first, axis) for axis in {1, first.ndim - 1}))
+    rows = max(1, _PIECE // first[0].size)
+    pieces = (slice(start, start + rows) for start in range(0, len(first), rows))
     with np.errstate(all="ignore"):
+        floor = rounding * scales
         return all(np.allclose(first[at], second[at], rounding, floor, True) for at in pieces)
 
 
-def _from_bfloat16(bits: Array) -> Array:
-    return torch.tensor(bits).view(torch.bfloat16).float().numpy()
-
-
-def _take_apart_anything(batch: Any) -> tuple[bytes, list[Array]]:
-    """Pickle is only a way to visit every part of an object. Nothing is ever loaded."""
-    fields: list[Array] = []
-
-    class Visitor(pickle.Pickler):
-        def persistent_id(self, value: Any) -> str | None:
-            if isinstance(value, torch.Tensor):
-                fields.extend(_arrays_of(value.detach()))
-            elif isinstance(value, np.ndarray | float) and np.asarray(value).dtype != object:
-                fields.append(np.array(value))
-            else:
-                return None
-            return type(value).__name__
-
-    form = io.BytesIO()
-    visitor = Visitor(form)
-    visitor.fast = True  # Without the memo, which tells equal strings from identical ones.
-    visitor.dump(batch)
-    return form.getvalue(), fields
-
-
-def _arrays_of(tensor: torch.Tensor) -> list[Array]:
-    if tensor.is_nested:
-        return [values for part in tensor.unbind() for values in _arrays_of(part)]
-    if tensor.is_quantized:
-        tensor = tensor.dequantize()
-    if tensor.layout != torch.strided:
-        sparse = tensor.to_sparse_coo().coalesce()
-        return [*_arrays_of(sparse.indices()), *_arrays_of(sparse.values())]
-    if tensor.is_floating_point() and tensor.itemsize < 4:
-        tensor = tensor.float()
-    return [tensor.numpy(force=True).copy()]
+def _scales(values: Array, axis: int) -> Array:
+    """The median size of each column along `axis`, zeros aside, shaped to broadcast."""
+    width = values.shape[axis]
+    rows = values[:: max(1, min(values.size // _PIECE, len(values) // 64))]
+    sizes = np.abs(np.moveaxis(rows, axis, -1)).reshape(-1, width).astype(np.float64)
+    shown = np.isfinite(sizes) & (sizes > 0)
+    counts = shown.sum(axis=0)
+    medians = np.sort(np.where(shown, sizes, np.inf), axis=0)[(counts - 1) // 2, range(width)]
+    medians = np.where(counts > 0, medians, 0)
+    # A unit that is seldom on shows no scale of its own. It gets the others', up to a flag's 1.
+    usual = min(float(np.median(medians[counts > 0])), 1.0) if counts.any() else 0.0
+    scales = np.where(counts < _VALUES_THAT_SHOW_A_SCALE, np.maximum(medians, usual), medians)
+    return scales.reshape(width, *[1] * (values.ndim - 1 - axis))

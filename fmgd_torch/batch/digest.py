@@ -5,7 +5,7 @@ from typing import Any
 
 from xxhash import xxh3_128
 
-from fmgd_torch.batch.allclose import Snapshot
+from fmgd_torch.batch.snapshot import form_and_fields
 
 
 def digest(batch: Any) -> str:
@@ -15,9 +15,9 @@ def digest(batch: Any) -> str:
 
 def field_digests(batch: Any) -> list[str]:
     """Of a batch's form, and then of each of its fields, bit for bit."""
-    snapshot = Snapshot(batch)
-    digests = [xxh3_128(repr(snapshot.form).encode()).hexdigest()]
-    for values in snapshot.fields:
+    form, fields, _ = form_and_fields(batch)
+    digests = [xxh3_128(repr(form).encode()).hexdigest()]
+    for values in fields:
         data = ascii(values.tolist()).encode() if values.dtype == object else values.tobytes()
         digests.append(f"{xxh3_128(data).hexdigest()}{values.shape}")
     return digests

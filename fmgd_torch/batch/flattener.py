@@ -47,7 +47,7 @@ class Flattener:
 
     def probe(self, batch: Any, count: int) -> None:
         """Learn from a batch that is not stored. One of another size tells an axis from chance."""
-        self._see(*flatten(batch), count)
+        self._see(*flatten(batch, warn=False), count)
 
     @property
     def axis(self) -> Axis | None:

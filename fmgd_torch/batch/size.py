@@ -2,12 +2,15 @@
 
 import sys
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
+from torch.nn.utils.rnn import PackedSequence
 
 from fmgd_torch.batch.kinds.classes import is_instance
+from fmgd_torch.batch.kinds.graphs import is_graph
 from fmgd_torch.batch.kinds.objects import is_wrapper
 from fmgd_torch.batch.tree import is_numeric_array, tensors_in
 from fmgd_torch.memory import CPU
@@ -17,15 +20,19 @@ _TENSOR_OBJECT_BYTES = 400
 _TOKEN_BYTES = 100
 _HOST_ALIGNMENT, _DEVICE_ALIGNMENT = 64, 512
 
+# How much a part says for each number of samples. An ordinary part gives 1 to its length.
+_Votes = dict[int, float]
+_DECLARED, _IMAGES, _LABELS, _SECOND_AXIS, _MAYBE_ENTRIES = 1000, 3.5, 3.25, 0.99, 0.9
+_MOST_FIELDS_ALIKE = 3  # As in (anchor, positive, negative).
+
 
 def count_samples(batch: Any) -> int:
-    """The samples in a batch whose targets are not known, or 1 if nothing shows how many."""
-    if hasattr(batch, "num_graphs"):
-        return int(batch.num_graphs)
-    if isinstance(batch, Mapping) and "labels" in batch:
-        batch = batch["labels"]
-    lengths = [len(tensor) for tensor in tensors_in(batch) if tensor.ndim]
-    return lengths[-1 if isinstance(batch, list | tuple) else 0] if lengths else 1
+    """The length that a batch's parts agree on, or 1 if nothing shows how many samples it has.
+
+    An array's samples are along its first axis, or along its second if only that fits the other
+    parts, as in a time-first batch. A list may have an entry for each sample, as in detection.
+    """
+    return _winner(_votes(batch, is_whole=True))
 
 
 def bytes_by_device(batch: Any) -> Counter[torch.device]:
@@ -42,7 +49,7 @@ def bytes_by_device(batch: Any) -> Counter[torch.device]:
             return value
         sizes[CPU] += aligned(sys.getsizeof(value), 16)
         if type(value) is dict:  # Each batch from a worker has keys of its own.
-            tensors_in(list(value), measure)
+            sizes[CPU] += sum(map(sys.getsizeof, value))
         elif is_instance(value, "transformers", "BatchEncoding"):
             sizes[CPU] += _TOKEN_BYTES * sum(map(len, value.encodings or ()))
         return None
@@ -82,3 +89,94 @@ def _hidden_bytes(value: Any) -> int | None:
     if type(value) is int and -5 <= value <= 256:  # Python has one of each.
         return 0
     return None
+
+
+def _votes(part: Any, is_whole: bool = False) -> _Votes:
+    if part is None or isinstance(part, str | int | float):
+        return {}
+    if isinstance(part, torch.Tensor) and part.is_nested:
+        return {part.size(0): _DECLARED}
+    if isinstance(part, torch.Tensor | np.ndarray):
+        weight = _IMAGES if part.ndim > 3 else 1  # Boxes may be many, but images are samples.
+        votes = zip(part.shape, (weight, weight * _SECOND_AXIS), strict=False)
+        return dict(reversed(list(votes)))
+    if (declared := _declared_count(part)) is not None:
+        return {declared: _DECLARED}
+    if is_graph(part):  # One sample, whatever its nodes and edges.
+        return {}
+    if isinstance(part, Mapping):
+        labels = _scaled(_votes(part.get("labels")), _LABELS - 1)
+        return _summed([*map(_votes, reversed(list(part.values()))), labels])
+    if isinstance(part, list | tuple):
+        return _sequence_votes(part, is_whole)
+    if hasattr(type(part), "iloc"):  # From pandas.
+        return {len(part): 1}
+    return _summed(map(_votes, tensors_in(part)))
+
+
+def _declared_count(part: Any) -> int | None:
+    if isinstance(part, PackedSequence):
+        return int(part.batch_sizes[0])
+    if hasattr(type(part), "num_graphs"):
+        return int(part.num_graphs)
+    # A TensorDict's is a shape. DGL's batches and PyG's sampled neighbours give a number.
+    has_size = hasattr(type(part), "batch_size") or is_graph(part)
+    size = getattr(part, "batch_size", None) if has_size else None
+    size = size[0] if isinstance(size, tuple) and size else size
+    return size if isinstance(size, int) else None
+
+
+def _sequence_votes(items: Sequence[Any], is_whole: bool) -> _Votes:
+    """Its items are either fields, as in (x, y), or one entry for each sample."""
+    if not items:
+        return {}
+    first, as_entries = items[0], {len(items): 1.0}
+    is_alike = not hasattr(items, "_fields") and len(set(map(_form, items))) == 1
+    if is_alike and (_is_one_sample(first) or (isinstance(first, Mapping) and not is_whole)):
+        return as_entries
+    votes = list(map(_votes, items))
+    as_fields = _summed(votes)
+    if not is_alike:
+        return as_fields or as_entries
+    # Fields agree on the number of samples. Sequences and photos differ in size.
+    ndim = getattr(first, "ndim", None)
+    differ = len(set(map(_winner, votes))) > 1
+    if not is_whole:
+        mean = _scaled(as_fields, 1 / len(items))
+        return as_entries if differ else _summed([mean, {len(items): _MAYBE_ENTRIES}])
+    if len(items) <= _MOST_FIELDS_ALIKE and (ndim or set(votes[0]).intersection(*votes)):
+        return as_fields
+    differ = differ or (ndim == 3 and len({item.shape for item in items}) > 1)
+    return as_entries if differ else as_fields
+
+
+def _form(part: Any) -> Any:
+    if isinstance(part, Mapping):
+        return frozenset(part)
+    return type(part), getattr(part, "ndim", None), getattr(part, "dtype", None)
+
+
+def _is_one_sample(part: Any) -> bool:
+    """Whether it is or has a value without a length, such as a label that nothing has stacked."""
+    if isinstance(part, Mapping):
+        return any(value is not None and not _votes(value) for value in part.values())
+    if isinstance(part, list | tuple):
+        return len(set(map(_form, part))) > 1 and not all(map(_votes, part))
+    return not _votes(part)
+
+
+def _scaled(votes: _Votes, factor: float) -> _Votes:
+    return {count: factor * weight for count, weight in votes.items()}
+
+
+def _summed(votes: Iterable[_Votes]) -> _Votes:
+    total: _Votes = {}
+    for vote in votes:
+        for count, weight in vote.items():
+            total[count] = total.get(count, 0) + weight
+    return total
+
+
+def _winner(votes: _Votes) -> int:
+    """A tie goes to the later part of a tuple, which is likely the targets."""
+    return max(reversed(votes), key=votes.__getitem__, default=1)

@@ -41,13 +41,16 @@ _REMEDY = (
 )
 
 
-def flatten(batch: Any) -> tuple[Node, list[Array]]:
+def flatten(batch: Any, *, warn: bool = True) -> tuple[Node, list[Array]]:
     """A batch's structure, and its fields in the order of the leaves.
+
+    Args:
+        warn: Whether to say which classes a pack would lose. False unless it is being stored.
 
     Raises:
         TypeError: If a pack cannot hold some part, with its place and the remedy.
     """
-    walk = _Walk()
+    walk = _Walk(warn)
     try:
         return walk.visit(batch, "batch", ()), walk.fields
     except _Refusal as refusal:
@@ -108,8 +111,9 @@ def check_layout(structure: Node, shapes_of_batches: Iterable[Sequence[Sequence[
 
 
 class _Walk:
-    def __init__(self) -> None:
+    def __init__(self, warn: bool) -> None:
         self.fields: list[Array] = []
+        self._warn = warn
         self._nodes = 0
 
     def visit(self, value: Any, place: str, parents: tuple[int, ...]) -> Node:
@@ -133,11 +137,12 @@ class _Walk:
             raise refusal
         del self.fields[first_field:]
         node = self.visit(plain, place, (*parents, id(value)))
-        objects.warn_once(
-            f"packing {type(value)}",
-            f"{place} is a {type(value).__name__}, and will come back from the pack as a plain "
-            f"{type(plain).__name__}: {refusal}",
-        )
+        if self._warn:
+            objects.warn_once(
+                f"packing {type(value)}",
+                f"{place} is a {type(value).__name__}, and will come back from the pack as a "
+                f"plain {type(plain).__name__}: {refusal}",
+            )
         return node
 
     def _node(self, value: Any, place: str, parents: tuple[int, ...]) -> Node:

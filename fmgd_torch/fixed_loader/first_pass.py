@@ -5,7 +5,7 @@ from contextlib import contextmanager, suppress
 from itertools import chain, islice
 from typing import Any
 
-from fmgd_torch.batch.allclose import COARSE_MODEL_ROUNDING, MODEL_ROUNDING, same_batch
+from fmgd_torch.batch.allclose import COARSE_MODEL_ROUNDING, MODEL_ROUNDING, allclose
 from fmgd_torch.batch.tree import copied
 from fmgd_torch.fixed_loader.preparing import Preparation
 from fmgd_torch.fixed_loader.sources import Source, batch_digest
@@ -64,7 +64,7 @@ class FirstPass:
         for number, batch in enumerate(islice(batches, kept)):
             self.source.note_size(number, batch)
             if number in (0, kept - 1):
-                if not same_batch(self._prepared(copied(batch)), read(number), self._rounding):
+                if not allclose(self._prepared(copied(batch)), read(number), self._rounding):
                     if number == 0:  # Nothing is lost yet, even of a one-off stream.
                         self._batches, self._next = chain([batch], batches), 0
                     return True

@@ -12,7 +12,7 @@ from fmgd_torch.batch.kinds.objects import is_wrapper
 from fmgd_torch.batch.move import to_device
 from fmgd_torch.batch.size import aligned, bytes_by_device
 from fmgd_torch.batch.tree import clone, copied, is_numeric_array, map_tensors
-from fmgd_torch.memory import CPU, MemoryBudget
+from fmgd_torch.memory import CPU, MemoryBudget, trim_heap
 
 _SMALLEST_SLAB, _LARGEST_SLAB = 2**20, 2**26
 
@@ -120,6 +120,8 @@ class _Slabs:
         """Where that many bytes start in the present slab. Its unused end costs no memory."""
         nbytes = aligned(nbytes)
         if self._end + nbytes > self._size:
+            if self._total > _SMALLEST_SLAB:
+                trim_heap()  # The tensors' own small objects still split those holes.
             size = max(nbytes, min(max(self._total, _SMALLEST_SLAB), _LARGEST_SLAB))
             try:
                 self._slab = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)

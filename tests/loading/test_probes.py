@@ -13,7 +13,7 @@ from torch.utils.data import default_collate
 from torchvision.transforms import v2
 
 from fmgd_torch import pack
-from fmgd_torch.batch.allclose import same_batch
+from fmgd_torch.batch.allclose import allclose
 from fmgd_torch.loading.probes import warn_if_random
 from tests.packs.writing.helpers import Mapped
 
@@ -117,8 +117,8 @@ class Opaque:
     ],
 )
 def test_any_batch_can_be_compared(make):
-    assert same_batch(make(1), make(1))
-    assert not same_batch(make(1), make(2))
+    assert allclose(make(1), make(1))
+    assert not allclose(make(1), make(2))
     assert not warn_if_random(range(20), lambda samples: make(1))
     counter = itertools.count()
     with pytest.warns(UserWarning, match="freezes"):

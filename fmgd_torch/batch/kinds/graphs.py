@@ -94,13 +94,13 @@ def _index_parts(index: Any, size: Any) -> Parts:
     return {"": index.as_tensor(), "'s size": size, ".__dict__": private}
 
 
-def _is_graph(value: Any) -> bool:
+def is_graph(value: Any) -> bool:
     names = ("Data", "HeteroData", "TemporalData")
     return any(is_instance(value, "torch_geometric.data", name) for name in names)
 
 
 KINDS = (
-    Kind("graph", _is_graph, _take_graph, _build_graph),
+    Kind("graph", is_graph, _take_graph, _build_graph),
     Kind(
         "edge_index",
         lambda value: is_instance(value, "torch_geometric", "EdgeIndex"),
