@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from fmgd_torch.batch.allclose import same_batch
+from fmgd_torch.batch.allclose import allclose
 from fmgd_torch.batch.prefetch import prefetch_to_device
 from fmgd_torch.fixed_loader.sample_cache import SampleCache, size_text
 from fmgd_torch.fixed_loader.sample_pack import SamplePack
@@ -182,5 +182,5 @@ class SampleLoader:
                 data and decode(data)
                 for data in call_in_worker(maker.dataset, reread, maker.options)
             ]
-            if same_batch(now, [cache.file.read(cache.offsets[key], cache.size) for key in keys]):
+            if allclose(now, [cache.file.read(cache.offsets[key], cache.size) for key in keys]):
                 self._cache = cache

@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from PIL import Image
 from torch import Tensor
@@ -22,7 +23,8 @@ Pixels = NDArray[np.uint8]
 # A tensor's in-place method, and its number for all channels or for each.
 Operation = tuple[str, list[float]]
 
-_FLOATS_AT_A_TIME = 2**17  # They stay in the processor's cache from one operation to the next.
+_SMALL_BYTES = 2**14
+_FLOATS_AT_A_TIME = 2**18  # They stay in the processor's cache from one operation to the next.
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Photos:
         dtype, operations: What is yet to be done to the bytes.
     """
 
-    arrays: Sequence[Pixels]
+    arrays: list[Pixels] | Pixels
     kind: Literal["pil", "array", "tensor", "tv"]
     dtype: torch.dtype = torch.uint8
     operations: tuple[Operation, ...] = ()
@@ -50,7 +52,7 @@ class Photos:
             return None
         elif type(first) is tuple:
             if all(map(_is_pixels, values)):
-                return cls([np.ndarray(value[1:4], np.uint8, value[4]) for value in values], "pil")
+                return cls(_arrays_in(values), "pil")
         elif type(first) is np.ndarray:
             if all(value.dtype == np.uint8 and value.ndim in (2, 3) for value in values):
                 return cls(list(map(np.atleast_3d, values)), "array")
@@ -72,7 +74,7 @@ class Photos:
 
     @property
     def is_even(self) -> bool:
-        return len({array.shape for array in self.arrays}) == 1
+        return isinstance(self.arrays, np.ndarray) or len({x.shape for x in self.arrays}) == 1
 
     def stacked(self) -> Tensor:
         """As bytes, with channels first."""
@@ -114,11 +116,21 @@ def _is_pixels(value: tuple[Any, ...]) -> bool:
     return len(value) == 6 and type(value[0]) is str and value[0] == PIXELS
 
 
+def _arrays_in(values: Sequence[Any]) -> list[Pixels] | Pixels:
+    """Small photos of one size are quicker to copy into one array than to handle in turn."""
+    if len(values[0][4]) <= _SMALL_BYTES and len({value[1:4] for value in values}) == 1:
+        data = b"".join([value[4] for value in values])
+        return np.frombuffer(data, np.uint8).reshape(len(values), *values[0][1:4])
+    return [np.ndarray(value[1:4], np.uint8, value[4]) for value in values]
+
+
 def _is_v2(step: Any) -> bool:
     return ".v2." in type(step).__module__
 
 
 def _sizes(photos: Photos) -> NDArray[np.int64]:
+    if isinstance(photos.arrays, np.ndarray):
+        return np.full((len(photos.arrays), 2), photos.arrays.shape[1:3])
     return np.array([array.shape[:2] for array in photos.arrays])
 
 
@@ -141,6 +153,12 @@ def _pad(photos: Photos, step: Any) -> Photos | None:
     fills = range(256) if not photos.operations else range(len(photos.operations) == 1)
     if photos.kind == "array" or min(sides) < 0 or (is_constant and step.fill not in fills):
         return None
+    if is_constant and photos.is_even:  # Three times as fast as `np.pad`.
+        height, width, channels = photos.arrays[0].shape
+        shape = len(photos.arrays), top + height + bottom, left + width + right, channels
+        batch = np.full(shape, step.fill, np.uint8)
+        batch[:, top : top + height, left : left + width] = np.asarray(photos.arrays)
+        return replace(photos, arrays=batch)
     fill = {"constant_values": step.fill} if is_constant else {}
     widths = (0, 0), (top, bottom), (left, right), (0, 0)
     groups = [photos.arrays] if photos.is_even else [[array] for array in photos.arrays]
@@ -153,10 +171,12 @@ def _crop(photos: Photos, step: Any) -> Photos | None:
     if padded is None or photos.kind == "array" or (room := _sizes(padded) - step.size).min() < 0:
         return None
     height, width = step.size
-    corners = zip(padded.arrays, np.random.randint(room + 1).tolist(), strict=True)
-    return replace(
-        photos, arrays=[array[y : y + height, x : x + width] for array, (y, x) in corners]
-    )
+    corners, arrays = np.random.randint(room + 1), padded.arrays
+    if isinstance(arrays, np.ndarray):
+        windows = sliding_window_view(arrays, (height, width, arrays.shape[3]), (1, 2, 3))
+        return replace(photos, arrays=windows[np.arange(len(arrays)), *corners.T, 0])
+    pairs = zip(arrays, corners.tolist(), strict=True)
+    return replace(photos, arrays=[array[y : y + height, x : x + width] for array, (y, x) in pairs])
 
 
 def _resized_crop(photos: Photos, step: Any) -> Photos | None:
@@ -203,10 +223,10 @@ def _to_dtype(photos: Photos, step: Any) -> Photos | None:
 
 
 def _normalize(photos: Photos, step: Any) -> Photos | None:
-    mean, std = (torch.as_tensor(x, dtype=torch.float64) for x in (step.mean, step.std))
+    mean, std = (np.atleast_1d(np.asarray(x)) for x in (step.mean, step.std))
     if not photos.operations or max(mean.ndim, std.ndim) > 1 or not std.all():
         return None
-    more = ("sub_", mean.view(-1).tolist()), ("div_", std.view(-1).tolist())
+    more = ("sub_", mean.tolist()), ("div_", std.tolist())
     if not {len(numbers) for _, numbers in more} <= {1, photos.arrays[0].shape[2]}:
         return None
     return replace(photos, operations=(*photos.operations, *more))

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch.utils.data import default_collate
 from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
 from fmgd_torch.loading.batched_steps import STEPS, Photos, convert
 from fmgd_torch.loading.batches import BatchMaker
-from fmgd_torch.loading.records import BYTES, Record, SplitDataset, map_values, restore
+from fmgd_torch.loading.records import BYTES, HOLE, Record, SplitDataset, map_values, restore
 from fmgd_torch.loading.transforms import Step, library_name, run_steps
 
 
@@ -25,10 +26,7 @@ def finish_batch(
         if maker.collate_fn is default_collate and results.is_tensor and results.is_even:
             parts = results.stacked(), results.dtype, results.operations
             stack = convert(*parts) if converts else (BYTES, *parts)
-            samples = [restore(sample, [results]) for _, sample in records]
-            return collate(
-                samples, collate_fn_map={**default_collate_fn_map, Photos: lambda *_, **__: stack}
-            )
+            return _collated([sample for _, sample in records], results, stack)
         results = results.values()
     pairs = zip(records, results, strict=True)
     return maker.collate_fn([restore(sample, [result]) for (_, sample), result in pairs])
@@ -39,12 +37,29 @@ def converted(batch: Any) -> Any:
     return map_values(lambda part: convert(*part[1:]) if type(part) is tuple else part, batch)
 
 
+def _collated(samples: Sequence[Any], photos: Photos, stack: Any) -> Any:
+    """What `default_collate` gives, with `stack` for the photos in the samples' holes."""
+    # The usual (photo, label) is not worth a walk through each sample.
+    if all(
+        type(sample) is tuple and len(sample) == 2 and type(sample[1]) is int for sample in samples
+    ):
+        holes, labels = zip(*samples, strict=True)
+        if holes.count((HOLE, 0)) == len(holes):
+            return [stack, torch.tensor(labels)]
+    kinds = {**default_collate_fn_map, Photos: lambda *_, **__: stack}
+    return collate(restore(list(samples), [photos]), collate_fn_map=kinds)
+
+
 def _common_steps(split: SplitDataset, records: Sequence[Record]) -> list[Step]:
     """The steps left, if each sample has the same single call with a single input."""
-    if any(len(calls) != 1 or len(calls[0][2]) != 1 or calls[0][3] for calls, _ in records):
-        return []
-    (name, start), *others = {calls[0][:2] for calls, _ in records}
-    return [] if others else split.steps[name][start:]
+    forms = {
+        (calls[0][0], calls[0][1])
+        if len(calls) == 1 == len(calls[0][2]) and not calls[0][3]
+        else None
+        for calls, _ in records
+    }
+    form = forms.pop()
+    return [] if forms or form is None else split.steps[form[0]][form[1] :]
 
 
 def _run(steps: Sequence[Step], values: list[Any]) -> Photos | list[Any]:

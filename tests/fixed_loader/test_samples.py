@@ -10,7 +10,7 @@ import pytest
 import torch
 from torchvision import transforms as v1
 
-from fmgd_torch.batch.allclose import same_batch
+from fmgd_torch.batch.allclose import allclose
 from fmgd_torch.fixed_loader import sample_cache
 from fmgd_torch.fixed_loader.sample_loader import SampleLoader
 from fmgd_torch.loading.batches import BatchMaker
@@ -47,8 +47,8 @@ def test_draws_depend_on_the_seed_alone(workers):
     uncached = loader_of(dataset, max_memory=0)
     loader = SampleLoader(BatchMaker(dataset, None, workers), uncached._cut)
     epochs = [epoch(loader, number) for number in (0, 1, 0)]
-    assert same_batch(epochs, [epoch(uncached, number) for number in (0, 1, 0)])
-    assert not any(map(same_batch, epochs[0], epochs[1]))
+    assert allclose(epochs, [epoch(uncached, number) for number in (0, 1, 0)])
+    assert not any(map(allclose, epochs[0], epochs[1]))
     assert (loader.cached_samples, uncached.cached_samples) == (24, 0)
     assert 24 * 300 < loader.nbytes < 24 * 450
     assert global_states() == before
@@ -60,7 +60,7 @@ def test_samples_are_read_once_and_steps_in_place_leave_them_alone():
     reads.clear()
     next(loader.batches([([torch.tensor(2), np.int64(3)], 0)]))
     first = epoch(loader, 0)
-    assert same_batch(first, epoch(loader, 0))
+    assert allclose(first, epoch(loader, 0))
     assert reads == dict.fromkeys(range(24), 1)
 
 
@@ -80,7 +80,7 @@ def test_a_fixed_part_is_cached_when_memory_is_short():
     assert len(caught) == 1
     assert 0 < loader.nbytes <= 5000
     assert list(reads) == list(range(loader.cached_samples, 24))
-    assert same_batch(epochs[1], epoch(loader_of(dataset), 1))
+    assert allclose(epochs[1], epoch(loader_of(dataset), 1))
 
 
 @pytest.mark.parametrize(
@@ -120,8 +120,8 @@ def test_a_cache_outlives_a_change_to_the_random_steps_alone():
         dataset.tf = tf
         loader = loader_of(dataset, previous=loader)
         assert loader.cached_samples == cached
-        assert same_batch(epoch(loader, 0), epoch(loader_of(dataset), 0))
-    assert same_batch(epoch(copy.deepcopy(loader), 1), epoch(loader, 1))
+        assert allclose(epoch(loader, 0), epoch(loader_of(dataset), 0))
+    assert allclose(epoch(copy.deepcopy(loader), 1), epoch(loader, 1))
 
 
 def test_a_pack_is_reused_after_a_change_to_the_random_steps_alone(tmp_path):
@@ -130,9 +130,9 @@ def test_a_pack_is_reused_after_a_change_to_the_random_steps_alone(tmp_path):
         reads.clear()
         batches = epoch(loader, 0, 96)
         assert (len(reads) < 48) == is_reused
-        assert same_batch(batches, epoch(loader_of(Photos(tf, size=96)), 0, 96))
+        assert allclose(batches, epoch(loader_of(Photos(tf, size=96)), 0, 96))
     with_workers = loader_of(Photos(tf, size=96), {"num_workers": 2}, path=tmp_path / "p")
-    assert same_batch(batches, epoch(with_workers, 0, 96))
+    assert allclose(batches, epoch(with_workers, 0, 96))
 
 
 def test_a_large_cache_gives_its_size_early_and_spares_the_disk(tmp_path, monkeypatch, capsys):

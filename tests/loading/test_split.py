@@ -14,7 +14,7 @@ from torchvision import transforms as v1
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from fmgd_torch.batch.allclose import same_batch
+from fmgd_torch.batch.allclose import allclose
 from fmgd_torch.loading.batches import BatchMaker
 from fmgd_torch.loading.generators import Generators
 from fmgd_torch.loading.records import SplitDataset, decode, encode
@@ -111,7 +111,7 @@ def test_a_split_gives_what_the_dataset_gives(dataset, cached):
         with generators.seeded(seed):
             ours = [split.finish(decode(data)) for data in stored]
         with generators.seeded(seed):
-            assert same_batch(ours, [dataset[key] for key in keys])
+            assert allclose(ours, [dataset[key] for key in keys])
     assert generators.states() == before
     assert all(value is attributes[name] for name, value in vars(dataset).items())
 
