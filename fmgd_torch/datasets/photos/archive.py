@@ -9,10 +9,19 @@ from typing import Any
 import xxhash
 
 MAX_FILE_BYTES = 512 * 2**20
-# HEIC and AVIF are not decoded, but they are photos: they get listed as skipped, not ignored.
+# HEIC is not decoded, but a folder of a phone's photos is a class, whose photos are all skipped.
 _SUFFIXES = {
-    *(".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".gif", ".webp"),
-    *(".tif", ".tiff", ".ppm", ".pgm", ".heic", ".heif", ".avif"),
+    *(".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".png", ".apng", ".bmp", ".gif", ".webp", ".avif"),
+    *(".tif", ".tiff", ".ppm", ".pgm", ".pbm", ".pnm", ".heic", ".heif"),
+}
+# Cameras' raw files, editors' files and rarer formats. They make no class, and are only listed.
+_OTHER_SUFFIXES = {
+    *(".3fr", ".arw", ".cr2", ".cr3", ".crw", ".dng", ".erf", ".iiq", ".kdc", ".mrw", ".nef"),
+    *(".nrw", ".orf", ".pef", ".raf", ".raw", ".rw2", ".rwl", ".sr2", ".srf", ".srw", ".x3f"),
+    *(".psd", ".psb", ".xcf", ".kra", ".ora", ".svg", ".eps", ".emf", ".wmf", ".ico", ".icns"),
+    *(".jp2", ".j2k", ".j2c", ".jpc", ".jpf", ".jpx", ".jxl", ".jxr", ".jif", ".jfi", ".pjpeg"),
+    *(".hif", ".avifs", ".exr", ".hdr", ".pfm", ".pam", ".tga", ".pcx", ".pcd", ".qoi", ".dds"),
+    *(".dib", ".sgi", ".rgb", ".ras", ".xbm", ".xpm", ".dcm", ".dicom", ".fits", ".svs"),
 }
 
 
@@ -32,7 +41,8 @@ class PhotoArchive:
     def scan(self) -> tuple[list[str], str]:
         """The photos' names in order, and a fingerprint that changes when any photo does."""
         entries = sorted(self._folder_entries() if self._is_folder else self._zip_entries())
-        return [name for name, *_ in entries], xxhash.xxh3_128_hexdigest(ascii(entries).encode())
+        photos = [entry for entry in entries if not is_other_format(entry[0])]
+        return [name for name, *_ in entries], xxhash.xxh3_128_hexdigest(ascii(photos).encode())
 
     def read(self, name: str) -> bytes:
         """Return a file's bytes, or raise ValueError with the cause."""
@@ -86,13 +96,18 @@ class PhotoArchive:
                 yield name, status.st_size, status.st_mtime_ns
 
 
+def is_other_format(name: str) -> bool:
+    return PurePosixPath(name).suffix.lower() not in _SUFFIXES
+
+
 def _is_junk(part: str) -> bool:
     return part.startswith(".") or part.upper() in ("__MACOSX", "@EADIR")
 
 
 def _is_photo(name: str) -> bool:
     path = PurePosixPath(name)
-    return path.suffix.lower() in _SUFFIXES and not any(map(_is_junk, path.parts))
+    is_image = path.suffix.lower() in _SUFFIXES or path.suffix.lower() in _OTHER_SUFFIXES
+    return is_image and not any(map(_is_junk, path.parts))
 
 
 def _check_size(size: int) -> None:

@@ -2,14 +2,19 @@
 
 import io
 import warnings
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL.ExifTags import Base as Tag
 
 MAX_PIXELS = 150_000_000
 # By content, whatever the file is called. Pillow's other readers include some that run programs.
-_FORMATS = ("JPEG", "PNG", "BMP", "GIF", "WEBP", "TIFF", "PPM")
+_FORMATS = ("JPEG", "PNG", "BMP", "GIF", "WEBP", "TIFF", "PPM", "AVIF")
+# Pillow brings these PNGs' pixels to 8 bits, but not the colour that stands for transparent.
+_PNG_SCALES = {"L;2": 85, "L;4": 17, "RGB;16B": 1 / 256}
+_WHITE_IS_ZERO = 0
 
 
 def decode(data: bytes, side: int) -> NDArray[np.uint8]:
@@ -22,7 +27,7 @@ def decode(data: bytes, side: int) -> NDArray[np.uint8]:
             image = _to_rgb(_open_upright(data, side))
             pixels = np.asarray(image.resize((side, side), Image.Resampling.BILINEAR))
     except UnidentifiedImageError as error:
-        raise ValueError(f"it is not an image in any of {', '.join(_FORMATS)}") from error
+        raise ValueError(f"it is not an image in any of {', '.join(_formats())}") from error
     except Image.DecompressionBombError as error:
         raise ValueError(f"it is over the limit of {MAX_PIXELS:,} pixels") from error
     except Exception as error:  # Pillow's readers raise many types on damaged files.
@@ -30,10 +35,21 @@ def decode(data: bytes, side: int) -> NDArray[np.uint8]:
     return pixels.transpose(2, 0, 1)
 
 
+@cache
+def _formats() -> tuple[str, ...]:
+    """Those that this build of Pillow has."""
+    Image.init()
+    return tuple(name for name in _FORMATS if name in Image.OPEN)
+
+
 def _open_upright(data: bytes, side: int) -> Image.Image:
-    image = Image.open(io.BytesIO(data), formats=_FORMATS)
+    image = Image.open(io.BytesIO(data), formats=_formats())
     if image.width * image.height > MAX_PIXELS:
         raise Image.DecompressionBombError
+    clear = image.info.get("transparency") if image.format == "PNG" else None
+    if clear is not None and (scale := _PNG_SCALES.get(str(image.tile[0][3]))):
+        scaled = (np.array(clear) * scale).astype(int).tolist()
+        image.info["transparency"] = tuple(scaled) if isinstance(clear, tuple) else scaled
     image.draft(None, (side, side))  # A JPEG can be decoded at a fraction of its size.
     ImageOps.exif_transpose(image, in_place=True)
     return image
@@ -51,7 +67,14 @@ def _to_rgb(image: Image.Image) -> Image.Image:
 def _to_8_bits(image: Image.Image) -> Image.Image:
     # Pillow's own conversion clips at 255, which turns 16-bit grey white.
     values = np.asarray(image, dtype=np.float32)
-    white = 1 if image.mode == "F" else 65535
+    tags = getattr(image, "tag_v2", {})
+    bits = min(16, *tags.get(Tag.BitsPerSample, (16,)))  # A TIFF may have 12.
+    white = 1 if image.mode == "F" else 2**bits - 1
     if not 0 <= values.min() <= values.max() <= white:
         raise ValueError(f"its grey levels are outside 0 to {white}, so white is unknown")
-    return Image.fromarray((values * (255 / white)).round().astype(np.uint8))
+    levels = (values * (255 / white)).round().astype(np.uint8)
+    if tags.get(Tag.PhotometricInterpretation) == _WHITE_IS_ZERO:
+        levels = 255 - levels
+    if (clear := image.info.get("transparency")) is not None:
+        levels[values == clear] = 255
+    return Image.fromarray(levels)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import PurePosixPath
 from posixpath import basename, splitext
 
+from fmgd_torch.datasets.photos.archive import is_other_format
 from fmgd_torch.partition import Partition, derive_seed
 from fmgd_torch.warnings import DataWarning, warn
 
@@ -24,7 +25,7 @@ _Paths = dict[str, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
-class Layout:
+class PhotoLayout:
     classes: list[str]
     """In the order of their numbers, which is ImageFolder's."""
     train: Labels
@@ -32,8 +33,10 @@ class Layout:
     """Empty if the photos come with no split."""
 
 
-def find_layout(names: list[str]) -> Layout:
+def find_layout(names: list[str]) -> PhotoLayout:
     """Recognise class folders or flat names, with or without folders for the splits."""
+    others = list(filter(is_other_format, names))
+    names = [name for name in names if not is_other_format(name)]
     paths = _unwrapped({name: PurePosixPath(name).parts for name in names})
     has_splits = _has_splits(paths)
     if not has_splits:
@@ -44,11 +47,12 @@ def find_layout(names: list[str]) -> Layout:
         raise ValueError(
             f"found {len(names)} photos in {len(classes)} class(es), and two classes are needed. "
             "Put each class in a folder of its own, or name the files like cat.0.jpg."
+            + "".join(f" Save files such as {name} as JPEG or PNG." for name in others[:1])
         )
     _warn_of_masks(classes, train)
     numbers = {name: number for number, name in enumerate(classes)}
     labels = {name: numbers[label] for name, label in train.items()}
-    return Layout(classes, labels, _validation_labels(paths, classes) if has_splits else {})
+    return PhotoLayout(classes, labels, _validation_labels(paths, classes) if has_splits else {})
 
 
 def stratified_split(labels: Labels, train_fraction: float, seed: int) -> tuple[Labels, Labels]:
@@ -65,13 +69,13 @@ def stratified_split(labels: Labels, train_fraction: float, seed: int) -> tuple[
     )
 
 
-def thinned(layout: Layout, most: int, seed: int) -> Layout:
+def thinned(layout: PhotoLayout, most: int, seed: int) -> PhotoLayout:
     """About `most` photos, with the same share of every class and split."""
     fraction = most / (len(layout.train) + len(layout.validation))
     if fraction >= 1:
         return layout
     splits = (stratified_split(s, fraction, seed)[0] for s in (layout.train, layout.validation))
-    return Layout(layout.classes, *splits)
+    return PhotoLayout(layout.classes, *splits)
 
 
 def _validation_labels(paths: _Paths, classes: list[str]) -> Labels:

@@ -4,7 +4,7 @@ from contextlib import closing
 from pathlib import Path
 
 from fmgd_torch.datasets.photos.archive import PhotoArchive
-from fmgd_torch.datasets.photos.layout import Layout, find_layout, stratified_split, thinned
+from fmgd_torch.datasets.photos.layout import PhotoLayout, find_layout, stratified_split, thinned
 from fmgd_torch.datasets.photos.spool import PhotoSpool
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.packs.writing.freshness import holds
@@ -97,7 +97,7 @@ def _without_a_tiny_batch(partition: Partition) -> Partition:
     return partition
 
 
-def _layout(source: Path, names: list[str]) -> Layout:
+def _layout(source: Path, names: list[str]) -> PhotoLayout:
     try:
         return find_layout(names)
     except ValueError as error:

@@ -15,18 +15,19 @@ from torch.utils.data import DataLoader, Dataset
 from tqdm.auto import tqdm
 
 from fmgd_torch.checks import whole_number
-from fmgd_torch.datasets.photos.archive import PhotoArchive
+from fmgd_torch.datasets.photos.archive import PhotoArchive, is_other_format
 from fmgd_torch.datasets.photos.decoding import decode
-from fmgd_torch.datasets.photos.layout import Labels, Layout
+from fmgd_torch.datasets.photos.layout import Labels, PhotoLayout
 from fmgd_torch.packs.writing.packing import write_pack
 from fmgd_torch.packs.writing.spool import Spool, as_rows
 from fmgd_torch.partition import Partition
 
 _CHUNK = 16
+_OTHER_FORMAT = "its format is not read, so save it as JPEG or PNG"
 
 
 class PhotoSpool:
-    def __init__(self, spool: Spool, layout: Layout, side: int, progress: bool) -> None:
+    def __init__(self, spool: Spool, layout: PhotoLayout, side: int, progress: bool) -> None:
         self._layout, self._side, self._progress = layout, whole_number("side", side), progress
         self._spool = spool
         self._numbers: dict[str, int] = {}
@@ -35,7 +36,10 @@ class PhotoSpool:
     def fill(self, archive: PhotoArchive, names: list[str], num_workers: int) -> None:
         """Decode each of `names` that has a class, and note why the others are skipped."""
         labelled = [*self._layout.train, *self._layout.validation]
-        self._skipped = dict.fromkeys(sorted({*names} - {*labelled}), "it is in no class or split")
+        self._skipped = {
+            name: _OTHER_FORMAT if is_other_format(name) else "it is in no class or split"
+            for name in sorted({*names} - {*labelled})
+        }
         chunks = DataLoader(
             _Chunks(archive, labelled, self._side),
             batch_size=None,

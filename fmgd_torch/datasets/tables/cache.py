@@ -1,4 +1,4 @@
-"""Keeping a large table's pack between fits, away from the table's own folder."""
+"""Caching a large table's pack between fits, away from the table's own folder."""
 
 import dataclasses
 import json

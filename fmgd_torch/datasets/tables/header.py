@@ -96,18 +96,48 @@ def _refuse_numbered_header(path: Path, row: Record) -> None:
         )
 
 
-def column_names(path: Path, header: Record | None, data: list[list[str]], width: int) -> list[str]:
+def column_names(
+    path: Path,
+    header: Record | None,
+    data: list[list[str]],
+    width: int,
+    separator: str,
+    is_quoted: bool,
+) -> list[str]:
+    """`is_quoted` says whether the first row of data begins with a quote."""
     if header is None:
         return [f"column{j + 1}" if _is_filled(data, j) else "" for j in range(width)]
     names = [clean_label(cell) for cell in header.cells]
+    is_one_short = len(names) == width - 1 and _is_filled(data, width - 1)
+    if is_one_short and _begin_with_names(data, separator, is_quoted):
+        return ["", *names]
     # A separator may trail the header alone, or every row but the header.
     if any(names[width:]) or any(_is_filled(data, j) for j in range(len(names), width)):
         raise ValueError(
             f"{path}, line {header.line}: the header has {len(names)} names, but the rows have "
             f"{width} fields. Name every column, and quote values that hold the separator. "
-            "If that line is a title, use --skip-rows."
+            + (
+                "If the rows begin with their own names, begin the header with a name such as id, "
+                "and --exclude it."
+                if is_one_short
+                else "If that line is a title, use --skip-rows."
+            )
         )
     return (names + [""] * width)[:width]
+
+
+def _begin_with_names(rows: list[list[str]], separator: str, is_quoted: bool) -> bool:
+    """As R's write.table saves them: all different, and quoted, words, or the rows' numbers."""
+    firsts = [clean_label(cells[0]) for cells in rows]
+    if len(set(firsts)) < len(firsts) or not all(firsts):
+        return False
+    if is_quoted and all(map(str.isdecimal, firsts)):
+        return True
+    # Between commas, the spare field may as well be the decimals of 2,5.
+    if separator == "," and not any("." in cell for cells in rows for cell in cells[1:]):
+        return is_quoted and not any(map(is_number, firsts))
+    counts = firsts == [str(number + 1) for number in range(len(rows))]
+    return counts or not any(map(is_number, firsts))
 
 
 def _is_filled(rows: list[list[str]], column: int) -> bool:

@@ -21,7 +21,7 @@ _SEPARATORS = "\t;|,"
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     encoding: str
     separator: str
     names: list[str]
@@ -31,7 +31,7 @@ class Layout:
     spelling: Spelling
 
 
-def detect_layout(path: Path, options: TableOptions) -> Layout:
+def detect_layout(path: Path, options: TableOptions) -> TextLayout:
     encoding = detect_encoding(path, options.encoding)
     skipped = options.skip_rows or 0
     with open_text(path, encoding) as text:
@@ -52,10 +52,11 @@ def detect_layout(path: Path, options: TableOptions) -> Layout:
     if (top := header.line if header else first_line) > rows[0].line:
         warn(f"{path}: the text above line {top} is skipped as a title.", DataWarning)
     data = [row.cells for row in rows if row.line >= first_line]
-    names = column_names(path, header, data, width)
+    is_quoted = bool(data) and "".join(head[first_line - 1 - skipped :]).lstrip().startswith('"')
+    names = column_names(path, header, data, width, separator, is_quoted)
     regular = [cells for cells in data if len(cells) == width]
     spelling = detect_spelling(regular, separator, options.decimal, options.missing)
-    return Layout(encoding, separator, names, first_line - 1, spelling)
+    return TextLayout(encoding, separator, names, first_line - 1, spelling)
 
 
 def _head(lines: Iterable[str]) -> list[str]:
@@ -88,10 +89,12 @@ def _kind_of_spaces(head: list[str]) -> str:
 
 def _regular_rows(head: list[str], separator: str) -> int:
     try:
-        width, count = _usual_width(list(records(head, separator, 0)))
+        rows = list(records(head, separator, 0))
     except csv.Error:  # With the wrong separator, a long line is one cell, and too long for `csv`.
         return 0
-    return count if width > 1 else 0
+    width, count = _usual_width(rows)
+    lacks_a_name = width > 2 and len(rows[0].cells) == width - 1  # As R's headers do.
+    return count + lacks_a_name if width > 1 else 0
 
 
 def _usual_width(rows: list[Record]) -> tuple[int, int]:

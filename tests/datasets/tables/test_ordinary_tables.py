@@ -242,3 +242,36 @@ def test_too_many_columns(fit_rows):
     names = ",".join(f"gene{j}" for j in range(59_999))
     with pytest.raises(ValueError, match="60,000 columns, and the limit is 50,000"):
         fit_rows(f"{names},y / {'0.5,' * 59_999}1")
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "x;y / 1;1;2 / 2;2;4.5 / 3;3;5.5 / 4;10;20",
+        "x,y / 1,1,2 / 2,2,4.5 / 3,3,5.5 / 4,10,20",
+        "x y / 1 1 2 / 2 2 4.5 / 3 3 5.5 / 4 10 20",
+        '"x" "y" / "1" 1 2 / "2" 2 4.5 / "3" 3 5.5 / "4" 10 20',
+        '"x";"y" / "7";1;2 / "3";2;4,5 / "12";3;5,5 / "5";10;20',
+        '"x" "y" / "Fiat 128" 1 2 / "Valiant" 2 4.5 / "Merc 230" 3 5.5 / "Dino" 10 20',
+        "x\ty / ann\t1\t2 / bob\t2\t4.5 / cy\t3\t5.5 / di\t10\t20",
+        "   x    y / 1  1  2.0 / 2  2  4.5 / 3  3  5.5 / 4 10 20.0",
+    ],
+)
+def test_rows_that_begin_with_their_names_as_in_r(fit_rows, rows):
+    slope, intercept = np.polyfit([1, 2, 3, 10], [2, 4.5, 5.5, 20], 1)
+    result = fit_rows(rows)
+    assert result.coefficients["x"] == pytest.approx(slope, abs=1e-4)
+    assert sorted(result.coefficients.values()) == pytest.approx([intercept, slope], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "x,y / 1,2,5 / 2,4,5 / 3,5,25 / 4,8,5",
+        "x;y / 1.5;2;7 / 2.5;4;1 / 3.5;5;3 / 4.5;9;2",
+        "x;y / 1;2;7 / 1;4;1 / 3;5;3 / 4;9;2",
+    ],
+)
+def test_a_header_that_is_one_short_for_another_reason(fit_rows, rows):
+    with pytest.raises(ValueError, match=r"2 names.*3 fields.*begin the header with a name"):
+        fit_rows(rows)
