@@ -1,1 +1,1 @@
-"""`compare`: what feeds a run, how a run trains, and what is recorded."""
+"""`compare`: each method's loader, how a run trains, and what is recorded and concluded."""

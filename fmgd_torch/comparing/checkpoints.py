@@ -3,7 +3,8 @@
 import json
 import pickle
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,10 @@ from fmgd_torch.comparing.methods import file_stem
 from fmgd_torch.files import latest, replacing
 
 VERSION = 1
+
+
+class OtherRunError(ValueError):
+    """The folder holds a run that these settings cannot continue."""
 
 
 def checkpoint_path(out: Path, method: str, replication: int) -> Path:
@@ -69,14 +74,54 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 def refuse_other_run(out: Path, settings: Mapping[str, Any]) -> None:
     """Refuse a folder whose `run.json` disagrees with any of these settings."""
-    path = latest(out / "run.json")
-    if not path.exists():
+    if (saved := saved_settings(out)) is not None:
+        _refuse_differences(out, {key: saved.get(key) for key in settings}, settings)
+
+
+def refuse_other_schedule(out: Path, epochs: int, rates: Callable[..., list[float]]) -> None:
+    """Refuse more epochs unless each checkpoint goes on as if it had always had that many.
+
+    Args:
+        rates: `planned_rates`, which takes a checkpoint's state or nothing.
+    """
+    if (saved_settings(out) or {}).get("epochs") == epochs:
         return
+    planned = rates()
+    for path in sorted(out.glob("checkpoints/[!.]*.pt")):
+        state = read_checkpoint(path)
+        if state["settings"]["epochs"] < epochs:
+            with suppress(ValueError, RuntimeError):  # A scheduler may refuse the state itself.
+                if rates(state) == planned[len(state["rows"]) :]:
+                    continue
+            raise _schedule_error(out, state["settings"]["epochs"], epochs)
+
+
+def saved_settings(out: Path) -> dict[str, Any] | None:
+    if not (path := latest(out / "run.json")).exists():
+        return None
     try:
-        saved = dict(json.loads(path.read_bytes())["settings"])
+        return dict(json.loads(path.read_bytes())["settings"])
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"{path} is not from a run of ours. Choose another folder.") from error
-    _refuse_differences(out, {key: saved.get(key) for key in settings}, settings)
+
+
+def remove_run(out: Path, *more: str) -> None:
+    """Delete a run's checkpoints and results, and nothing else in its folder."""
+    if (saved := saved_settings(out)) is not None and "model" not in saved:
+        raise ValueError(f"{out} holds another command's results. Choose another folder.")
+    # `run.json` goes last, so that checkpoints are never left without it.
+    for pattern in ("checkpoints/*-[0-9]*.pt", "curves.csv", "curves.png", *more, "run.json"):
+        for path in out.glob(pattern):
+            path.unlink()
+
+
+@contextmanager
+def offering_overwrite() -> Iterator[None]:
+    """For the commands, which have one more remedy than `compare`."""
+    try:
+        yield
+    except OtherRunError as error:
+        raise OtherRunError(f"{error} --overwrite deletes it and starts again.") from error
 
 
 def _without_numpy(state: Any) -> Any:
@@ -89,10 +134,32 @@ def _without_numpy(state: Any) -> Any:
 
 
 def _refuse_differences(out: Path, saved: Mapping[str, Any], current: Mapping[str, Any]) -> None:
-    if changed := differences(
-        saved, {key: json.loads(json.dumps(current.get(key))) for key in saved}
-    ):
-        raise ValueError(
+    """A run may gain epochs, methods and replications. All else must be as it was."""
+    old, new = dict(saved), json.loads(json.dumps({key: current.get(key) for key in saved}))
+    free = [key for key in ("epochs", "replications") if 0 < (old.get(key) or 0) < new.get(key, 0)]
+    if old.get("methods") and set(old["methods"]) <= set(new["methods"]):
+        free.append("methods")
+    free += ["seeds"] * ("replications" in free) + ["rates"] * ("epochs" in free)
+    if old.get("loader_processes"):  # A loader's samples are counted by rules that may improve.
+        free.append("num_samples")
+    if changed := differences(_without(free, old), _without(free, new)):
+        raise OtherRunError(
             f"{out} holds a run with other settings: {changed}. "
             "Use those settings to continue it, or choose another folder."
         )
+    if (rates := old.get("rates")) and rates != new["rates"][: len(rates)]:
+        raise _schedule_error(out, old["epochs"], new["epochs"])
+
+
+def _without(keys: list[str], settings: dict[str, Any]) -> dict[str, Any]:
+    rest = {key: value for key, value in settings.items() if key not in keys}
+    if isinstance(rest.get("metadata"), dict):  # It often repeats the arguments.
+        rest["metadata"] = _without(keys, rest["metadata"])
+    return rest
+
+
+def _schedule_error(out: Path, before: int, now: int) -> OtherRunError:
+    return OtherRunError(
+        f"{out} holds a run of {before} epoch(s), which cannot go on to {now}: the longer run has "
+        f"another learning rate schedule. Keep to {before}, or choose another folder."
+    )

@@ -1,4 +1,4 @@
-"""`compare` itself: its arguments, checked and sorted into a source, a recipe and settings."""
+"""`compare` itself: its arguments, checked and sorted into loaders, a recipe and settings."""
 
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -13,29 +13,29 @@ from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import Dataset, IterableDataset
 
 from fmgd_torch.batch.tree import tensors_in
-from fmgd_torch.checks import one_of, real_number, whole_number
-from fmgd_torch.comparing.dataset_sources import Arrangement, Loading, dataset_source
+from fmgd_torch.checks import real_number, whole_number
 from fmgd_torch.comparing.experiment import run_all
-from fmgd_torch.comparing.feeds import HeldOut, Source
+from fmgd_torch.comparing.from_dataset import from_dataset
+from fmgd_torch.comparing.from_loaders import from_dict, from_loader, is_loader, validation_loader
 from fmgd_torch.comparing.identity import describe_function
-from fmgd_torch.comparing.loader_checks import are_named_loaders, is_loader
-from fmgd_torch.comparing.loader_sources import HeldOutLoader, LoaderSource, NamedSource
-from fmgd_torch.comparing.methods import ALL_MODES
+from fmgd_torch.comparing.methods import MODES, checked_methods
+from fmgd_torch.comparing.named_loaders import NamedLoaders
 from fmgd_torch.comparing.objective import Forward, LossFunction
 from fmgd_torch.comparing.processes import process_group
-from fmgd_torch.comparing.random_streams import CPU
 from fmgd_torch.comparing.results import Comparison
 from fmgd_torch.comparing.training import Recipe
 from fmgd_torch.devices import choose_device, fast_dtype
 from fmgd_torch.files import StrPath
+from fmgd_torch.memory import CPU
 from fmgd_torch.optimizer import FMGD
 from fmgd_torch.partition import derive_seed
+from fmgd_torch.ranks import current_ranks
 from fmgd_torch.seeding import seeded
 
 
 def compare(
     make_model: Callable[[], nn.Module],
-    dataset: Dataset[Any] | Iterable[Any] | Mapping[str, Iterable[Any]] | Arrangement,
+    dataset: Dataset[Any] | Iterable[Any] | Mapping[str, Iterable[Any]] | NamedLoaders,
     loss_fn: LossFunction | None,
     *,
     epochs: int,
@@ -52,6 +52,7 @@ def compare(
     augment: Callable[[Any], Any] | None = None,
     methods: Sequence[str] = ("fmgd", "sfmgd", "smgd"),
     replications: int = 1,
+    margin: float | None = None,
     seed: int = 0,
     loss_samples: int | None = 10_000,
     device: str | torch.device = "auto",
@@ -62,7 +63,7 @@ def compare(
     metadata: dict[str, Any] | None = None,
     progress: bool = True,
 ) -> Comparison:
-    """Train a model with each method, from the same weights, with the same rates and steps.
+    """Train a model with each method, from the same weights, learning rates and steps.
 
     Losses are measured at each epoch's end, in eval mode, always on the same samples. A method
     that diverges is reported, and the others go on. Under torchrun, ranks split every batch of a
@@ -70,7 +71,7 @@ def compare(
 
     Args:
         make_model: Builds the model. It is called under each replication's seed.
-        dataset: Your DataLoader: sFMGD is that loader, and FMGD is `FixedLoader` round it, with
+        dataset: Your DataLoader: sFMGD is that loader, and FMGD is `FixedLoader(loader)`, with
             the first pass on the clock. Or a dict of named loaders, each run as it is, the first
             as the baseline. Or a map-style dataset. Or a `PackedShardDataset`, on which FMGD
             uses the stored batches in every replication.
@@ -93,13 +94,16 @@ def compare(
             of a batch that is no tuple or list.
         methods: Which of `"fmgd"`, `"sfmgd"`, `"smgd"` and `"reordered"` to run.
         replications: How many times to repeat it all, with new weights and batches.
+        margin: The largest difference in quality that does not matter to you, in the units of
+            the measure. By default 0.01 of accuracy, which is one point, or 1% of the loss.
         seed: Decides the weights, the batches, dropout and augmentation.
         loss_samples: About how many samples to measure the training loss on; None for all.
         device: `"auto"` takes CUDA, then MPS unless float64 is needed, then the CPU.
         mixed_precision: Use a 16-bit dtype if the device is faster in one.
         num_workers, collate_fn: As for DataLoader, also over a pack's samples.
         out: A folder for a checkpoint after each epoch, and for the results. The same call
-            then continues an interrupted run, and a different one is refused.
+            then continues an interrupted run. It may add epochs, methods and replications, and
+            change `margin`; other changes are refused.
         metadata: Anything that JSON can hold, to record and to count among the settings.
         progress: Show a progress bar.
 
@@ -120,8 +124,11 @@ def compare(
     if loss_samples is not None:
         loss_samples = whole_number("loss_samples", loss_samples)
     num_workers = whole_number("num_workers", num_workers, minimum=0)
+    if margin is not None:
+        margin = real_number("margin", margin, allow_zero=True)
+    methods = checked_methods(methods)
     settings: dict[str, Any] = {
-        "methods": _checked_methods(methods),
+        "methods": methods,
         "epochs": whole_number("epochs", epochs),
         "lr": real_number("lr", lr),
         "momentum": real_number("momentum", momentum, allow_zero=True),
@@ -136,23 +143,27 @@ def compare(
     }
     extras = {name: settings[name] for name in ("momentum", "weight_decay") if settings[name]}
     with process_group(device) as place:
-        source: Source
-        if is_loader(dataset) or are_named_loaders(dataset):
-            _refuse_loading_options(
-                batch_size=batch_size,
-                num_batches=num_batches,
-                num_workers=num_workers,
-                collate_fn=collate_fn,
-            )
-            kind = NamedSource if isinstance(dataset, Mapping) else LoaderSource
-            source = kind(dataset, loss_samples, progress)  # type: ignore[arg-type]
+        progress = progress and current_ranks()[0] == 0
+        options: dict[str, Any] = {
+            "batch_size": batch_size,
+            "num_batches": num_batches,
+            "num_workers": num_workers,
+            "collate_fn": collate_fn,
+        }
+        if isinstance(dataset, NamedLoaders):
+            loaders = dataset
+        elif is_loader(dataset) or _is_dict_of_loaders(dataset):
+            loaders = _own_loaders(dataset, methods, options, loss_samples, progress)
         else:
             _refuse_stream("dataset", dataset)
-            loading = Loading(num_workers, collate_fn, place.type == "cuda")
-            source = dataset_source(dataset, loading, batch_size, num_batches, seed, loss_samples)
-        held_out = _held_out(validation, source)
-        settings |= {"methods": source.methods(settings["methods"]), **source.settings()}
-        if place.type == "mps" and _needs_float64(make_model, source):
+            options |= {"seed": seed, "pin_memory": place.type == "cuda"}
+            loaders = from_dataset(dataset, methods, loss_samples=loss_samples, **options)
+        held_out = None
+        if validation is not None:
+            _refuse_stream("validation", validation)
+            held_out = (validation_loader if is_loader(validation) else loaders.batched)(validation)
+        settings |= {"methods": list(loaders.makers), **loaders.settings}
+        if place.type == "mps" and _needs_float64(make_model, loaders):
             place = choose_device(device, float64=True)
         recipe = Recipe(
             loss_fn,
@@ -165,30 +176,38 @@ def compare(
             fast_dtype(place) if mixed_precision else None,
         )
         folder = None if out is None else Path(out)
-        return run_all(make_model, recipe, source, held_out, settings, folder, progress)
+        return run_all(make_model, recipe, loaders, held_out, settings, margin, folder, progress)
 
 
-def _held_out(validation: Any, source: Source) -> HeldOut | None:
-    if validation is None:
-        return None
-    _refuse_stream("validation", validation)
-    return HeldOutLoader(validation) if is_loader(validation) else source.held_out(validation)
+def _is_dict_of_loaders(data: Any) -> bool:
+    """A dict with the keys 0, 1, 2... is a map-style dataset."""
+    return isinstance(data, Mapping) and not isinstance(data, Dataset) and 0 not in data
 
 
-def _needs_float64(make_model: Callable[[], nn.Module], source: Source) -> bool:
-    with seeded(0, CPU):
-        model = make_model()
-        tensors = [*model.parameters(), *model.buffers(), *tensors_in(source.first_batch())]
-    return any(tensor.dtype in (torch.float64, torch.complex128) for tensor in tensors)
-
-
-def _refuse_loading_options(**options: Any) -> None:
+def _own_loaders(
+    data: Any, methods: list[str], options: dict[str, Any], loss_samples: int | None, progress: bool
+) -> NamedLoaders:
     for name, value in options.items():
         if value:
             raise ValueError(
                 f"{name}={value!r} is for a dataset, and a loader is run as it is. "
                 "Set it on the loader, and leave it out here."
             )
+    if not isinstance(data, Mapping):
+        return from_loader(data, methods, loss_samples, progress)
+    if methods != list(MODES):
+        raise ValueError(
+            f"Named loaders run as they are, so methods={methods} cannot apply. "
+            "Leave it out, or pass one loader."
+        )
+    return from_dict(data, loss_samples, progress)
+
+
+def _needs_float64(make_model: Callable[[], nn.Module], loaders: NamedLoaders) -> bool:
+    with seeded(0, CPU):
+        model = make_model()
+        tensors = [*model.parameters(), *model.buffers(), *tensors_in(loaders.first_batch())]
+    return any(tensor.dtype in (torch.float64, torch.complex128) for tensor in tensors)
 
 
 def _refuse_stream(name: str, data: Any) -> None:
@@ -197,10 +216,3 @@ def _refuse_stream(name: str, data: Any) -> None:
             f"{name} is a {type(data).__name__}, a stream, whose samples cannot be drawn by "
             "index. Put it in a DataLoader."
         )
-
-
-def _checked_methods(methods: Sequence[str]) -> list[str]:
-    names = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
-    if not names:
-        raise ValueError(f"methods is empty. Choose from {', '.join(ALL_MODES)}.")
-    return [one_of("methods", name, ALL_MODES) for name in names]

@@ -1,6 +1,7 @@
 """The figure of a comparison: each measure by epoch and by seconds."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,42 +9,51 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from fmgd_torch.comparing.records import has_measure
+from fmgd_torch.comparing.records import MEASURES, Row, has_measure
 from fmgd_torch.comparing.style import method_lines, new_figure, save_figure
 
-_TITLES = {
-    "train_loss": "Training loss",
-    "val_loss": "Validation loss",
-    "val_accuracy": "Validation accuracy",
-    "epoch": "Epoch",
-    "seconds": "Seconds of training",
-}
+_TITLES = {"epoch": "epoch", "seconds": "seconds of training", **MEASURES}
 
 
-def draw_curves(rows: list[dict[str, Any]], path: Path) -> None:
+def draw_curves(rows: list[Row], verdict: Mapping[str, Any], path: Path) -> None:
     measures = ["train_loss"]
     if "val_loss" in rows[0]:
         measures.append("val_accuracy" if has_measure(rows, "val_accuracy") else "val_loss")
+    rows, optimum = with_epoch_zero(rows, verdict), verdict.get("optimum")
+    if optimum is not None:
+        rows = [row | {"train_loss": row["train_loss"] - optimum} for row in rows]
     figure, panels = new_figure(len(measures), 2)
     pairs = [(x, y) for y in measures for x in ("epoch", "seconds")]
     for panel, (x, y) in zip(panels, pairs, strict=True):
         draw_panel(panel, rows, x, y)
+        if optimum is not None and y == "train_loss":
+            panel.set(ylabel="Training loss above the optimum", yscale="log")
     replications = len({row["replication"] for row in rows})
     title = f"Mean and range\nof {replications} replications" if replications > 1 else None
     panels[0].legend(title=title, frameon=False)
     save_figure(figure, path)
 
 
-def draw_panel(panel: Axes, rows: list[dict[str, Any]], x: str, y: str) -> None:
+def with_epoch_zero(rows: list[Row], verdict: Mapping[str, Any]) -> list[Row]:
+    """Before each run's rows, the untrained model's, unless a loss of that was not finite."""
+    starts = [
+        {**row, "epoch": 0, "seconds": 0.0, **start}
+        for row in rows
+        for replication, start in enumerate(verdict.get("untrained", ()))
+        if (row["epoch"], row["replication"]) == (1, replication)
+        and all(name in start for name in MEASURES if row.get(name) is not None)
+    ]
+    return starts + rows
+
+
+def draw_panel(panel: Axes, rows: list[Row], x: str, y: str) -> None:
     """Each method's mean curve, with a band for the range over replications."""
     for method, line in method_lines(dict.fromkeys(row["method"] for row in rows)).items():
         _draw_method(panel, [row for row in rows if row["method"] == method], x, y, line)
     _label(panel, x, y, [row[y] for row in rows if not math.isnan(row["train_loss"])])
 
 
-def _draw_method(
-    panel: Axes, rows: list[dict[str, Any]], x: str, y: str, line: dict[str, Any]
-) -> None:
+def _draw_method(panel: Axes, rows: list[Row], x: str, y: str, line: dict[str, Any]) -> None:
     by_epoch: dict[int, list[tuple[float, float]]] = {}
     for row in rows:
         if math.isnan(row["train_loss"]):
@@ -58,7 +68,7 @@ def _draw_method(
 
 
 def _label(panel: Axes, x: str, y: str, values: list[float]) -> None:
-    panel.set(xlabel=_TITLES[x], ylabel=_TITLES[y])
+    panel.set(xlabel=_TITLES[x].capitalize(), ylabel=_TITLES[y].capitalize())
     if x == "epoch":
         panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if y == "val_accuracy":

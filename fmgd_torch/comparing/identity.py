@@ -5,28 +5,48 @@ Checkpoints hold these descriptions, so they must be the same in every process a
 
 import copy
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, MutableMapping
 from typing import Any
 
 from torch import nn
-from xxhash import xxh3_64_hexdigest
+from xxhash import xxh3_64, xxh3_64_hexdigest
 
+from fmgd_torch.batch.tree import tensors_in
 from fmgd_torch.comparing.training import Recipe, Trainer
 
 
-def identify(model: nn.Module, recipe: Recipe, epochs: int, steps: int) -> dict[str, Any]:
-    trainer = Trainer(copy.deepcopy(model), recipe)
-    optimizer = trainer.optimizer
+def identify(model: nn.Module, recipe: Recipe, rates: list[float]) -> dict[str, Any]:
+    optimizer = Trainer(copy.deepcopy(model), recipe).optimizer
     groups = [_plain_values(group) for group in optimizer.param_groups]
-    rates = trainer.planned_rates(epochs, steps)
     return {
         "model": _describe_model(model),
         "loss": describe_function(recipe.loss_fn),
         **({} if recipe.forward is None else {"forward": describe_function(recipe.forward)}),
         "augment": describe_function(recipe.augment),
         "optimizer": f"{type(optimizer).__name__} {groups}",
-        "rates": [float(f"{rate:.10g}") for rate in rates],
+        "rates": rates,
     }
+
+
+def describe_batch(read: Callable[[], Any], *, objects: bool = True) -> str:
+    """A digest of a batch's tensors, or "random" if two readings differ.
+
+    This is the digest that run folders hold, so it cannot give way to `batch.digest`.
+
+    Args:
+        objects: Look inside other objects than tuples, lists and dicts, even if those have tensors.
+    """
+    digests = set()
+    for batch in (read(), read()):
+        total = xxh3_64()
+        for tensor in (not objects and tensors_in(batch, _skip_objects)) or tensors_in(batch):
+            total.update(tensor.detach().to_dense().cpu().flatten().float().numpy().tobytes())
+        digests.add(total.hexdigest())
+    return digests.pop() if len(digests) == 1 else "random"
+
+
+def _skip_objects(part: Any) -> Any:
+    return None if isinstance(part, list | tuple | MutableMapping) else part
 
 
 def _describe_model(model: nn.Module) -> str:

@@ -1,16 +1,25 @@
 """The methods that can be compared, and their names in print and on disk."""
 
 import re
+from collections.abc import Sequence
 
 from xxhash import xxh32_hexdigest
 
+from fmgd_torch.checks import one_of
 from fmgd_torch.partition import Mode
 
 # The paper's three.
 MODES: dict[str, Mode] = {"fmgd": "fixed", "sfmgd": "shuffled", "smgd": "replacement"}
 LABELS = {"fmgd": "FMGD", "sfmgd": "sFMGD", "smgd": "SMGD"}
 ALL_MODES: dict[str, Mode] = {**MODES, "reordered": "reordered"}
-KEEP_BATCHES = ("fmgd", "reordered")
+FIXED_METHODS = ("fmgd", "reordered")
+
+
+def checked_methods(methods: Sequence[str]) -> list[str]:
+    names = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
+    if not names:
+        raise ValueError(f"methods is empty. Choose from {', '.join(ALL_MODES)}.")
+    return [one_of("methods", name, ALL_MODES) for name in names]
 
 
 def label_of(method: str) -> str:

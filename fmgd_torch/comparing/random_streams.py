@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from fmgd_torch.memory import CPU
 from fmgd_torch.seeding import seeded
 
-CPU = torch.device("cpu")
 
-
-def drawing_apart(loader: Iterable[Any], seed: int) -> Iterator[Any]:
+def with_own_rng(loader: Iterable[Any], seed: int) -> Iterator[Any]:
     """The batches that `loader` gives under `seed`, whatever is drawn between them."""
     with seeded(seed, CPU):
         batches = iter(loader)

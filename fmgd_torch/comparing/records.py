@@ -13,6 +13,12 @@ from fmgd_torch import __version__
 from fmgd_torch.files import replacing, write_json
 
 Row = dict[str, Any]
+# In the order in which a verdict prefers them.
+MEASURES = {
+    "val_accuracy": "validation accuracy",
+    "val_loss": "validation loss",
+    "train_loss": "training loss",
+}
 
 
 @dataclass
@@ -45,6 +51,14 @@ def write_run(folder: Path, settings: Mapping[str, Any], **facts: Any) -> None:
         "python": platform.python_version(),
     }
     write_json(folder / "run.json", {"settings": settings, **facts, "versions": versions})
+
+
+def show_gap(gap: float, measure: str) -> str:
+    """A difference in a measure, with its sign. One in accuracy is in points."""
+    if measure == "val_accuracy":
+        return f"{100 * gap:+.2f}"
+    decimals = max(0, 1 - math.floor(math.log10(abs(gap) or 10)))  # For two digits.
+    return f"{gap:+.{decimals}f}" if decimals < 8 else f"{gap:+.1e}"
 
 
 def has_measure(rows: Sequence[Row], name: str) -> bool:

@@ -8,9 +8,18 @@ from typing import Any
 
 from fmgd_torch.comparing.checkpoints import refuse_other_run
 from fmgd_torch.comparing.methods import label_of
-from fmgd_torch.comparing.records import Row, as_text, has_measure, write_csv, write_run
-from fmgd_torch.comparing.verdict import describe
+from fmgd_torch.comparing.records import (
+    MEASURES,
+    Row,
+    as_text,
+    has_measure,
+    show_gap,
+    write_csv,
+    write_run,
+)
 from fmgd_torch.files import StrPath
+
+_FORMATS = {"train_loss": "#.5g", "val_loss": "#.5g", "val_accuracy": ".2%", "seconds": ".2f"}
 
 
 @dataclass(frozen=True)
@@ -46,21 +55,13 @@ class Comparison:
         write_run(folder, self.settings, **facts)
         lines = ({**row, "method": as_text(row["method"])} for row in self.rows)
         write_csv(folder / "curves.csv", list(self.rows[0]), lines)
-        draw_curves(self.rows, folder / "curves.png")
+        draw_curves(self.rows, self.verdict, folder / "curves.png")
         return folder / "curves.png"
 
     def __str__(self) -> str:
-        columns = [
-            column
-            for column in ("train_loss", "val_loss", "val_accuracy", "seconds")
-            if has_measure(self.rows, column)
-        ]
         epochs, replications = self.settings["epochs"], self.settings["replications"]
-        width = max(6, *(len(label_of(method)) for method in self.settings["methods"]))
-        lines = [
-            f"After {epochs} epoch(s), mean of {replications} replication(s):",
-            "method".ljust(width) + "".join(f"{column:>14}" for column in columns),
-        ]
+        columns = [column for column in _FORMATS if has_measure(self.rows, column)]
+        table = [["method", *columns, ""]]
         for method in self.settings["methods"]:
             last = [
                 row
@@ -69,16 +70,48 @@ class Comparison:
                 and not math.isnan(row["train_loss"])
             ]
             means = [_mean(last, column) if last else "-" for column in columns]
-            lines.append(label_of(method).ljust(width) + "".join(f"{mean:>14}" for mean in means))
-            if failed := [run["epoch"] for run in self.diverged if run["method"] == method]:
-                lines[-1] += (
-                    f"  diverged in {len(failed)} of {replications}, from epoch {min(failed)}"
-                )
+            failed = [run["epoch"] for run in self.diverged if run["method"] == method]
+            note = (
+                f"diverged in {len(failed)} of {replications}, from epoch {min(failed, default=0)}"
+            )
+            table.append([label_of(method), *means, note if failed else ""])
+        lines = [f"After {epochs} epoch(s), mean of {replications} replication(s):", *_lay(table)]
         if self.verdict:
-            lines += ["", *describe(self.verdict)]
-        return "\n".join(lines)
+            lines += ["", *_verdict_table(self.verdict), *self.verdict["conclusion"]]
+        return "\n".join(lines).rstrip()
+
+
+def _verdict_table(verdict: dict[str, Any]) -> list[str]:
+    measure, timed = verdict["measure"], verdict["timed"]
+    if verdict["target"] is None or len(verdict["methods"]) == 1:
+        return []
+    gap = "points" if measure == "val_accuracy" else "difference"
+    table = [["method", gap, "95% interval", "quality", "reached after", "waits for data"]]
+    for method, facts in verdict["methods"].items():
+        cells = ["-", "-", "diverged"]
+        if method == verdict["baseline"]:
+            cells = ["", "", "baseline"]
+        elif facts["difference"] is not None:
+            ends = " to ".join(show_gap(end, measure) for end in facts["interval"] or ())
+            quality = facts["quality"] or "cannot tell"
+            cells = [show_gap(facts["difference"], measure), ends or "-", quality]
+        reached, share = facts["seconds_to_target"], facts["waiting_share"]
+        nearly = f"nearly, {facts['seconds']:.2f} s" if facts["quality"] == "level" else "never"
+        cells.append(nearly if reached is None else f"{reached:.2f} s")
+        table.append([label_of(method), *cells, "-" if share is None else f"{share:.0%}"])
+    target = format(verdict["target"], _FORMATS[measure])
+    title = f"Beside {label_of(verdict['baseline'])}'s final {MEASURES[measure]} of {target}:"
+    return [title, *_lay([line if timed else line[:4] for line in table]), ""]
+
+
+def _lay(table: list[list[str]]) -> list[str]:
+    """The first column flush left, and the others flush right."""
+    first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+    return [
+        "   ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
+        for name, *cells in table
+    ]
 
 
 def _mean(rows: list[Row], column: str) -> str:
-    form = {"val_accuracy": ".2%", "seconds": ".2f"}.get(column, "#.5g")
-    return format(statistics.fmean(row[column] for row in rows), form)
+    return format(statistics.fmean(row[column] for row in rows), _FORMATS[column])

@@ -1,5 +1,6 @@
 """How a run trains: the one training loop, an epoch at a time."""
 
+import copy
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +16,6 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from fmgd_torch.batch.move import to_device
 from fmgd_torch.batch.size import count_samples
-from fmgd_torch.comparing.batches import count_targets
 from fmgd_torch.comparing.objective import Forward, LossFunction, Objective, placed
 from fmgd_torch.comparing.processes import share_buffers, sum_over_ranks
 from fmgd_torch.optimizer import FMGD
@@ -40,11 +40,12 @@ class Recipe:
         return Objective(self.loss_fn, self.forward, self.device, self.autocast_dtype)
 
 
-class Timing(NamedTuple):
-    """Seconds in all, and those of them spent waiting for the next batch."""
+class Evaluation(NamedTuple):
+    """The mean loss, and the accuracy over so many labels if the task has one."""
 
-    seconds: float
-    waiting: float
+    loss: float
+    accuracy: float | None
+    labels: int
 
 
 class Trainer:
@@ -55,19 +56,22 @@ class Trainer:
         self.scheduler = recipe.make_scheduler(self.optimizer) if recipe.make_scheduler else None
         if isinstance(self.scheduler, ReduceLROnPlateau):
             raise ValueError(
-                "ReduceLROnPlateau would give each method its own rates, and they must share them. "
-                "Use a schedule that is fixed beforehand, such as StagewiseDecay."
+                "ReduceLROnPlateau would give each method its own learning rates, and they must "
+                "share them. Use a schedule that is fixed beforehand, such as StagewiseDecay."
             )
         self._augment = placed(recipe.augment, recipe.device)
         self._scaler = torch.amp.GradScaler(
             recipe.device.type, enabled=recipe.autocast_dtype == torch.float16
         )
-        self._schedule_each_batch = (
+        self.schedule_each_batch = (
             recipe.schedule_each_batch or getattr(self.scheduler, "steps_per_epoch", 1) > 1
         )
-        several_ranks = current_ranks()[1] > 1
-        self._replica = DistributedDataParallel(self.model) if several_ranks else self.model
         self._set_optimizer_mode("train")
+
+    @cached_property
+    def _replica(self) -> nn.Module:
+        """Made for the first step, since all ranks must take part."""
+        return DistributedDataParallel(self.model) if current_ranks()[1] > 1 else self.model
 
     def counts_batches(self, steps: int) -> bool:
         """Whether the optimizer keeps track of an epoch of this many batches."""
@@ -81,8 +85,11 @@ class Trainer:
         batches: Iterable[Any],
         loss_weight: Callable[[int], float] = lambda step: 1.0,
         batch_order: Sequence[int] | None = None,
-    ) -> Timing:
-        """Take a step on each batch. `batch_order` gives FMGD each step's `batch_index`."""
+    ) -> tuple[float, float]:
+        """Take a step on each batch. `batch_order` gives FMGD each step's `batch_index`.
+
+        Returns the seconds in all, and those of them spent waiting for the next batch.
+        """
         self._replica.train()
         waiting = 0.0
         started = asked = time.perf_counter()
@@ -92,21 +99,21 @@ class Trainer:
             self._step(batch, loss_weight(step), index)
             asked = time.perf_counter()
         waiting += time.perf_counter() - asked
-        if self.scheduler is not None and not self._schedule_each_batch:
+        if self.scheduler is not None and not self.schedule_each_batch:
             self.scheduler.step()
         torch.get_device_module(self.recipe.device).synchronize()
-        return Timing(time.perf_counter() - started, waiting)
+        return time.perf_counter() - started, waiting
 
     @torch.no_grad()
-    def evaluate(self, batches: Iterable[Any]) -> tuple[float, float | None]:
-        """The mean loss over all ranks' batches, and the accuracy if the task has one."""
+    def evaluate(self, batches: Iterable[Any]) -> Evaluation:
+        """Over all ranks' batches."""
         share_buffers(self.model)
         self.model.eval()
         objective = self.recipe.objective
         loss_sum = samples = correct = labels = unscored = 0.0
         for batch in batches:
             loss, outputs, targets = objective(self.model, self._on_device(batch))
-            size = count_samples(batch) if targets is None else count_targets(targets)
+            size = count_samples(batch if targets is None else targets)
             loss_sum += loss.item() * size
             samples += size
             if (hits := objective.hits(outputs, targets)) is not None:
@@ -117,7 +124,8 @@ class Trainer:
         loss_sum, samples, correct, labels, unscored = sum_over_ranks(
             [loss_sum, samples, correct, labels, unscored], self.recipe.device
         )
-        return loss_sum / samples, correct / labels if labels and not unscored else None
+        accuracy = correct / labels if labels and not unscored else None
+        return Evaluation(loss_sum / samples, accuracy, int(labels))
 
     @contextmanager
     def estimate(self) -> Iterator[None]:
@@ -135,18 +143,6 @@ class Trainer:
         self._set_optimizer_mode("eval")
         yield
         self._set_optimizer_mode("train")
-
-    def planned_rates(self, epochs: int, steps: int) -> list[float]:
-        """The rate at the start of each epoch. This uses the trainer up."""
-        self.optimizer.zero_grad()
-        self.optimizer.step()  # Moves nothing, but a scheduler warns if it is stepped first.
-        rates = []
-        for _ in range(epochs):
-            rates.append(float(self.optimizer.param_groups[0]["lr"]))
-            if self.scheduler is not None and len(rates) < epochs:
-                for _ in range(steps if self._schedule_each_batch else 1):
-                    self.scheduler.step()
-        return rates
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -171,7 +167,7 @@ class Trainer:
         self._scaler.scale(loss if weight == 1 else loss * weight).backward()
         self._scaler.step(self.optimizer, **step_options)
         self._scaler.update()
-        if self.scheduler is not None and self._schedule_each_batch:
+        if self.scheduler is not None and self.schedule_each_batch:
             self.scheduler.step()
 
     def _on_device(self, batch: Any) -> Any:
@@ -189,3 +185,23 @@ class Trainer:
     def _set_optimizer_mode(self, mode: str) -> None:
         if hasattr(self.optimizer, "train") and hasattr(self.optimizer, "eval"):
             getattr(self.optimizer, mode)()
+
+
+def planned_rates(
+    model: nn.Module, recipe: Recipe, epochs: int, steps: int, saved: dict[str, Any] | None = None
+) -> list[float]:
+    """The learning rate at the start of each epoch, or of each that is left after a checkpoint."""
+    trainer = Trainer(copy.deepcopy(model), recipe)
+    optimizer, scheduler = trainer.optimizer, trainer.scheduler
+    optimizer.zero_grad()
+    optimizer.step()  # Moves nothing, but a scheduler warns if it is stepped first.
+    if saved:
+        trainer.load_state_dict(saved)
+        epochs -= len(saved["rows"])
+    rates = []
+    for _ in range(epochs):
+        rates.append(float(f"{float(optimizer.param_groups[0]['lr']):.10g}"))
+        if scheduler is not None and len(rates) < epochs:
+            for _ in range(steps if trainer.schedule_each_batch else 1):
+                scheduler.step()
+    return rates

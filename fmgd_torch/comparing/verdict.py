@@ -1,55 +1,83 @@
-"""What a comparison shows: how soon each method reaches the baseline's quality, and its cost."""
+"""What a comparison shows: whether a method is as good as the baseline, and whether it pays."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean, stdev
 from typing import Any
 
-from fmgd_torch.comparing.feeds import Saving
-from fmgd_torch.comparing.methods import KEEP_BATCHES, label_of
-from fmgd_torch.comparing.records import Clock, Row, has_measure
+from fmgd_torch.comparing.intervals import paired_interval, quality_of
+from fmgd_torch.comparing.methods import FIXED_METHODS, label_of
+from fmgd_torch.comparing.named_loaders import NamedLoaders
+from fmgd_torch.comparing.records import MEASURES, Clock, Row, has_measure, show_gap
 
+# A point of accuracy, or this share of the baseline's loss.
+_DEFAULT_MARGIN = 0.01
 # A smaller share of the baseline's time is no gain: two runs of one program differ by as much.
 _LEAST_GAIN = 0.05
 _LEAST_PROGRESS = 0.001
-MEASURES = {
-    "val_accuracy": "validation accuracy",
-    "val_loss": "validation loss",
-    "train_loss": "training loss",
-}
+Facts = dict[str, Any]
 
 
 def judge(
     rows: Sequence[Row],
     clocks: Mapping[str, Sequence[Clock]],
     settings: Mapping[str, Any],
-    notes: Sequence[str],
-    saving: Saving = "waiting",
+    loaders: NamedLoaders,
+    margin: float | None = None,
+    *,
+    labels: int = 0,
+    batch_norm: bool = False,
 ) -> dict[str, Any]:
-    """The verdict, in types that JSON holds. docs/compare.md describes each entry."""
+    """The verdict, in types that JSON holds. docs/compare.md describes each entry.
+
+    Args:
+        labels: How many predictions an accuracy counts.
+        batch_norm: Whether the model has such a layer.
+    """
     methods, named = settings["methods"], "loaders" in settings
     baseline = methods[0]
     if not named:
         baseline = next((name for name in ("sfmgd", "smgd") if name in methods), baseline)
     measure = _choose_measure(rows)
     curves = {method: _Curves(rows, method, measure, settings["epochs"]) for method in methods}
-    base = curves[baseline]
-    facts = {method: curves[method].beside(base) | _waiting(clocks[method]) for method in methods}
-    lines = []
-    for method in methods:
-        if method != baseline and (named or method in KEEP_BATCHES):
-            sooner = curves[method].ends_sooner_than(base)
-            pays, reason = _weigh(method, baseline, facts, sooner, named, saving)
-            facts[method]["pays"] = pays
-            lines.append(reason)
-    if base.whole and len(methods) > 1:
-        if _Curves(rows, baseline, "train_loss", settings["epochs"]).is_flat:
-            lines.append(
-                f"{label_of(baseline)}'s training loss hardly moves after the first epoch. Either "
-                "it needs only one, or it does not learn, and then its quality says nothing."
-            )
-        lines += _doubts_of_chance(facts.values(), settings["replications"])
-    if resumed := [label_of(m) for m in methods if any(clock.resumed for clock in clocks[m])]:
+    base, is_accuracy = curves[baseline], measure == "val_accuracy"
+    # A margin that was meant for an accuracy says nothing of a loss.
+    if margin is None or (not is_accuracy and has_measure(rows, "val_accuracy")):
+        margin = _DEFAULT_MARGIN * (1 if is_accuracy else _size_of_loss(base, *curves.values()))
+    resolution = 1 / labels if is_accuracy and labels else 0.0
+    facts = {name: curves[name].beside(base, margin, resolution) for name in methods}
+    for name in methods:
+        facts[name]["waiting_share"] = _waiting_share(clocks[name])
+
+    lines, judged = [], []
+    for name in methods:
+        if name != baseline and (named or name in FIXED_METHODS):
+            judged.append(facts[name])
+            lines.append(_tell_quality(curves[name], base, facts[name], margin))
+            facts[name]["pays"], reason = _weigh(curves[name], base, facts, loaders, margin)
+            lines += [reason] if reason else []
+    against_smgd = None
+    if {"fmgd", "smgd"} <= set(methods):
+        against_smgd = curves["fmgd"].beside(curves["smgd"], margin, resolution)
+        if baseline != "smgd":
+            judged.append(against_smgd)
+            lines.append(_tell_quality(curves["fmgd"], curves["smgd"], against_smgd, margin))
+    if not named and any(facts.get(name, {}).get("quality") == "worse" for name in FIXED_METHODS):
+        lines += _remedies(settings, batch_norm)
+    if any(fact["difference"] is not None and fact["quality"] is None for fact in judged):
+        many = settings["replications"] > 1
+        lines.append(
+            "More replications would tell more." if many else "Run 3 or more replications."
+        )
+    if judged and base.whole and _Curves(rows, baseline, "train_loss", settings["epochs"]).is_flat:
+        lines.append(
+            f"{base.label}'s training loss hardly moves after the first epoch. Either it needs "
+            "only one, or it does not learn, and then its quality says nothing."
+        )
+    if loaders.untimed and len(methods) > 1:
+        lines.append(f"All methods load alike here, so only quality is judged. {loaders.untimed}")
+    resumed = [label_of(name) for name in methods if any(clock.resumed for clock in clocks[name])]
+    if resumed and not loaders.untimed:
         lines.append(
             f"Resumed: {', '.join(resumed)}. The seconds add up each epoch once, as it was timed "
             "then, and leave out what resuming read again."
@@ -58,143 +86,120 @@ def judge(
         "baseline": baseline,
         "measure": measure,
         "target": fmean(base.finals) if base.whole else None,
+        "margin": margin,
+        "timed": not loaders.untimed,
         "methods": facts,
-        "conclusion": [*lines, *notes],
+        "against_smgd": against_smgd,
+        "conclusion": [*lines, *loaders.notes],
     }
-
-
-def describe(verdict: Mapping[str, Any]) -> list[str]:
-    """The verdict as lines of text."""
-    measure, baseline = verdict["measure"], label_of(verdict["baseline"])
-    if verdict["target"] is None:
-        return list(verdict["conclusion"])
-    target = format(verdict["target"], ".2%" if measure == "val_accuracy" else "#.5g")
-    form = ".2%" if measure == "val_accuracy" else "#.2g"
-    width = max(6, *(len(label_of(method)) for method in verdict["methods"]))
-    lines = [
-        f"Beside {baseline}'s final {MEASURES[measure]} of {target}:",
-        f"{'method':<{width}}{'reached after':>20}{'waits for data':>16}   difference (spread)",
-    ]
-    for method, facts in verdict["methods"].items():
-        nearly = f"nearly, {facts['seconds']:.2f} s" if facts["quality"] == "level" else "never"
-        reached = _or(facts["seconds_to_target"], "{:.2f} s", nearly)
-        waiting = _or(facts["waiting_share"], "{:.0%}", "-")
-        difference = _or(facts["difference"], f"{{:+{form}}}", "-")
-        difference += _or(facts["spread"], f" ({{:{form}}})", "")
-        if method == verdict["baseline"]:
-            difference = "baseline"
-        lines.append(f"{label_of(method):<{width}}{reached:>20}{waiting:>16}   {difference}")
-    return [*lines, *verdict["conclusion"]]
-
-
-def _choose_measure(rows: Sequence[Row]) -> str:
-    """An accuracy that training never moves, as with a rare class, cannot tell methods apart."""
-    stuck = len(rows) > 1 and len({row.get("val_accuracy") for row in rows} - {None}) == 1
-    names = [name for name in MEASURES if not (stuck and name == "val_accuracy")]
-    return next(name for name in names if has_measure(rows, name))
-
-
-def _doubts_of_chance(facts: Iterable[Mapping[str, Any]], replications: int) -> list[str]:
-    if replications == 1:
-        return [
-            "With one replication, it cannot tell a difference in quality from chance. "
-            "Use replications=3 or more."
-        ]
-    apart = [fact for fact in facts if "pays" in fact and fact["quality"] in ("better", "worse")]
-    if replications < 5 and any(abs(fact["difference"]) < 3 * fact["spread"] for fact in apart):
-        return [
-            f"With {replications} replications, chance often gives a difference in quality of "
-            "this size. Use replications=5 or more to be surer."
-        ]
-    return []
 
 
 class _Curves:
     """One method's measure and seconds, by epoch and then by replication."""
 
     def __init__(self, rows: Sequence[Row], method: str, measure: str, epochs: int) -> None:
+        self.method, self.label, self.measure = method, label_of(method), measure
         own = [row for row in rows if row["method"] == method]
         by_epoch = [[row for row in own if row["epoch"] == t + 1] for t in range(epochs)]
         self.values = [[row[measure] for row in epoch] for epoch in by_epoch]
         self.seconds = [[row["seconds"] for row in epoch] for epoch in by_epoch]
         self.finals = self.values[-1]
         self.whole = all(row[measure] is not None and math.isfinite(row[measure]) for row in own)
-        self._sign = 1 if measure == "val_accuracy" else -1
+        self.sign = 1 if measure == "val_accuracy" else -1
 
     @property
     def is_flat(self) -> bool:
         means = [fmean(values) for values in self.values]
         return len(means) > 1 and max(means) - min(means) <= _LEAST_PROGRESS * abs(means[0])
 
-    def beside(self, base: "_Curves") -> dict[str, Any]:
-        keys = ("seconds", "seconds_to_target", "difference", "spread", "quality")
-        facts: dict[str, Any] = dict.fromkeys(keys)
-        if self.whole:
-            facts["seconds"] = fmean(self.seconds[-1])
+    def beside(self, base: "_Curves", margin: float, resolution: float) -> Facts:
+        keys = ("seconds_to_target", "difference", "spread", "interval", "quality")
+        facts = {"seconds": fmean(self.seconds[-1]) if self.whole else None} | dict.fromkeys(keys)
         if not (self.whole and base.whole):
             return facts
-        target = fmean(base.finals)
-        for values, seconds in zip(self.values, self.seconds, strict=True):
-            if self._sign * (fmean(values) - target) >= 0:
-                facts["seconds_to_target"] = fmean(seconds)
-                break
+        epochs, target = zip(self.values, self.seconds, strict=True), fmean(base.finals)
+        reached = (fmean(t) for values, t in epochs if self.sign * (fmean(values) - target) >= 0)
         differences = [a - b for a, b in zip(self.finals, base.finals, strict=True)]
-        facts["difference"] = difference = fmean(differences)
-        if len(differences) > 1:
-            facts["spread"] = spread = max(stdev(differences), stdev(base.finals))
-            clear = "better" if self._sign * difference > 0 else "worse"
-            facts["quality"] = "level" if abs(difference) <= spread else clear
-        return facts
+        interval = paired_interval(differences, 0.0 if self is base else resolution)
+        return facts | {
+            "seconds_to_target": next(reached, None),
+            "difference": fmean(differences),
+            "spread": interval and max(stdev(differences), stdev(base.finals)),
+            "interval": interval,
+            "quality": quality_of(interval, margin, self.sign > 0),
+        }
 
     def ends_sooner_than(self, base: "_Curves") -> bool:
         """By enough on average, and in every replication."""
-        if not (self.whole and base.whole):
-            return False
         ours, theirs = self.seconds[-1], base.seconds[-1]
         always = all(a < b for a, b in zip(ours, theirs, strict=True))
         return always and fmean(ours) < (1 - _LEAST_GAIN) * fmean(theirs)
 
 
-def _waiting(clocks: Sequence[Clock]) -> dict[str, float | None]:
+def _choose_measure(rows: Sequence[Row]) -> str:
+    """An accuracy that training never moves, as with a rare class, cannot tell methods apart."""
+    stuck = len(rows) > 1 and len({row.get("val_accuracy") for row in rows} - {None}) == 1
+    names = [name for name in MEASURES if not (stuck and name == "val_accuracy")]
+    return next((name for name in names if has_measure(rows, name)), "train_loss")
+
+
+def _size_of_loss(*curves: _Curves) -> float:
+    return next((abs(fmean(each.finals)) for each in curves if each.whole), 0.0)
+
+
+def _waiting_share(clocks: Sequence[Clock]) -> float | None:
     seconds = sum(clock.seconds for clock in clocks)
-    return {"waiting_share": sum(clock.waiting for clock in clocks) / seconds if seconds else None}
+    return sum(clock.waiting for clock in clocks) / seconds if seconds else None
+
+
+def _tell_quality(ours: _Curves, theirs: _Curves, facts: Facts, margin: float) -> str:
+    name, other, measure = ours.label, theirs.label, ours.measure
+    if failed := [f"{each.label}'s" for each in (ours, theirs) if not each.whole]:
+        return (
+            f"{name} cannot be judged against {other}: {' and '.join(failed)} loss blew up. "
+            "Try a lower learning rate."
+        )
+    unit = " points" if measure == "val_accuracy" else ""
+    gap = f"{MEASURES[measure]} differs by {show_gap(facts['difference'], measure)}{unit}"
+    if facts["interval"] is None:
+        return f"{name} against {other}: cannot tell from one replication. Its {gap}."
+    low, high = facts["interval"]
+    gap += f" (95% interval {show_gap(low, measure)} to {show_gap(high, measure)})"
+    limit = f"the margin of {show_gap(margin, measure).replace('+', '±', 1)}{unit}"
+    side = "ahead" if ours.sign * low > 0 else "behind"
+    if facts["quality"] == "level":
+        steady = f" It is steadily {side}, but by too little to matter." if low * high > 0 else ""
+        return f"{name} is level with {other}: its {gap}, within {limit}.{steady}"
+    if facts["quality"]:
+        return f"{name} is {facts['quality']} than {other}: its {gap}, beyond {limit}."
+    known = " It is level or better." if _is_no_worse(ours, facts, margin) else ""
+    if low * high > 0:
+        known = f" It is steadily {side}, but perhaps by too little to matter."
+    return f"{name} against {other}: cannot tell. Its {gap}, partly beyond {limit}.{known}"
+
+
+def _is_no_worse(curves: _Curves, facts: Facts, margin: float) -> bool:
+    return bool(facts["interval"]) and all(curves.sign * x >= -margin for x in facts["interval"])
 
 
 def _weigh(
-    method: str,
-    baseline: str,
-    facts: Mapping[str, Mapping[str, Any]],
-    sooner: bool,
-    named: bool,
-    saving: Saving,
-) -> tuple[bool | None, str]:
-    """Whether the method pays, or None if that is open, and a sentence that says why."""
-    ours, theirs, name, other = facts[method], facts[baseline], label_of(method), label_of(baseline)
-    if theirs["seconds"] is None:
-        return None, f"{name} cannot be judged: {other}'s loss blew up. Try a lower rate."
-    if ours["seconds"] is None:
-        return False, f"{name} does not pay: its loss blew up. Try a lower rate."
+    curves: _Curves, base: _Curves, facts: Mapping[str, Facts], loaders: NamedLoaders, margin: float
+) -> tuple[bool | None, str | None]:
+    """Whether the method pays, or None if that is open, and a sentence about its time."""
+    ours, theirs, name, other = facts[curves.method], facts[base.method], curves.label, base.label
+    worse = base.whole and (not curves.whole or ours["quality"] == "worse")
+    if loaders.untimed or not (curves.whole and base.whole):
+        return False if worse else None, None
     times = f"{ours['seconds']:.2f} s against {other}'s {theirs['seconds']:.2f} s"
-    gain = f"it is {theirs['seconds'] / ours['seconds']:.1f} times as fast ({times})"
-    no_saving = None if named else _why_no_saving(ours, theirs, other)
-    # A gain that nothing explains is the machine's noise.
-    gains = sooner and (saving == "anything" or (saving == "waiting" and not no_saving))
-    if ours["quality"] == "worse":
-        speed = gain if gains else f"it takes {times}"
-        advice = "" if named else " Fixed batches freeze augmentation and can mislead BatchNorm."
-        advice += ' Try the method "reordered".' if method == "fmgd" and not named else ""
-        return False, f"{name} does not pay: {speed}, and is worse by more than the spread.{advice}"
-    if saving == "nothing":
-        found = {"level": "is within the spread", "better": "is better", None: "is open"}
-        return None, (
-            f"{name}'s quality {found[ours['quality']]}. On a dataset all methods load sample by "
-            "sample; pass your DataLoader to see what keeping the batches saves."
-        )
-    if gains:
-        if ours["quality"] is None:
-            return None, f"{name} may pay: {gain}."
-        quality = "is better" if ours["quality"] == "better" else "its quality is within the spread"
-        return True, f"{name} pays: {gain}, and {quality}."
+    no_saving = None if "loaders" in loaders.settings else _why_no_saving(ours, theirs, other)
+    # A gain that nothing explains is timing noise.
+    if curves.ends_sooner_than(base) and not (no_saving and loaders.equal_steps):
+        gain = f"it is {theirs['seconds'] / ours['seconds']:.1f} times as fast ({times})"
+        if worse:
+            return False, f"{name} does not pay: {gain}, but worse."
+        if _is_no_worse(curves, ours, margin):
+            return True, f"{name} pays: {gain}, and no worse."
+        return None, f"{name} may pay: {gain}, but it may be worse."
     reached = ours["seconds_to_target"]
     if ours["quality"] == "better" and reached < (1 - _LEAST_GAIN) * theirs["seconds_to_target"]:
         return True, f"{name} pays: it reaches {other}'s final quality sooner, and ends better."
@@ -202,7 +207,7 @@ def _weigh(
     return False, f"{name} does not pay by the clock: it takes {times}. {why}"
 
 
-def _why_no_saving(ours: Mapping[str, Any], theirs: Mapping[str, Any], other: str) -> str | None:
+def _why_no_saving(ours: Facts, theirs: Facts, other: str) -> str | None:
     if ours["waiting_share"] is None or theirs["waiting_share"] is None:
         return None
     # By share, so that a machine that ran slower for one method changes nothing.
@@ -214,10 +219,19 @@ def _why_no_saving(ours: Mapping[str, Any], theirs: Mapping[str, Any], other: st
             "little to save."
         )
     return (
-        f"It waits for data about as long as {other} or longer. Keeping batches has a cost, "
-        "which only enough epochs, or loading that is slow enough, make up for."
+        f"It waits for data about as long as {other} or longer. Caching has a cost, which only "
+        "enough epochs, or loading that is slow enough, make up for."
     )
 
 
-def _or(value: float | None, form: str, otherwise: str) -> str:
-    return otherwise if value is None else form.format(value)
+def _remedies(settings: Mapping[str, Any], batch_norm: bool) -> Iterator[str]:
+    """For fixed batches that came out worse."""
+    if settings["rates"][-1] >= max(settings["rates"]):
+        yield "Fixed batches lose less as the learning rate falls. Try a schedule that lowers it."
+    if "reordered" not in settings["methods"]:
+        yield 'Add "reordered" to the methods: the same batches, in a new order each epoch.'
+    if batch_norm:
+        yield (
+            "The model has BatchNorm, which can learn to rely on a sample's fixed batch. Larger "
+            "batches weaken that."
+        )

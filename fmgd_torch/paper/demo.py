@@ -1,5 +1,6 @@
 """`compare` on the paper's generated regression, which needs no data."""
 
+from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 from pathlib import Path
@@ -7,12 +8,19 @@ from pathlib import Path
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
+from fmgd_torch.comparing.checkpoints import remove_run
 from fmgd_torch.comparing.compare import compare
+from fmgd_torch.comparing.from_dataset import from_dataset
+from fmgd_torch.comparing.methods import checked_methods
+from fmgd_torch.comparing.processes import on_first_rank, process_group
 from fmgd_torch.comparing.results import Comparison
 from fmgd_torch.glm.families import FAMILIES
+from fmgd_torch.glm.theory.optimum import find_optimum
 from fmgd_torch.paper.demo_config import DemoConfig
 from fmgd_torch.paper.studies.data import generate
 from fmgd_torch.schedulers import PolynomialDecay
+
+_UNTIMED = "To compare time, run `fmgd catdog --from-files`, or give `compare` your DataLoader."
 
 
 class _Rows(TensorDataset):
@@ -21,7 +29,10 @@ class _Rows(TensorDataset):
         return [self[indices]]
 
 
-def run_demo(out: Path, config: DemoConfig, *, progress: bool) -> Comparison:
+def run_demo(
+    out: Path, config: DemoConfig, *, progress: bool, overwrite: bool = False
+) -> Comparison:
+    family = FAMILIES[config.family]
     x, y, _ = generate(config.family, seed=config.seed)
 
     def make_model() -> nn.Module:
@@ -30,21 +41,32 @@ def run_demo(out: Path, config: DemoConfig, *, progress: bool) -> Comparison:
         return model
 
     def negative_log_likelihood(eta: Tensor, response: Tensor) -> Tensor:
-        return FAMILIES[config.family].loss(eta[:, 0], response).mean()
+        return family.loss(eta[:, 0], response).mean()
 
-    return compare(
-        make_model,
+    loaders = from_dataset(
         _Rows(x.float(), y.float()),
-        negative_log_likelihood,
-        collate_fn=itemgetter(0),
-        epochs=config.epochs,
+        checked_methods(config.methods),
         batch_size=config.batch_size,
-        lr=config.lr,
-        make_scheduler=partial(PolynomialDecay, power=config.power),
-        replications=config.replications,
         seed=config.seed,
-        device=config.device,
-        out=out,
-        progress=progress,
-        metadata={"family": config.family, "power": config.power},
+        collate_fn=itemgetter(0),
     )
+    optimum = family.loss(x @ find_optimum(family, x, y), y).mean().item()
+    with process_group(config.device) as device:
+        if overwrite:
+            on_first_rank(partial(remove_run, out))
+        return compare(
+            make_model,
+            replace(loaders, untimed=_UNTIMED, optimum=optimum),
+            negative_log_likelihood,
+            collate_fn=itemgetter(0),
+            epochs=config.epochs,
+            lr=config.lr,
+            make_scheduler=partial(PolynomialDecay, power=config.power),
+            replications=config.replications,
+            margin=config.margin,
+            seed=config.seed,
+            device=device,
+            out=out,
+            progress=progress,
+            metadata={"family": config.family, "power": config.power},
+        )

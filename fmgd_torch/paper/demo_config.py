@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from fmgd_torch.checks import real_number, whole_number
+
 
 @dataclass(frozen=True)
 class DemoConfig:
@@ -22,3 +24,16 @@ class DemoConfig:
     """Decides the data and the batches."""
     device: str = "cpu"
     """A model this small is fastest on the CPU."""
+    methods: tuple[Literal["fmgd", "sfmgd", "smgd", "reordered"], ...] = ("fmgd", "sfmgd", "smgd")
+    """The methods to train. reordered visits FMGD's batches in a new order each epoch."""
+    margin: float = 0.0005
+    """The largest difference in loss that does not matter to you. The default is a tenth of the
+    p / 2N = 0.005 that sampling error costs even the exact fit."""
+
+    def __post_init__(self) -> None:
+        for name in ("epochs", "batch_size", "replications"):
+            whole_number(name, getattr(self, name))
+        for name in ("power", "margin"):
+            real_number(name, getattr(self, name), allow_zero=True)
+        real_number("lr", self.lr)
+        whole_number("seed", self.seed, minimum=0)

@@ -15,7 +15,7 @@ from torch.optim.lr_scheduler import CosineAnnealingLR
 from torch.utils.data import DataLoader, TensorDataset
 
 from fmgd_torch.comparing.compare import compare
-from fmgd_torch.comparing.curves import draw_panel
+from fmgd_torch.comparing.curves import draw_panel, with_epoch_zero
 from fmgd_torch.comparing.results import Comparison
 from fmgd_torch.comparing.style import COLOURS, new_figure, save_figure
 from fmgd_torch.fixed_loader.loader import FixedLoader
@@ -66,7 +66,7 @@ def _draw(result: Comparison, path: Path) -> None:
     figure, (by_clock, by_epoch) = new_figure(1, 2)
     figure.set_size_inches(10, 4.2)
     for panel, x in ((by_clock, "seconds"), (by_epoch, "epoch")):
-        draw_panel(panel, result.rows, x, "val_loss")
+        draw_panel(panel, with_epoch_zero(result.rows, result.verdict), x, "val_loss")
         panel.set_xlim(left=0)
     by_epoch.sharey(by_clock)
     by_epoch.set_ylabel("")

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
-from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
+from torch.optim.lr_scheduler import CosineAnnealingLR, LambdaLR, OneCycleLR, ReduceLROnPlateau
 from torch.testing import assert_close
-from torch.utils.data import TensorDataset, default_collate
+from torch.utils.data import TensorDataset, default_collate, get_worker_info
 
 from fmgd_torch import FMGD, FixedPartitionSampler, PolynomialDecay, compare, pack
-from fmgd_torch.comparing.dataset_sources import Arrangement
+from fmgd_torch.comparing import curves
 from fmgd_torch.comparing.methods import MODES
 from tests.comparing.problem import CLASSES, REGRESSION, Noise, X, constant_model, without_seconds
 
@@ -142,24 +142,30 @@ def test_reordered_batches_keep_their_index_for_variance_reduction(tmp_path):
         assert rows[-1]["train_loss"] == pytest.approx(nn.functional.mse_loss(model(x), y).item())
 
 
-def test_an_arrangement_changes_only_the_clock(tmp_path):
-    class Files(TensorDataset):
-        reads = 0
-
+def test_a_dataset_with_workers_is_never_read_in_this_process():
+    class OpensItsFileLate(TensorDataset):
         def __getitem__(self, index):
-            Files.reads += 1
+            assert get_worker_info() is not None
             return super().__getitem__(index)
 
-    packed = pack(REGRESSION, tmp_path / "p", 6)
-    arranged = Arrangement(packed, Files(*REGRESSION.tensors), {"fmgd": 1000.0})
-    with pytest.raises(KeyboardInterrupt):
-        run(dataset=arranged, augment=Noise(stop_after=1 + 3 * 7 + 1), out=tmp_path / "out")
-    saved = [torch.load(path)["rows"] for path in tmp_path.glob("out/checkpoints/*")]
-    assert (list(map(len, saved)), Files.reads) == ([1, 1, 1], 2 * 40)  # They took turns.
-    result = run(dataset=arranged, augment=Noise(), out=tmp_path / "out")
-    plain = run(dataset=packed, augment=Noise())
+    options = {"methods": ["fmgd"], "epochs": 1}
+    result = run(dataset=OpensItsFileLate(*REGRESSION.tensors), num_workers=1, **options)
+    plain = run(**options)
     assert without_seconds(result.rows) == without_seconds(plain.rows)
-    assert [row["seconds"] // 1000 for row in result.rows] == [1] * 3 + [0] * 6
+    assert result.settings == plain.settings
+
+
+def test_the_figure_starts_at_the_untrained_model_and_the_rows_do_not(tmp_path, monkeypatch):
+    figures = []
+    monkeypatch.setattr(curves, "save_figure", lambda figure, path: figures.append(figure))
+    for _ in ("trained", "loaded"):
+        result = run(out=tmp_path, validation=REGRESSION, replications=2)
+    start = nn.functional.mse_loss(constant_model()(X), REGRESSION.tensors[1]).item()
+    lines = [line for figure in figures for panel in figure.axes for line in panel.get_lines()]
+    assert len(lines) == 2 * 4 * 3
+    for line in lines:
+        assert tuple(line.get_xydata()[0]) == pytest.approx((0, start))
+    assert {row["epoch"] for row in result.rows} == {1, 2, 3}
 
 
 def test_lazy_models_nested_targets_and_numpy_schedules(tmp_path):
@@ -259,7 +265,7 @@ def test_an_interrupted_run_continues_to_the_same_end(tmp_path):
     ("change", "message"),
     [
         ({"lr": 0.1}, r"lr was 0\.05 and is now 0\.1"),
-        ({"epochs": 4}, "epochs was 3 and is now 4"),
+        ({"epochs": 2}, "epochs was 3 and is now 2"),
         ({"make_model": lambda: nn.Linear(3, 1, bias=False)}, "model was"),
         ({"make_model": partial(nn.Linear, 3, 1)}, "start weights of size 2"),
         ({"loss_fn": nn.HuberLoss(delta=2)}, "'delta': 1.0.*'delta': 2"),
@@ -277,6 +283,55 @@ def test_other_settings_in_the_same_folder_are_refused(tmp_path, change, message
         with pytest.raises(ValueError, match=message):
             run(out=tmp_path, augment=Noise(), **{"loss_fn": nn.HuberLoss(), **change})
         (tmp_path / "run.json").unlink()
+
+
+@pytest.fixture
+def no_figure(monkeypatch):
+    monkeypatch.setattr(curves, "draw_curves", lambda *_: None)
+
+
+def test_a_finished_run_gains_epochs_methods_and_replications(tmp_path, no_figure):
+    def fit(epochs, **changes):
+        schedule, noise = partial(PolynomialDecay, power=1, steps_per_epoch=7), Noise()
+        options = {"make_scheduler": schedule, "momentum": 0.5, "metadata": {"epochs": epochs}}
+        return run(epochs=epochs, augment=noise, **options, **changes), noise.calls
+
+    fit(2, methods=["fmgd"], out=tmp_path)
+    more = {"methods": ["smgd", "fmgd"], "replications": 2}
+    longer, steps = fit(3, out=tmp_path, **more)
+    assert steps == 1 + (4 * 3 - 2) * 7
+    assert without_seconds(longer.rows) == without_seconds(fit(3, **more)[0].rows)
+    wide, steps = fit(3, out=tmp_path, margin=100, **more)
+    assert (steps, wide.verdict["against_smgd"]["quality"]) == (1, "level")
+    for fewer in ({"methods": ["fmgd"]}, {"replications": 1}):
+        with pytest.raises(ValueError, match="other settings"):
+            fit(3, out=tmp_path, **more | fewer)
+
+
+@pytest.mark.parametrize("before", [1, 2])  # The first epoch's learning rate shows no difference.
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        lambda epochs: partial(CosineAnnealingLR, T_max=7 * epochs),
+        lambda epochs: partial(LambdaLR, lr_lambda=lambda step: 1 - step / (7 * epochs)),
+        lambda epochs: partial(OneCycleLR, max_lr=0.05, total_steps=7 * epochs),
+    ],
+    ids=["cosine", "linear", "one-cycle"],
+)
+def test_a_schedule_that_ends_with_the_run_cannot_go_on(tmp_path, no_figure, schedule, before):
+    def fit(epochs):
+        options = {"schedule_each_batch": True, "methods": ["fmgd"], "out": tmp_path}
+        return run(epochs=epochs, make_scheduler=schedule(epochs), **options)
+
+    rows = fit(before).rows
+    with pytest.raises(ValueError, match=f"run of {before} epoch.*cannot go on to 3"):
+        fit(3)
+    assert fit(before).rows == rows
+
+
+def test_a_margin_of_accuracy_in_points_is_refused():
+    with pytest.raises(ValueError, match=r"margin=2 would cover any accuracy.*0\.01"):
+        classify(CLASSES, margin=2)
 
 
 def test_a_damaged_checkpoint_is_named(tmp_path):
@@ -297,6 +352,7 @@ def test_a_damaged_checkpoint_is_named(tmp_path):
         ({"methods": ["sgd"]}, "not 'sgd'"),
         ({"make_scheduler": ReduceLROnPlateau}, "fixed beforehand"),
         ({"epochs": 0}, "epochs must be at least 1"),
+        ({"margin": -0.1}, "margin must be finite and zero or more"),
         ({"device": "gpu"}, "'gpu' cannot be used"),
         ({"dataset": [{"x": 1.0}] * 12}, r"must be \(inputs, targets\), not this dict"),
         ({"loss_fn": nn.MSELoss(reduction="none")}, "one number"),
@@ -346,4 +402,4 @@ def test_a_saved_run_that_measured_no_accuracy_goes_on(tmp_path):
     torch.save(state | {"rows": [row | {"val_accuracy": None} for row in state["rows"]]}, path)
     result = classify(CLASSES, out=tmp_path)
     assert result.verdict["measure"] == "val_loss"
-    assert "On a dataset" in str(result)
+    assert "only quality is judged" in str(result)

@@ -88,7 +88,7 @@ class Jittered(TensorDataset):
         return x + 0.1 * (torch.rand(3) + random.random() + np.random.rand()), y
 
 
-def test_sfmgd_is_the_loader_and_fmgd_its_fixed_twin_and_the_loader_is_untouched():
+def test_sfmgd_is_the_loader_and_fmgd_its_fixed_loader_and_the_loader_is_untouched():
     loader = seeded_loader()
     before = loader.generator.get_state(), torch.get_rng_state()
     result = run(loader, validation=seeded_loader())
@@ -236,7 +236,7 @@ def test_a_resumed_run_is_exact(tmp_path, monkeypatch, make_loader):
     with pytest.raises(KeyboardInterrupt):
         fit(Noise(stop_after=28), tmp_path)
     resumed = fit(Noise(), tmp_path)
-    monkeypatch.setattr("fmgd_torch.comparing.loader_sources._SPARE_BYTES", 0)  # No turns.
+    monkeypatch.setattr("fmgd_torch.comparing.experiment._SPARE_BYTES", 0)  # No turns.
     assert without_seconds(resumed.rows) == without_seconds(fit(Noise()).rows)
 
 

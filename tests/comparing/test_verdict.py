@@ -3,59 +3,151 @@
 import json
 import math
 
+import numpy as np
 import pytest
 
+from fmgd_torch import Comparison
+from fmgd_torch.comparing.intervals import paired_interval, quality_of
+from fmgd_torch.comparing.named_loaders import NamedLoaders
 from fmgd_torch.comparing.records import Clock
-from fmgd_torch.comparing.verdict import describe, judge
+from fmgd_torch.comparing.verdict import judge
 
 BASELINE = [[0.9, 0.6, 0.50], [0.9, 0.6, 0.52], [0.9, 0.6, 0.54]]
+WORSE = [[0.9, 0.8, 0.70], [0.9, 0.8, 0.72], [0.9, 0.8, 0.75]]
 
 
-def verdict_of(
-    curves,
-    epoch_seconds=1.0,
-    waiting=(0.1, 0.55),
-    baseline=BASELINE,
-    measure=None,
-    saving="waiting",
-):
+def judged(curves, epoch_seconds=1.0, waiting=(0.1, 0.55), baseline=BASELINE, **changes):
     """sFMGD takes two seconds an epoch. `waiting` is FMGD's share, then sFMGD's."""
-    rows, clocks = [], {}
-    runs = [("fmgd", curves, epoch_seconds), ("sfmgd", baseline[: len(curves)], 2.0)]
-    for (method, replications, seconds), share in zip(runs, waiting, strict=True):
-        clocks[method] = [Clock(3 * seconds, 3 * seconds * share) for _ in replications]
-        for replication, curve in enumerate(replications):
+    rows, clocks, measure = [], {}, changes.pop("measure", "train_loss")
+    runs = [("fmgd", curves, epoch_seconds, waiting[0]), ("sfmgd", baseline, 2.0, waiting[1])]
+    runs += [(name, more, 2.0, waiting[1]) for name, more in changes.pop("others", {}).items()]
+    for method, replications, seconds, share in runs:
+        clocks[method] = [Clock(3 * seconds, 3 * seconds * share) for _ in curves]
+        for replication, curve in enumerate(replications[: len(curves)]):
             for epoch, value in enumerate(curve, 1):
                 row = {"method": method, "replication": replication, "epoch": epoch}
-                values = {"train_loss": value, measure or "train_loss": value}
-                rows.append({**row, "seconds": epoch * seconds, **values})
-    settings = {"methods": ["fmgd", "sfmgd"], "epochs": 3, "replications": len(curves)}
-    verdict = judge(rows, clocks, settings, [], saving)
-    json.dumps(verdict, allow_nan=False)
-    return verdict["methods"]["fmgd"], "\n".join(describe(verdict))
+                rows.append(
+                    {**row, "seconds": epoch * seconds, "train_loss": value, measure: value}
+                )
+    settings = {"methods": list(clocks), "epochs": len(baseline[0]), "replications": len(curves)}
+    settings["rates"] = changes.pop("rates", [0.1] * 3)
+    loaders = NamedLoaders({}, {}, None, None, None, {}, **changes.pop("loaders", {}))
+    return Comparison(rows, settings, {}, judge(rows, clocks, settings, loaders, **changes))
+
+
+def verdict_of(*arguments, **changes):
+    result = judged(*arguments, **changes)
+    json.dumps(result.verdict, allow_nan=False)
+    return result.verdict["methods"]["fmgd"], str(result)
+
+
+def ending_at(*finals):
+    return [[0.9, 0.51, final] for final in finals]
+
+
+@pytest.mark.parametrize("count", [2, 3, 5, 20, 400])
+def test_the_interval_is_students_for_pairs(count):
+    stats = pytest.importorskip("scipy.stats")
+    ours, theirs = np.random.default_rng(count).normal(size=(2, count))
+    expected = stats.ttest_rel(ours, theirs).confidence_interval()
+    assert paired_interval((ours - theirs).tolist()) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("interval", "quality"),
+    [
+        ([-1, 1], "level"),
+        ([0.2, 0.9], "level"),
+        ([1.1, 9], "better"),
+        ([-9, -1.1], "worse"),
+        ([0.5, 9], None),
+        ([-9, 9], None),
+    ],
+)
+def test_an_interval_against_a_margin_of_one(interval, quality):
+    assert quality_of(interval, 1, higher_is_better=True) == quality
+    assert quality_of([-end for end in reversed(interval)], 1, higher_is_better=False) == quality
+
+
+@pytest.mark.parametrize("replications", [2, 3, 10])
+@pytest.mark.parametrize("noise", ["normal", "skewed", "few labels"])
+def test_equal_methods_are_called_different_at_most_one_time_in_twenty(noise, replications):
+    """The noise dwarfs the default margin, or the margin would hide a wrong interval."""
+    random, trials = np.random.default_rng(replications), 1000
+    size, options = (trials, 2, replications, 1), {}
+    if noise == "few labels":  # Equal differences are common here.
+        results = 1 - random.binomial(20, 0.03, size) / 20
+        options = {"measure": "val_accuracy", "labels": 20}
+    else:
+        own = random.normal(size=size) if noise == "normal" else random.lognormal(size=size)
+        results = 1 + 0.1 * own + 0.1 * random.normal(size=(trials, 1, replications, 1))
+    verdicts = (judged(a, baseline=b, **options).verdict for a, b in results.tolist())
+    called = sum(each["methods"]["fmgd"]["quality"] in ("better", "worse") for each in verdicts)
+    assert called <= trials / 20
+
+
+def test_a_real_difference_is_found_under_the_noise_that_a_pair_shares():
+    random = np.random.default_rng(0)
+    results = 1 + 0.01 * random.normal(size=(100, 2, 5, 1)) + random.uniform(size=(100, 1, 5, 1))
+    results[:, 0] += 0.06
+    verdicts = (judged(a, baseline=b).verdict for a, b in results.tolist())
+    assert sum(each["methods"]["fmgd"]["quality"] == "worse" for each in verdicts) >= 95
 
 
 def test_sooner_at_the_same_quality_pays():
-    facts, text = verdict_of([[0.9, 0.51, 0.52], [0.9, 0.51, 0.53], [0.9, 0.51, 0.54]])
+    facts, text = verdict_of(ending_at(0.500, 0.521, 0.542))
+    assert facts.pop("interval") == pytest.approx([0.001 - 0.002484, 0.001 + 0.002484], abs=1e-6)
     assert facts == pytest.approx(
         {
             "seconds": 3,
             "seconds_to_target": 2,
-            "difference": 0.01,
+            "difference": 0.001,
             "spread": 0.02,
             "quality": "level",
             "waiting_share": 0.1,
             "pays": True,
         }
     )
+    assert "within the margin of ±0.0052" in text
     assert "FMGD pays: it is 2.0 times as fast" in text
 
 
+def test_the_user_sets_the_margin():
+    qualities = [verdict_of(WORSE, margin=margin)[0]["quality"] for margin in (0.1, 0.2, 0.3)]
+    assert qualities == ["worse", None, "level"]
+
+
+def test_a_wide_interval_does_not_pay_unless_all_of_it_is_good_enough():
+    facts, text = verdict_of(ending_at(0.40, 0.54, 0.69))
+    assert (facts["quality"], facts["pays"]) == (None, None)
+    assert "FMGD against sFMGD: cannot tell" in text
+    assert "More replications" in text
+    facts, _ = verdict_of(ending_at(0.48, 0.49, 0.50))
+    assert (facts["quality"], facts["pays"]) == (None, True)
+
+
 def test_sooner_but_worse_does_not_pay():
-    facts, text = verdict_of([[0.9, 0.8, 0.7]] * 3)
+    facts, text = verdict_of(WORSE)
     assert (facts["seconds_to_target"], facts["quality"], facts["pays"]) == (None, "worse", False)
     assert "never" in text
-    assert "reordered" in text
+
+
+def test_advice_fits_the_model_and_what_was_tried():
+    def advice(curves=WORSE, **changes):
+        text = " ".join(judged(curves, **changes).verdict["conclusion"])
+        return {word for word in ('"reordered"', "schedule", "BatchNorm") if word in text}
+
+    assert advice() == {'"reordered"', "schedule"}
+    assert advice(batch_norm=True, rates=[3, 2, 1], others={"reordered": WORSE}) == {"BatchNorm"}
+    assert advice(BASELINE, batch_norm=True) == set()
+
+
+def test_fmgd_against_smgd_has_its_own_sentence():
+    result = judged(BASELINE, others={"smgd": WORSE})
+    assert result.verdict["against_smgd"]["quality"] == "better"
+    assert "FMGD is better than SMGD" in str(result)
+    diverged = judged(BASELINE, others={"smgd": [[math.nan]] * 3})
+    assert "FMGD cannot be judged against SMGD: SMGD's loss blew up" in str(diverged)
 
 
 def test_higher_accuracy_is_better():
@@ -96,22 +188,18 @@ def test_a_run_that_diverged_is_not_averaged_away():
 
 
 def test_workers_may_cost_time_without_any_waiting():
-    facts, text = verdict_of(BASELINE, 1.5, (0.01, 0.02), saving="anything")
+    facts, text = verdict_of(BASELINE, 1.5, (0.01, 0.02), loaders={"equal_steps": False})
     assert facts["pays"] is True
     assert "1.3 times as fast" in text
 
 
-def test_a_dataset_is_judged_by_quality_alone():
-    facts, text = verdict_of(BASELINE, saving="nothing")
+def test_methods_that_load_alike_are_judged_by_quality_alone():
+    untimed = {"untimed": "Try this."}
+    facts, text = verdict_of(BASELINE, loaders=untimed)
     assert facts["pays"] is None
-    assert "within the spread. On a dataset" in text
-    assert verdict_of([[0.9, 0.8, 0.7]] * 3, saving="nothing")[0]["pays"] is False
-
-
-def test_a_small_difference_over_few_replications_may_be_chance():
-    assert "chance" in verdict_of([[0.9, 0.6, 0.55]] * 3)[1]
-    assert "chance" not in verdict_of([[0.9, 0.8, 0.7]] * 3)[1]
-    assert "chance" not in verdict_of(BASELINE)[1]
+    assert text.endswith("only quality is judged. Try this.")
+    assert not any(word in text for word in ("pay", "fast", "waits"))
+    assert verdict_of(WORSE, loaders=untimed)[0]["pays"] is False
 
 
 def test_a_model_that_does_not_learn_is_pointed_out():

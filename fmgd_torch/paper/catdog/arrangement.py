@@ -5,40 +5,76 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from fmgd_torch.comparing.dataset_sources import Arrangement
+import torch
+
+from fmgd_torch.comparing.from_dataset import sample_loader
+from fmgd_torch.comparing.methods import FIXED_METHODS
+from fmgd_torch.comparing.named_loaders import NamedLoaders, RunLoader
 from fmgd_torch.comparing.processes import on_first_rank
 from fmgd_torch.datasets.photos.archive import PhotoArchive
 from fmgd_torch.datasets.photos.files import PhotoFiles, training_photos
 from fmgd_torch.files import write_json
-from fmgd_torch.packs.reading.dataset import PackedShardDataset
+from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
 from fmgd_torch.packs.writing.packing import pack
 from fmgd_torch.paper.catdog.network import SIDE
+
+PACKING_TIME = "packing.json"
 
 
 @contextmanager
 def as_in_the_paper(
-    data: Path, train: PackedShardDataset, out: Path, cache: Path, workers: int, progress: bool
-) -> Iterator[Arrangement]:
+    loaders: NamedLoaders,
+    data: Path,
+    train: PackedShardDataset,
+    out: Path,
+    cache: Path,
+    *,
+    workers: int,
+    pin_memory: bool,
+    progress: bool,
+) -> Iterator[NamedLoaders]:
+    """Change how the methods of `loaders`, which all read `train`, are fed and timed.
+
+    No batch or loss changes: only the clock. The methods take turns, so that timing noise hits
+    all alike.
+    """
+    partition = contents_of(train).partition
+
+    def packing_seconds() -> float:
+        # Timed apart from `train`, which may come from a cache, and whose making also decoded
+        # the validation photos and warmed the system's file cache for the other methods.
+        if not (record := out / PACKING_TIME).exists():
+            with tempfile.TemporaryDirectory(dir=cache) as scratch:
+                started = time.perf_counter()
+                pack(
+                    files,
+                    Path(scratch, "timed.pack"),
+                    partition.batch_size,
+                    num_batches=partition.num_batches,
+                    num_workers=workers,
+                    progress=progress,
+                )
+                write_json(record, {"seconds": time.perf_counter() - started})
+        return json.loads(record.read_bytes())["seconds"]
+
+    def make(method: str, replication: int, seed: int) -> RunLoader:
+        if method in FIXED_METHODS:
+            return replace(loaders.makers[method](replication, seed), setup_seconds=seconds)
+        # A pack's loader draws no seed for workers, so this must not: dropout would differ.
+        options = {"num_workers": workers, "pin_memory": pin_memory, "generator": torch.Generator()}
+        return RunLoader(sample_loader(files, partition, method, seed, **options))
+
     with closing(PhotoArchive(data)) as archive:
         files = PhotoFiles(archive, training_photos(archive, train), SIDE)
-
-        def packing_seconds() -> float:
-            # Timed apart from `train`, which may come from a cache, and whose making also decoded
-            # the validation photos and warmed the system's file cache for the other methods.
-            if not (record := out / "packing.json").exists():
-                batch_size = train.metadata["source"]["batch_size"]
-                with tempfile.TemporaryDirectory(dir=cache) as scratch:
-                    started = time.perf_counter()
-                    pack(
-                        files,
-                        Path(scratch, "timed.pack"),
-                        batch_size,
-                        num_workers=workers,
-                        progress=progress,
-                    )
-                    write_json(record, {"seconds": time.perf_counter() - started})
-            return json.loads(record.read_bytes())["seconds"]
-
-        yield Arrangement(train, files, {"fmgd": on_first_rank(packing_seconds)})
+        if len(files) != partition.size:
+            raise ValueError(
+                f"{data} has {len(files)} training photos and their pack {partition.size}. "
+                f"Delete {cache}, to pack them again."
+            )
+        seconds = on_first_rank(packing_seconds)
+        makers = {method: partial(make, method) for method in loaders.makers}
+        yield replace(loaders, makers=makers, untimed=None, cache_bytes=0)

@@ -19,19 +19,23 @@ class CatDogConfig:
     """Photos in a batch, over all processes."""
     lr: float = 0.02
     """The learning rate, or the peak of its schedule."""
-    schedule: Literal["constant", "stagewise", "one-cycle"] = "constant"
-    """stagewise cuts the rate to a fifth halfway. one-cycle raises it from zero over the
-    first thirtieth of the steps, then lowers it linearly to zero."""
+    schedule: Literal["constant", "polynomial", "exponential", "stagewise", "one-cycle"] = (
+        "constant"
+    )
+    """In epoch t, polynomial runs at lr * t^-0.6 and exponential at lr * 0.95^(t - 1).
+    stagewise cuts the learning rate to a fifth halfway. one-cycle raises it from zero over the
+    first thirtieth of the steps, then lowers it linearly to zero. Those two depend on --epochs,
+    so their runs cannot be made longer."""
     momentum: float = 0.9
-    """As in torch.optim.SGD."""
+    """As in torch.optim.SGD. For adamw it is the first beta."""
     weight_decay: float = 0.0
-    """As in torch.optim.SGD, or for muon as in AdamW."""
+    """As in torch.optim.SGD, or for adamw and muon as in AdamW."""
     flip: bool = True
     """Mirror half of the training photos."""
     shift: int = 8
     """Move each training photo by up to this many pixels."""
-    methods: tuple[Literal["fmgd", "sfmgd", "smgd"], ...] = ("fmgd", "sfmgd", "smgd")
-    """The methods to train."""
+    methods: tuple[Literal["fmgd", "sfmgd", "smgd", "reordered"], ...] = ("fmgd", "sfmgd", "smgd")
+    """The methods to train. reordered visits FMGD's batches in a new order each epoch."""
     replications: int = 1
     """Repeats with new start weights."""
     seed: int = 0
@@ -51,12 +55,14 @@ class CatDogConfig:
     from_files: bool = False
     """Time the methods as the paper does: sFMGD and SMGD decode the photo files every epoch, and
     FMGD reads the pack, with packing on its clock. No batch or weight changes."""
-    optimizer: Literal["sgd", "muon"] = "sgd"
-    """muon learns in fewer epochs. Give it a rate of about 0.006."""
+    optimizer: Literal["sgd", "adamw", "muon"] = "sgd"
+    """Give adamw an --lr of about 0.001, and muon, which learns in fewer epochs, 0.006."""
     zoom: float = 0.0
     """Enlarge each training photo by up to this share of its size."""
     rotate: float = 0.0
     """Turn each training photo by up to this many degrees."""
+    margin: float = 0.01
+    """The largest difference in accuracy that does not matter to you. 0.01 is one point."""
 
     def __post_init__(self) -> None:
         for name in ("epochs", "batch_size", "replications", "loss_samples"):
@@ -67,6 +73,12 @@ class CatDogConfig:
         whole_number("seed", self.seed, minimum=0)
         if self.max_photos is not None:
             whole_number("max_photos", self.max_photos)
+        if not 0 <= self.margin < 1:
+            raise ValueError(
+                f"margin must be from 0 to below 1, not {self.margin}. A point is 0.01."
+            )
+        if self.optimizer == "adamw" and self.momentum >= 1:
+            raise ValueError(f"momentum must be below 1 for adamw, not {self.momentum}.")
         if not 0 <= self.shift < 128:
             raise ValueError(f"shift must be from 0 to 127 pixels, not {self.shift}.")
         if not 0 < self.train_fraction < 1:

@@ -27,7 +27,7 @@ _ADAM_DEFAULTS: dict[str, Any] = {
 class Muon(Optimizer):
     """The last matrix among `params` is taken for the output layer, and is left to Adam.
 
-    Steps are scaled to the size of Adam's (Liu et al., 2025), so one rate serves both. `momentum`
+    Steps are scaled to the size of Adam's (Liu et al., 2025), so one `lr` serves both. `momentum`
     and `weight_decay` are for the hidden layers' weights, and the decay is decoupled, as AdamW's.
     """
 

@@ -1,22 +1,23 @@
 """The CatDog comparison: pack the photos, then `compare`."""
 
-import json
 import sys
 import textwrap
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
-from dataclasses import asdict
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch.nn.functional as F
 from torch import Tensor
-from torch.optim import Optimizer
+from torch.optim import AdamW, Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
-from fmgd_torch.comparing.checkpoints import refuse_other_run
+from fmgd_torch.comparing.checkpoints import refuse_other_run, remove_run, saved_settings
 from fmgd_torch.comparing.compare import compare
+from fmgd_torch.comparing.from_dataset import from_dataset
+from fmgd_torch.comparing.methods import checked_methods
 from fmgd_torch.comparing.processes import on_first_rank, process_group
 from fmgd_torch.comparing.results import Comparison
 from fmgd_torch.datasets.photos.download import download_zip
@@ -26,57 +27,83 @@ from fmgd_torch.devices import default_workers
 from fmgd_torch.files import replacing, write_json
 from fmgd_torch.optimizer import FMGD
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
-from fmgd_torch.paper.catdog.arrangement import as_in_the_paper
+from fmgd_torch.paper.catdog.arrangement import PACKING_TIME, as_in_the_paper
 from fmgd_torch.paper.catdog.augment import flip_and_shift, flip_and_warp
 from fmgd_torch.paper.catdog.config import CatDogConfig
 from fmgd_torch.paper.catdog.muon import Muon
 from fmgd_torch.paper.catdog.network import SIDE, CatDogNet
 from fmgd_torch.ranks import current_ranks
-from fmgd_torch.schedulers import StagewiseDecay
+from fmgd_torch.schedulers import ExponentialDecay, PolynomialDecay, StagewiseDecay
 from fmgd_torch.warnings import DataWarning, warn
+
+_UNTIMED = "To compare time, add --from-files, with another --out."
 
 
 def run_catdog(
-    data: Path, out: Path, cache: Path, config: CatDogConfig, url: str | None, progress: bool
+    data: Path,
+    out: Path,
+    cache: Path,
+    config: CatDogConfig,
+    url: str | None,
+    progress: bool,
+    overwrite: bool = False,
 ) -> Comparison | None:
     """Train and save into `out`, after fetching `url` to `data` if it is given.
 
     Only the first rank gets the result.
     """
-    recipe = _recipe(config, out)
+    methods = checked_methods(config.methods)
+    recipe = _recipe(config, None if overwrite else out)
     workers = default_workers() if config.num_workers is None else config.num_workers
 
     def prepare() -> tuple[Path, Path]:
-        refuse_other_run(out, {"metadata": recipe})  # Before its packs are replaced.
+        if not overwrite:  # Before its packs are replaced.
+            refuse_other_run(out, {"epochs": config.epochs, "metadata": recipe})
         if url is not None:
             download_zip(url, data, progress=progress)
-        return _pack(data, cache, out, config, workers, progress)
+        paths = _pack(data, cache, config, workers, progress)
+        if overwrite:  # Only now, so that bad photos cost no run.
+            remove_run(out, PACKING_TIME, "skipped.txt")
+        _report(*map(PackedShardDataset, paths), cache, out)
+        return paths
 
     with process_group(config.device) as device, ExitStack() as stack:
         train, validation = map(PackedShardDataset, on_first_rank(prepare))
-        fed: Any = train
-        if from_files := recipe.get("from_files"):
-            fed = stack.enter_context(as_in_the_paper(data, train, out, cache, workers, progress))
+        pin = device.type == "cuda"
+        loaders = from_dataset(train, methods, loss_samples=config.loss_samples, pin_memory=pin)
+        loaders = replace(loaders, untimed=_UNTIMED)
+        if recipe.get("from_files"):
+            loaders = stack.enter_context(
+                as_in_the_paper(
+                    loaders,
+                    data,
+                    train,
+                    out,
+                    cache,
+                    workers=workers,
+                    pin_memory=pin,
+                    progress=progress,
+                )
+            )
         result = compare(
             partial(CatDogNet, len(train.metadata["classes"])),
-            fed,
+            loaders,
             F.cross_entropy,
             validation=validation,
             epochs=config.epochs,
             lr=config.lr,
             momentum=config.momentum,
             weight_decay=config.weight_decay,
-            make_optimizer=Muon if config.optimizer == "muon" else FMGD,
+            make_optimizer=_OPTIMIZERS[config.optimizer],
             make_scheduler=partial(_scheduler, config, len(train)),
             schedule_each_batch=True,
             augment=_augmentation(config),
-            methods=config.methods,
             replications=config.replications,
+            margin=config.margin,
             seed=config.seed,
             loss_samples=config.loss_samples,
             device=device,
             mixed_precision=config.mixed_precision,
-            num_workers=workers if from_files else 0,
             out=out,
             metadata=recipe,
             progress=progress,
@@ -84,16 +111,16 @@ def run_catdog(
         return result if current_ranks()[0] == 0 else None
 
 
-def _recipe(config: CatDogConfig, out: Path) -> dict[str, Any]:
+def _recipe(config: CatDogConfig, out: Path | None) -> dict[str, Any]:
     """The settings that must stay the same when the run in `out` is continued."""
     # `compare` records which runs there are, and a run may continue on other hardware.
-    left_out = {"methods", "replications", "device", "num_workers"}
+    left_out = {"methods", "replications", "margin", "device", "num_workers"}
     # Release 0.1.0 had none of these, and its runs must still match.
     later = ("optimizer", "zoom", "rotate")
     left_out |= {name for name in later if getattr(config, name) == getattr(CatDogConfig, name)}
-    with suppress(OSError, ValueError, KeyError, TypeError):  # `refuse_other_run` explains these.
-        if "from_files" not in json.loads((out / "run.json").read_bytes())["settings"]["metadata"]:
-            left_out.add("from_files")
+    saved = (out and (saved_settings(out) or {}).get("metadata")) or {}
+    if "train_fraction" in saved and "from_files" not in saved:
+        left_out.add("from_files")
     if config.from_files and "from_files" in left_out:
         warn(
             f"{out} was begun by a release in which every method read the pack, and goes on so. "
@@ -104,9 +131,9 @@ def _recipe(config: CatDogConfig, out: Path) -> dict[str, Any]:
 
 
 def _pack(
-    data: Path, folder: Path, out: Path, config: CatDogConfig, workers: int, progress: bool
+    data: Path, folder: Path, config: CatDogConfig, workers: int, progress: bool
 ) -> tuple[Path, Path]:
-    paths = pack_splits(
+    return pack_splits(
         data,
         folder,
         side=SIDE,
@@ -117,7 +144,11 @@ def _pack(
         num_workers=workers,
         progress=progress,
     )
-    train, validation = map(PackedShardDataset, paths)
+
+
+def _report(
+    train: PackedShardDataset, validation: PackedShardDataset, folder: Path, out: Path
+) -> None:
     write_json(out / "classes.json", train.metadata["classes"])
     if skipped := train.metadata["skipped"]:
         with replacing(out / "skipped.txt") as scratch:
@@ -128,7 +159,15 @@ def _pack(
         f"in {folder}. Classes: {textwrap.shorten(', '.join(train.metadata['classes']), 200)}",
         file=sys.stderr,
     )
-    return paths
+
+
+def _adamw(
+    params: Iterable[Tensor], lr: float, momentum: float = 0.0, weight_decay: float = 0.0
+) -> Optimizer:
+    return AdamW(params, lr, betas=(momentum, 0.999), weight_decay=weight_decay)
+
+
+_OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {"sgd": FMGD, "adamw": _adamw, "muon": Muon}
 
 
 def _augmentation(config: CatDogConfig) -> Callable[[Tensor], Tensor]:
@@ -141,6 +180,10 @@ def _augmentation(config: CatDogConfig) -> Callable[[Tensor], Tensor]:
 
 
 def _scheduler(config: CatDogConfig, steps_per_epoch: int, optimizer: Optimizer) -> LRScheduler:
+    if config.schedule == "polynomial":
+        return PolynomialDecay(optimizer, 0.6, steps_per_epoch=steps_per_epoch)
+    if config.schedule == "exponential":
+        return ExponentialDecay(optimizer, 0.95, steps_per_epoch=steps_per_epoch)
     if config.schedule == "stagewise":
         half = -(-config.epochs // 2)
         return StagewiseDecay(optimizer, half, rate=0.2, steps_per_epoch=steps_per_epoch)

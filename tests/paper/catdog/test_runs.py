@@ -63,6 +63,7 @@ def test_the_papers_arrangement_changes_only_the_clock(trained, tmp_path, monkey
     (tmp_path / "packing.json").write_text('{"seconds": 1000}')
     result = run(folder, tmp_path, from_files=True)
     assert len(reads) == 2 * 2 * 6  # Two methods, two epochs, six photos.
+    assert result.verdict["timed"]
     for ours, theirs in zip(result.rows, from_pack.rows, strict=True):
         assert {**ours, "seconds": 0} == {**theirs, "seconds": 0}
         assert ours["seconds"] // 1000 == (ours["method"] == "fmgd")
@@ -102,7 +103,9 @@ def test_a_run_from_before_the_flag_goes_on_as_it_began(trained, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "option", [{"optimizer": "muon"}, {"zoom": 0.3}, {"rotate": 10.0}], ids=str
+    "option",
+    [{"optimizer": "muon"}, {"optimizer": "adamw"}, {"zoom": 0.3}, {"rotate": 10.0}],
+    ids=str,
 )
 def test_a_later_option_changes_training_and_is_recorded_only_when_used(trained, tmp_path, option):
     folder, plain = trained
@@ -114,6 +117,38 @@ def test_a_later_option_changes_training_and_is_recorded_only_when_used(trained,
         run(folder, tmp_path, methods=("fmgd",))
     with pytest.raises(ValueError, match=name):
         run(folder, folder / "runs/catdog", **option)
+
+
+@pytest.mark.parametrize(
+    ("schedule", "factors"),
+    [("polynomial", [1, 2**-0.6, 3**-0.6]), ("exponential", [1, 0.95, 0.9025])],
+)
+def test_a_run_goes_on_under_more_epochs(trained, tmp_path, schedule, factors):
+    options = {"schedule": schedule, "optimizer": "adamw", "lr": 0.001, "methods": ("reordered",)}
+    first = run(trained[0], tmp_path, **options)
+    longer = run(trained[0], tmp_path, epochs=3, margin=0.02, **options)
+    assert longer.rows[:2] == first.rows
+    assert longer.settings["rates"] == pytest.approx([0.001 * factor for factor in factors])
+    (group,) = torch.load(tmp_path / "checkpoints/reordered-0.pt")["optimizer"]["param_groups"]
+    assert (group["betas"][0], group["weight_decay"]) == (0.9, 0)
+
+
+def test_overwrite_starts_again_but_not_on_bad_photos(trained, tmp_path, fmgd):
+    out = shutil.copytree(trained[0] / "runs/catdog", tmp_path / "run")
+    (out / "notes.txt").write_text("mine")
+    (tmp_path / "empty").mkdir()
+    command = ["catdog", "--out", out, "--epochs", 1, "--methods", "fmgd", "--num-workers", 0]
+    assert "absent does not exist" in fmgd(*command, "--data", tmp_path / "absent")[2]
+    assert "--overwrite" in fmgd(*command, "--data", trained[0] / "PetImages")[2]
+    assert fmgd(*command, "--data", tmp_path / "empty", "--overwrite")[0] == 1
+    assert len(list(out.glob("checkpoints/*"))) == 3
+    assert fmgd(*command, "--data", trained[0] / "PetImages", "--overwrite")[0] == 0
+    assert [path.name for path in out.glob("checkpoints/*")] == ["fmgd-0.pt"]
+    assert (out / "notes.txt").exists()
+
+
+def test_on_the_pack_the_verdict_names_what_would_compare_time(trained):
+    assert "--from-files" in str(trained[1]).splitlines()[-1]
 
 
 def test_the_classifier_gives_the_loss_that_training_measured(trained, device):

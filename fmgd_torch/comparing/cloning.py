@@ -26,7 +26,7 @@ from torch.utils.data import (
 from fmgd_torch.partition import derive_seed
 
 
-def twin(loader: Any, seed: int | None = None) -> Any:
+def clone_loader(loader: Any, seed: int | None = None) -> Any:
     """A loader of the same class on the same data, with its own samplers, position and workers.
 
     Args:
@@ -38,7 +38,7 @@ def twin(loader: Any, seed: int | None = None) -> Any:
     try:
         copied = copy.deepcopy(loader, copies)
     except (TypeError, RuntimeError, NotImplementedError):  # It holds a lock or a file, say.
-        return _shallow_twin(loader, seed)
+        return _shallow_clone(loader, seed)
     if seed is not None:
         for number, part in enumerate(_generators(copies.values())):
             _reseed(part, derive_seed(seed, number))
@@ -46,7 +46,7 @@ def twin(loader: Any, seed: int | None = None) -> Any:
 
 
 def draw_with_replacement(loader: Any) -> None:
-    """Turn a twin into SMGD, with the same number of steps. See `why_not_redrawable`."""
+    """Turn a clone into SMGD, with the same number of steps. See `why_no_replacement`."""
     sampler = loader.batch_sampler.sampler
     if isinstance(sampler, SubsetRandomSampler):
         pool = sampler.indices
@@ -57,7 +57,7 @@ def draw_with_replacement(loader: Any) -> None:
     loader.batch_sampler.sampler = _Replacement(pool, len(sampler))
 
 
-def why_not_redrawable(loader: Any) -> str | None:
+def why_no_replacement(loader: Any) -> str | None:
     """Why the loader's samples cannot be drawn with replacement, or None if they can."""
     if not isinstance(loader, DataLoader):
         return f"a {type(loader).__name__} is no DataLoader"
@@ -72,10 +72,10 @@ def why_not_redrawable(loader: Any) -> str | None:
     return None if type(sampler) in plain else f"its {type(sampler).__name__} chooses the samples"
 
 
-def forgets_epochs(loader: Any) -> bool:
+def is_stateless(loader: Any) -> bool:
     """Whether an epoch surely depends only on its number and on the global generators."""
     return (
-        why_not_redrawable(loader) is None
+        why_no_replacement(loader) is None
         and type(loader).__iter__ is DataLoader.__iter__
         and not loader.persistent_workers
         and loader.generator is None
@@ -96,15 +96,15 @@ class _Replacement(Sampler[int]):
 
 
 def _find_shared(part: Any, shared: dict[int, Any], seen: set[int]) -> None:
-    """Fill `deepcopy`'s memo with what a twin must not copy: data, models and live workers."""
+    """Fill `deepcopy`'s memo with what a clone must not copy: data, models and live workers."""
     if id(part) in seen or id(part) in shared or isinstance(part, type):
         return
     seen.add(id(part))
     if isinstance(part, DataLoader):
-        kept = [part.collate_fn, part.worker_init_fn, part.multiprocessing_context]
+        parts = [part.collate_fn, part.worker_init_fn, part.multiprocessing_context]
         if not isinstance(part.dataset, IterableDataset):  # A stream has a position.
-            kept.append(part.dataset)
-        shared |= {id(value): value for value in kept}
+            parts.append(part.dataset)
+        shared |= {id(value): value for value in parts}
         if (workers := vars(part).get("_iterator")) is not None:
             shared[id(workers)] = None
     if isinstance(part, nn.Module | Dataset) and not isinstance(part, IterableDataset):
@@ -124,7 +124,7 @@ def _members_of(part: Any) -> Iterable[Any]:
     return () if isinstance(part, ModuleType) else getattr(part, "__dict__", {}).values()
 
 
-def _shallow_twin(loader: Any, seed: int | None) -> Any:
+def _shallow_clone(loader: Any, seed: int | None) -> Any:
     """Copy the members that can be copied, and share the others."""
     if not hasattr(loader, "__dict__"):
         return loader
@@ -135,7 +135,7 @@ def _shallow_twin(loader: Any, seed: int | None) -> Any:
         if id(member) in shared:
             vars(copied)[name] = shared[id(member)]
         elif isinstance(member, Sampler | DataLoader | torch.Generator):
-            vars(copied)[name] = twin(member, seed)
+            vars(copied)[name] = clone_loader(member, seed)
     return copied
 
 

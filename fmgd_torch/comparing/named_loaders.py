@@ -1,0 +1,117 @@
+"""What `compare` runs: a loader for each method, whatever form the user's data has."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch.utils.data import IterableDataset
+
+from fmgd_torch.comparing.random_streams import with_own_rng
+from fmgd_torch.ranks import current_ranks
+
+
+@dataclass(frozen=True)
+class RunLoader:
+    """One run's batches.
+
+    Attributes:
+        loader: Any re-iterable of batches. Its `set_epoch`, `loss_weight` and `batch_order` are
+            used where it or its samplers have them.
+        setup_seconds: What making it took, which goes on the first epoch's clock.
+        stateful: Whether an epoch depends on the earlier ones, so that a resumed run must read
+            those again.
+        first_seed: Gives the first epoch's loading random numbers of its own, so that it can be
+            read again without training.
+    """
+
+    loader: Iterable[Any]
+    setup_seconds: float = 0.0
+    stateful: bool = False
+    first_seed: int | None = None
+
+    def batches(self, epoch: int) -> Iterator[Any]:
+        set_epoch(self.loader, epoch)
+        if epoch == 0 and self.first_seed is not None:
+            yield from with_own_rng(self.loader, self.first_seed)
+        else:
+            yield from self.loader
+
+    def loss_weight(self) -> Callable[[int], float]:
+        """Each step's factor on this rank's mean loss."""
+        for loss_weight in _members(self.loader, "loss_weight") if current_ranks()[1] > 1 else ():
+            with suppress(TypeError):  # A FixedLoader that cannot see the other ranks' batches.
+                loss_weight(0)
+                return loss_weight
+        return lambda step: 1.0
+
+    def batch_order(self, epoch: int) -> Sequence[int] | None:
+        """Which fixed batch each step visits, if the loader can tell."""
+        for batch_order in _members(self.loader, "batch_order"):
+            with suppress(ValueError, TypeError):  # Its batches are new, or not yet counted.
+                return batch_order(epoch)
+        return None
+
+
+class ValidationData(NamedTuple):
+    """This rank's batches, the same at every call, and a text that other data would change."""
+
+    batches: Callable[[], Iterable[Any]]
+    fingerprint: str
+
+
+@dataclass(frozen=True)
+class NamedLoaders:
+    """The data of a comparison. `compare` makes this of its `dataset`, or is handed it ready.
+
+    Attributes:
+        makers: For each method, a function from a replication and its seed to the run's loader.
+        steps: The batches in each method's epoch.
+        first_batch: Gives a batch to try the model on.
+        measured: Gives this rank's part of the batches that training loss is measured on.
+        batched: Turns a validation dataset into batches like these.
+        settings: `batch_size`, `num_batches`, `num_samples`, and enough to notice other data.
+        notes: What a reader of the verdict should know.
+        untimed: If all methods load alike, a sentence that names what would compare their time.
+        equal_steps: Whether a step costs all methods the same, so that one can be faster only by
+            waiting less for its batches.
+        cache_bytes: The extra memory that the loaders take if the methods train in turns. None
+            keeps them from taking turns.
+        optimum: The lowest possible training loss, if it is known.
+    """
+
+    makers: dict[str, Callable[[int, int], RunLoader]]
+    steps: dict[str, int]
+    first_batch: Callable[[], Any]
+    measured: Callable[[], Iterable[Any]]
+    batched: Callable[[Any], ValidationData]
+    settings: dict[str, Any]
+    notes: list[str] = field(default_factory=list)
+    untimed: str | None = None
+    equal_steps: bool = True
+    cache_bytes: int | None = None
+    optimum: float | None = None
+
+
+def spread_over(total: int, count: int) -> list[int]:
+    """`count` of an epoch's batches. FMGD fits its last ones best and its first ones worst."""
+    count = min(count, total)
+    return ((2 * np.arange(count) + 1) * total // (2 * count)).tolist()
+
+
+def set_epoch(loader: Iterable[Any], epoch: int) -> None:
+    """As a careful training loop would, on whatever part of the loader wants it."""
+    for method in _members(loader, "set_epoch"):
+        method(epoch)
+
+
+def _members(loader: Iterable[Any], name: str) -> Iterator[Any]:
+    batch_sampler, dataset = (getattr(loader, part, None) for part in ("batch_sampler", "dataset"))
+    parts = (
+        loader,
+        batch_sampler,
+        getattr(loader if batch_sampler is None else batch_sampler, "sampler", None),
+        dataset if isinstance(dataset, IterableDataset) else None,
+    )
+    return (getattr(part, name) for part in parts if hasattr(part, name))
