@@ -1,4 +1,4 @@
-"""FMGD with epoch averaging, on whitened predictors, at a rate taken from the theory."""
+"""FMGD with epoch averaging, on whitened predictors, at a learning rate from the theory."""
 
 import math
 from dataclasses import dataclass

@@ -72,7 +72,7 @@ def schedule_bound(
         x: Samples × features.
         y: The response of each sample.
         batches: A `FixedPartitionSampler`, or each batch's row numbers.
-        rates: α₁, α₂, …, one for each epoch, all below 1/λmax.
+        rates: The learning rate of each epoch, α₁, α₂, …, all below 1/λmax.
         family: `"linear"`, `"logistic"` or `"poisson"`.
         weight_decay: As in `FMGD`. It makes the logistic loss strongly convex.
         curvature: Your own λmin and λmax, which must hold between the optimum and every iterate.
@@ -88,15 +88,17 @@ def schedule_bound(
     x, y = checked_data(x, y)
     rates = finite_tensor("rates", rates, x.device)
     if rates.ndim != 1 or not len(rates) or rates.min() <= 0:
-        raise ValueError(f"rates must list a positive rate for each epoch, not {rates.tolist()}.")
+        raise ValueError(
+            f"rates must list a positive learning rate for each epoch, not {rates.tolist()}."
+        )
     theorem = "Theorem 3" if family == "linear" else "Theorem 5"
     optimum, count, lowest, highest, max_gradient = _constants(
         theorem, FAMILIES[family], x, y, batches, len(rates), weight_decay, curvature
     )
     if rates.max() >= 1 / highest:
         raise ConditionError(
-            f"{theorem} needs rates below 1/λmax = {1 / highest:.4g}, but epoch "
-            f"{int(rates.argmax()) + 1} has {float(rates.max()):.4g}. Lower the rates."
+            f"{theorem} needs learning rates below 1/λmax = {1 / highest:.4g}, but epoch "
+            f"{int(rates.argmax()) + 1} has {float(rates.max()):.4g}. Lower them."
         )
     start_error = (checked_start(start, optimum) - optimum).norm()
     start_term = start_error * torch.exp(-count * lowest * rates.cumsum(0))
@@ -132,7 +134,8 @@ def shuffled_bound(
     )
     if lr >= (limit := 1 / (count * highest)):
         raise ConditionError(
-            f"Theorem 4 needs a rate below 1/(Mλmax) = {limit:.4g}. Lower lr={lr}, or use "
+            f"Theorem 4 needs a learning rate below 1/(Mλmax) = {limit:.4g}. "
+            f"Lower lr={lr}, or use "
             "schedule_bound, which allows M times as much."
         )
     steps = count * torch.arange(1, epochs + 1, dtype=x.dtype, device=x.device)
@@ -229,6 +232,6 @@ def _check_responses(family: Family, y: Tensor) -> None:
 
 def _earlier_share(rates: Tensor) -> Tensor:
     """Σ_{k<t} α_k² / (α_{k+1} + … + α_t), where t is the last of `rates`."""
-    # Summed from the end: a difference of running sums would lose a tail of tiny rates.
+    # Summed from the end: a difference of running sums would lose a tail of tiny values.
     later = rates[1:].flip(0).cumsum(0).flip(0)
     return (rates[:-1] ** 2 / later).sum()

@@ -14,7 +14,7 @@ Batches = FixedPartitionSampler | Sequence[Array]
 
 
 class ConditionError(ValueError):
-    """A rate or a design is outside the conditions of a theorem."""
+    """A learning rate or a design is outside the conditions of a theorem."""
 
 
 def finite_tensor(name: str, values: Array, device: torch.device | None = None) -> Tensor:

@@ -1,6 +1,7 @@
-"""Least squares at a constant rate: Propositions 1 and 2, Theorems 1 and 2."""
+"""Least squares at a constant learning rate: Propositions 1 and 2, Theorems 1 and 2."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -20,6 +21,9 @@ from fmgd_torch.glm.theory.inputs import (
     require_full_rank,
 )
 from fmgd_torch.glm.theory.optimum import find_optimum, gram
+
+# With a convergence factor any nearer to 1, I − C is mostly rounding error.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +61,7 @@ class Covariance:
 
     @property
     def inflation(self) -> Tensor:
-        """What the constant rate adds to OLS's covariance."""
+        """What the constant learning rate adds to OLS's covariance."""
         return self.fmgd - self.ols
 
     @property
@@ -71,6 +75,9 @@ class LeastSquares:
 
     Here Δ⁽ᵐ⁾ = I − αΣ̂⁽ᵐ⁾, and α is `lr`. The methods compose these M maps, in O(Mp³) time and
     O(Mp²) memory.
+
+    `momentum` is β of `torch.optim.SGD`, without dampening or Nesterov's form: v ← βv + ∇L⁽ᵐ⁾(θ),
+    then θ ← θ − αv. A batch is still an affine map, now of θ and v, so the answers stay exact.
 
     Args:
         x: Samples × features. Add a column of ones for an intercept.
@@ -111,60 +118,90 @@ class LeastSquares:
         limit = 2 / float(torch.linalg.eigvalsh(self._gram)[-1])
         if lr >= limit:
             raise ConditionError(
-                f"Proposition 1 needs a rate below 2/λ₁ = {limit:.4g}, or gradient descent does "
-                f"not converge. Lower lr={lr}."
+                f"Proposition 1 needs a learning rate below 2/λ₁ = {limit:.4g}, or gradient "
+                f"descent does not converge. Lower lr={lr}."
             )
         contraction = torch.linalg.matrix_power(self._identity - lr * self._gram, steps)
         return self.ols + contraction @ (checked_start(start, self.ols) - self.ols)
 
-    def convergence_factor(self, lr: float) -> float:
+    def convergence_factor(self, lr: float, momentum: float = 0.0) -> float:
         """Theorem 1: ρ(Δ⁽ᴹ⁾⋯Δ⁽¹⁾), which multiplies the error each epoch, in the long run.
 
         FMGD converges if and only if it is below 1.
         """
-        product = self._epoch_product(real_number("lr", lr))
+        product = self._epoch_product(real_number("lr", lr), _checked_momentum(momentum))
         if not product.isfinite().all():
             return math.inf
         return float(torch.linalg.eigvals(product).abs().max())
 
-    def largest_stable_rate(self) -> float:
-        """The first rate at which the convergence factor reaches 1.
+    def largest_stable_rate(self, momentum: float = 0.0) -> float:
+        """The first learning rate at which the convergence factor reaches 1.
 
         The search climbs in steps of 1%, then bisects. The answer nears full gradient descent's
-        2/λ₁ as batches grow; with small batches it can be far below.
+        2(1 + β)/λ₁ as batches grow; with small batches it can be far below.
         """
-        stable = unstable = self._safe_rate()
-        while self.convergence_factor(unstable) < 1:
-            stable, unstable = unstable, unstable * 1.01
-        while unstable - stable > 1e-10 * stable:
-            middle = (stable + unstable) / 2
-            if self.convergence_factor(middle) < 1:
-                stable = middle
-            else:
-                unstable = middle
-        return stable
+        return self._stability_limit(_checked_momentum(momentum))
 
-    def stable_solution(self, lr: float) -> StableSolution:
-        """Proposition 2: the limit of training at this rate, from any start."""
-        lr = self._checked_stable(lr)
-        # An epoch maps θ to Cθ + d, so it ends for ever at (I − C)⁻¹d.
-        offset = self._epoch(torch.zeros_like(self.ols), lr)[-1]
-        last = torch.linalg.solve(self._identity - self._epoch_product(lr), offset)
-        return StableSolution(self._epoch(last, lr))
+    def rate_for(self, *, mse_ratio: float, momentum: float = 0.0) -> float:
+        """The largest learning rate at which FMGD's MSE is at most `mse_ratio` times OLS's.
 
-    def covariance(self, lr: float, *, noise_variance: float | None = None) -> Covariance:
+        The search descends from `largest_stable_rate` in steps of 10%, then bisects.
+        """
+        mse_ratio, momentum = real_number("mse_ratio", mse_ratio), _checked_momentum(momentum)
+        if mse_ratio <= 1:
+            raise ValueError(
+                f"mse_ratio must be above 1, not {mse_ratio}, because no learning rate beats OLS. "
+                "For 5% more error than OLS, give 1.05."
+            )
+
+        def ratio(lr: float) -> float:
+            if self.convergence_factor(lr, momentum) > 1 + _ROUNDING:
+                return math.inf
+            return self.covariance(lr, momentum, noise_variance=1).mse_ratio
+
+        lr = self.largest_stable_rate(momentum) / 1.1
+        # By this learning rate the MSE has reached its limit at zero.
+        negligible = 1e-4 * self._safe_rate(momentum) / len(self._sizes)
+        while (found := ratio(lr)) > mse_ratio:
+            if lr < negligible:
+                raise ConditionError(
+                    f"No learning rate gives mse_ratio={mse_ratio}: even at {lr:.2g} it is "
+                    f"{found:.6g}, with batches of {min(self._sizes)} to {max(self._sizes)} "
+                    "samples. Raise mse_ratio, or make the batches equal in size."
+                )
+            lr /= 1.1
+        return _bisect(lambda lr: ratio(lr) <= mse_ratio, lr, lr * 1.1, precision=1e-6)
+
+    def stable_solution(self, lr: float, momentum: float = 0.0) -> StableSolution:
+        """Proposition 2: the limit of training at this learning rate, from any start."""
+        lr, momentum = self._checked_stable(lr, momentum)
+        identity = self._state_identity(momentum)
+        # An epoch maps the state s to Cs + d, so it ends for ever at (I − C)⁻¹d.
+        offset = self._epoch(identity.new_zeros(len(identity)), lr, momentum)[-1]
+        last = torch.linalg.solve(identity - self._epoch_product(lr, momentum), offset)
+        return StableSolution(self._epoch(last, lr, momentum)[:, : len(self.ols)])
+
+    def covariance(
+        self, lr: float, momentum: float = 0.0, *, noise_variance: float | None = None
+    ) -> Covariance:
         """The exact covariance of θ⁽ᴹ⁾, where every epoch ends.
 
         Args:
             noise_variance: σ². By default it is estimated from the residuals of OLS.
         """
-        lr, noise_variance = self._checked_stable(lr), self._noise_variance(noise_variance)
-        # The covariance of d in θ⁽ᴹ⁾ = (I − C)⁻¹d: each batch adds noise, and later ones shrink it.
-        spread = torch.zeros_like(self._gram)
+        lr, momentum = self._checked_stable(lr, momentum)
+        noise_variance, identity = (
+            self._noise_variance(noise_variance),
+            self._state_identity(momentum),
+        )
+        # The covariance of d in (I − C)⁻¹d: each batch adds noise, and later ones shrink it.
+        spread = torch.zeros_like(identity)
+        # A batch's noise enters θ and the velocity with opposite signs.
+        signs = identity.new_tensor([[1, -1], [-1, 1]] if momentum else [[1]])
         for batch_gram, size in zip(self._grams, self._sizes, strict=True):
-            contraction = self._identity - lr * batch_gram
-            spread = contraction @ spread @ contraction + lr**2 * batch_gram / size
-        inverse = torch.linalg.inv(self._identity - self._epoch_product(lr))
+            spread = _step(_step(spread, batch_gram, lr, momentum).T, batch_gram, lr, momentum)
+            spread = spread + torch.kron(signs, lr**2 * batch_gram / size)
+        inverse = torch.linalg.inv(identity - self._epoch_product(lr, momentum))[: len(self.ols)]
         fmgd = noise_variance * inverse @ spread @ inverse.T
         return Covariance((fmgd + fmgd.T) / 2, self._ols_covariance(noise_variance))
 
@@ -175,41 +212,62 @@ class LeastSquares:
             noise_variance: σ². By default it is estimated from the residuals of OLS.
         """
         require_equal_sizes("Theorem 2", self._sizes)
-        lr, noise_variance = self._checked_stable(lr), self._noise_variance(noise_variance)
+        lr, _ = self._checked_stable(lr, 0.0)
+        noise_variance = self._noise_variance(noise_variance)
         inflation = lr**2 * (len(self._sizes) ** 2 - 1) / 12 * self._gram
         ols = self._ols_covariance(noise_variance)
         return Covariance(ols + noise_variance * inflation / sum(self._sizes), ols)
 
-    def _epoch(self, theta: Tensor, lr: float) -> Tensor:
-        iterates = []
-        for batch_gram, moment in zip(self._grams, self._moments, strict=True):
-            theta = theta - lr * (batch_gram @ theta - moment)
-            iterates.append(theta)
-        return torch.stack(iterates)
+    def _state_identity(self, momentum: float) -> Tensor:
+        """The state is θ, and under momentum also the last move αv."""
+        return torch.block_diag(self._identity, self._identity) if momentum else self._identity
 
-    def _epoch_product(self, lr: float) -> Tensor:
-        """C = Δ⁽ᴹ⁾⋯Δ⁽¹⁾."""
-        product = self._identity
+    def _epoch(self, state: Tensor, lr: float, momentum: float) -> Tensor:
+        states = []
+        for batch_gram, moment in zip(self._grams, self._moments, strict=True):
+            state = _step(state, batch_gram, lr, momentum, moment)
+            states.append(state)
+        return torch.stack(states)
+
+    def _epoch_product(self, lr: float, momentum: float) -> Tensor:
+        """C, which without momentum is Δ⁽ᴹ⁾⋯Δ⁽¹⁾."""
+        product = self._state_identity(momentum)
         for batch_gram in self._grams:
-            product = product - lr * batch_gram @ product
+            product = _step(product, batch_gram, lr, momentum)
         return product
 
-    def _safe_rate(self) -> float:
-        """Below this rate no batch's step can stretch the error."""
-        return 2 / float(torch.linalg.eigvalsh(self._grams).max())
+    def _safe_rate(self, momentum: float) -> float:
+        """Below this learning rate no batch's step can stretch the error.
 
-    def _checked_stable(self, lr: float) -> float:
-        factor = self.convergence_factor(lr)
-        if factor < 1 - 1e-12:  # Any nearer to 1, and I − C is mostly rounding error.
-            return float(lr)
-        if lr < self._safe_rate():
+        The error's squared size is ‖θ − cαv‖² + c‖αv‖²/(1 − β) here, where c = β/(1 − β).
+        """
+        largest = float(torch.linalg.eigvalsh(self._grams).max())
+        return 2 * (1 - momentum) ** 2 / ((1 + momentum) * largest)
+
+    def _stability_limit(self, momentum: float, known_unstable: float = math.inf) -> float:
+        def is_stable(lr: float) -> bool:
+            return lr < known_unstable and self.convergence_factor(lr, momentum) < 1 + _ROUNDING
+
+        # Bisection alone could step over a band of instability, which momentum often has.
+        lr = self._safe_rate(momentum)
+        while is_stable(lr * 1.01):
+            lr *= 1.01
+        return _bisect(is_stable, lr, lr * 1.01, precision=1e-10)
+
+    def _checked_stable(self, lr: float, momentum: float) -> tuple[float, float]:
+        factor = self.convergence_factor(lr, momentum)
+        lr, momentum = float(lr), float(momentum)
+        if factor < 1 - _ROUNDING:
+            return lr, momentum
+        setting = f"lr={lr} and momentum={momentum}" if momentum else f"lr={lr}"
+        problem = f"Theorem 1 needs a convergence factor below 1, but at {setting} it is"
+        if self.convergence_factor(lr * 1.01, momentum) < 1 + _ROUNDING and factor < 1 + _ROUNDING:
             raise ConditionError(
-                f"Theorem 1 needs a convergence factor below 1, but at lr={lr} it is within "
-                "rounding of 1. Raise lr, or standardise the columns of x."
+                f"{problem} within rounding of 1. Raise lr, or standardise the columns of x."
             )
         raise ConditionError(
-            f"Theorem 1 needs a convergence factor below 1, but at lr={lr} it is {factor:.4g}, so "
-            f"FMGD does not converge. Use a rate below {self.largest_stable_rate():.4g}."
+            f"{problem} {factor:.4g}, so FMGD does not converge. Use a learning rate below "
+            f"{self._stability_limit(momentum, known_unstable=lr):.4g}."
         )
 
     def _noise_variance(self, given: float | None) -> float:
@@ -222,3 +280,30 @@ class LeastSquares:
 
     def _ols_covariance(self, noise_variance: float) -> Tensor:
         return noise_variance * torch.linalg.inv(self._gram) / sum(self._sizes)
+
+
+def _step(
+    state: Tensor, batch_gram: Tensor, lr: float, momentum: float, moment: Tensor | float = 0.0
+) -> Tensor:
+    """One batch's map of a state. Without `moment` it is linear, and takes states as columns."""
+    theta, last_move = state[: len(batch_gram)], state[len(batch_gram) :]
+    move = lr * (batch_gram @ theta - moment)
+    if not momentum:
+        return theta - move
+    move = move + momentum * last_move
+    return torch.cat([theta - move, move])
+
+
+def _bisect(holds: Callable[[float], bool], low: float, high: float, *, precision: float) -> float:
+    """Where a condition stops holding, given that it holds at `low` and not at `high`."""
+    while high - low > precision * low:
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low
+
+
+def _checked_momentum(momentum: float) -> float:
+    momentum = real_number("momentum", momentum, allow_zero=True)
+    if momentum >= 1:
+        raise ValueError(f"momentum must be below 1, not {momentum}, or training never settles.")
+    return momentum

@@ -145,7 +145,7 @@ def test_a_broken_condition_is_named(call, message):
     ("options", "message"),
     [
         ({"rates": 0.1}, "each epoch"),
-        ({"rates": [0.1, 0]}, "positive rate"),
+        ({"rates": [0.1, 0]}, "positive learning rate"),
         ({"family": "probit"}, "'probit'"),
         ({"family": "logistic"}, "from 0 to 1, but y has 5"),
         ({"curvature": (2, 1)}, "λmin ≤ λmax"),

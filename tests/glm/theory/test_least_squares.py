@@ -16,13 +16,15 @@ PROBLEM = LeastSquares(X, Y, BATCHES)
 assert_close = torch.testing.assert_close
 
 
-def descend(y, batches, lr, epochs, start=0.0):
-    """Each epoch's last iterate by the update rule itself, for y or for each of its columns."""
+def descend(y, batches, lr, epochs, start=0.0, momentum=0.0):
+    """Each epoch's last iterate under torch's SGD, for y or for each of its columns."""
     theta, path = torch.full((3, *y.shape[1:]), start, dtype=torch.float64), []
+    optimizer = torch.optim.SGD([theta], lr=lr, momentum=momentum)
     for _ in range(epochs):
         for rows in batches:
-            theta = theta - lr * X[rows].T @ (X[rows] @ theta - y[rows]) / len(rows)
-        path.append(theta)
+            theta.grad = X[rows].T @ (X[rows] @ theta - y[rows]) / len(rows)
+            optimizer.step()
+        path.append(theta.clone())
     return torch.stack(path)
 
 
@@ -86,6 +88,52 @@ def test_one_batch_is_gradient_descent():
     assert problem.covariance(0.5).mse_ratio == pytest.approx(1)
 
 
+@pytest.mark.parametrize("batches", [BATCHES, UNEVEN])
+def test_sgd_with_momentum_reaches_the_stable_solution_at_the_convergence_factor(batches):
+    problem = LeastSquares(X, Y, batches)
+    iterates = problem.stable_solution(0.05, momentum=0.8).iterates
+    steps = descend(Y, batches, 0.05, 80, momentum=0.8)
+    assert_close(iterates[-1], steps[-1], rtol=0, atol=1e-12)
+    # The cycle is the same wherever an epoch is said to begin.
+    turned = descend(Y, batches[2:] + batches[:2], 0.05, 80, momentum=0.8)
+    assert_close(iterates[1], turned[-1], rtol=0, atol=1e-12)
+    errors = descend(0 * Y, batches, 0.05, 400, start=1.0, momentum=0.8).norm(dim=1)
+    measured = float(errors[-1] / errors[99]) ** (1 / 300)
+    assert problem.convergence_factor(0.05, momentum=0.8) == pytest.approx(measured, rel=0.01)
+
+
+@pytest.mark.parametrize(("batch_size", "momentum"), [(4, 0.5), (12, 0.9)])
+def test_the_largest_stable_rate_with_momentum_is_the_first_to_diverge(batch_size, momentum):
+    batches = list(FixedPartitionSampler(60, batch_size))
+    problem = LeastSquares(X, Y, batches)
+    limit = problem.largest_stable_rate(momentum)
+    below, above = (
+        descend(0 * Y, batches, share * limit, 300, start=1.0, momentum=momentum).norm(dim=1)
+        for share in (0.99, 1.01)
+    )
+    assert below[-1] < below[50] / 2
+    assert above[-1] > above[50] * 2
+    grid = np.geomspace(limit / 1e4, 0.999 * limit, 300)
+    assert max(problem.convergence_factor(lr, momentum) for lr in grid) < 1
+
+
+def test_one_batch_with_momentum_is_the_heavy_ball():
+    problem, largest = LeastSquares(X, Y, [range(60)]), torch.linalg.eigvalsh(X.T @ X / 60)[-1]
+    assert problem.largest_stable_rate(0.9) == pytest.approx(2 * 1.9 / float(largest), rel=1e-8)
+    assert problem.convergence_factor(0.5, 0.9) == pytest.approx(0.9**0.5)
+    assert problem.rate_for(mse_ratio=1.01) == pytest.approx(2 / float(largest), rel=1e-5)
+
+
+@pytest.mark.parametrize("momentum", [0.0, 0.7])
+@pytest.mark.parametrize("mse_ratio", [1.02, 1.5])
+def test_training_at_rate_for_has_that_mse_ratio(mse_ratio, momentum):
+    lr = PROBLEM.rate_for(mse_ratio=mse_ratio, momentum=momentum)
+    weights = descend(torch.eye(60, dtype=torch.float64), BATCHES, lr, 200, momentum=momentum)[-1]
+    measured = weights.square().sum() / torch.linalg.pinv(X).square().sum()
+    assert float(measured) == pytest.approx(mse_ratio, rel=1e-5)
+    assert PROBLEM.covariance(1.01 * lr, momentum).mse_ratio > mse_ratio
+
+
 def test_gradient_descent_in_closed_form():
     for steps, expected in enumerate(descend(Y, [list(range(60))], 0.3, 5, start=2.0), 1):
         assert_close(PROBLEM.gradient_descent(0.3, steps, start=[2, 2, 2]), expected)
@@ -93,15 +141,16 @@ def test_gradient_descent_in_closed_form():
 
 
 @pytest.mark.parametrize("batches", [BATCHES, UNEVEN])
-def test_the_exact_covariance_matches_monte_carlo(batches):
+@pytest.mark.parametrize(("lr", "momentum"), [(0.5, 0.0), (0.6, 0.5)])
+def test_the_exact_covariance_matches_monte_carlo(batches, lr, momentum):
     generator = torch.Generator().manual_seed(0)
     noise = 2 * torch.randn(60, 40_000, dtype=torch.float64, generator=generator)
-    simulated = descend(noise, batches, 0.5, 15)[-1].cov()
-    covariance = LeastSquares(X, Y, batches).covariance(0.5, noise_variance=4)
+    simulated = descend(noise, batches, lr, 15, momentum=momentum)[-1].cov()
+    covariance = LeastSquares(X, Y, batches).covariance(lr, momentum, noise_variance=4)
     assert (simulated - covariance.fmgd).norm() < 0.02 * simulated.norm()
     assert covariance.mse_ratio > 1.3
     # The estimate is linear in y, so unit responses give the covariance without sampling error.
-    weights = descend(torch.eye(60, dtype=torch.float64), batches, 0.5, 80)[-1]
+    weights = descend(torch.eye(60, dtype=torch.float64), batches, lr, 80, momentum=momentum)[-1]
     assert_close(covariance.fmgd, 4 * weights @ weights.T)
 
 
@@ -143,7 +192,12 @@ def test_arrays_and_samplers_are_read_and_left_alone():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: PROBLEM.stable_solution(5), "Theorem 1.*does not converge. Use a rate below 1"),
+        (
+            lambda: PROBLEM.stable_solution(5),
+            "Theorem 1.*does not converge. Use a learning rate below 1",
+        ),
+        (lambda: PROBLEM.stable_solution(5, 0.5), "momentum=0.5.*does not converge"),
+        (lambda: LeastSquares(X, Y, UNEVEN).rate_for(mse_ratio=1.01), "4 to 14.*equal in size"),
         (lambda: PROBLEM.covariance(5), "Theorem 1"),
         (lambda: PROBLEM.covariance_expansion(5), "Theorem 1"),
         (lambda: PROBLEM.stable_solution(1e-18), "within rounding"),
@@ -171,6 +225,9 @@ def test_a_broken_condition_is_named(call, message):
         (lambda: LeastSquares(X, Y, [[0, 60]]), "row 60"),
         (lambda: LeastSquares(X, Y, FixedPartitionSampler(50, 10)), "50 samples.*60 rows"),
         (lambda: PROBLEM.stable_solution(-0.1), "lr must be finite and above zero"),
+        (lambda: PROBLEM.covariance(0.1, momentum=1), "momentum must be below 1, not 1"),
+        (lambda: PROBLEM.largest_stable_rate(-0.1), "momentum must be finite and zero or more"),
+        (lambda: PROBLEM.rate_for(mse_ratio=0.05), "above 1, not 0.05"),
         (lambda: PROBLEM.gradient_descent(0.1, 1, start=[0]), "3 columns"),
         (lambda: LeastSquares([[1.0]], [1], [[0]]).covariance(0.5), "Give noise_variance"),
     ],
