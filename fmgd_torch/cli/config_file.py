@@ -42,7 +42,8 @@ def load_config(path: Path, settings_type: type[Settings]) -> Settings:
             values[key] = _convert(value, types[key])
         except TypeError:
             wanted = _describe(types[key])
-            raise ValueError(f"{path}: {key} must be {wanted}, not {value!r}.") from None
+            found = f"the text {value!r}" if isinstance(value, str) else repr(value)
+            raise ValueError(f"{path}: {key} must be {wanted}, not {found}.") from None
     try:
         return settings_type(**values)
     except ValueError as error:
@@ -55,7 +56,9 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is empty. Put settings in it, or leave out --config.")
     utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return tomllib.loads(data.decode("utf-16" if utf16 else "utf-8-sig"))
+        text = data.decode("utf-16" if utf16 else "utf-8-sig")
+        # Text pasted from a web page has no-break spaces, which TOML refuses and nobody can see.
+        return tomllib.loads("\n".join(text.replace("\N{NO-BREAK SPACE}", " ").splitlines()))
     except UnicodeDecodeError as error:
         raise ValueError(f"{path} is not UTF-8 text ({error}). Save it as UTF-8.") from error
     except tomllib.TOMLDecodeError as error:

@@ -162,6 +162,11 @@ def test_configs_as_windows_saves_them(tmp_path, encoding):
     assert load_config(tmp_path / "c.toml", CatDogConfig) == CatDogConfig(lr=1.0, max_photos=5)
 
 
+def test_configs_with_pasted_spaces_old_line_ends_and_one_value_for_a_list(tmp_path):
+    (tmp_path / "c.toml").write_bytes('lr =\u00a01\rmethods = "smgd"\r'.encode())
+    assert load_config(tmp_path / "c.toml", CatDogConfig) == CatDogConfig(lr=1.0, methods=("smgd",))
+
+
 def test_a_config_is_a_file_of_the_user_or_else_a_shipped_name(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("glm").mkdir()  # As --out may have made.
