@@ -1,11 +1,9 @@
-"""The paper's logistic and Poisson study. Takes the options of `fmgd reproduce`.
+"""The paper's logistic and Poisson study.
 
-python scripts/train_glm.py --config configs/glm_quick.toml --out runs/glm
+Example: python scripts/train_glm.py --config glm_quick --family poisson
 """
 
-import sys
-
-from fmgd_torch.cli import main
+from fmgd_torch.cli.scripts import run_script
 
 if __name__ == "__main__":
-    main(["reproduce", "glm", *sys.argv[1:]])
+    run_script("glm", __doc__, ("glm",), own_flags=["family"])

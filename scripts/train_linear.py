@@ -1,11 +1,10 @@
-"""The paper's linear regression studies. Takes the options of `fmgd reproduce`.
+"""The paper's three linear regression studies: constant-rate, schedules and convergence.
 
-python scripts/train_linear.py --config configs/linear_quick.toml --out runs/linear
+Example: python scripts/train_linear.py --config linear_quick
 """
 
-import sys
-
-from fmgd_torch.cli import main
+from fmgd_torch.cli.scripts import run_script
 
 if __name__ == "__main__":
-    main(["reproduce", "constant-rate", "schedules", "convergence", *sys.argv[1:]])
+    studies = "constant-rate", "schedules", "convergence"
+    run_script("linear", __doc__, studies, own_flags=["constant_lr", "power"])

@@ -42,16 +42,17 @@ def main(argv: Sequence[str] | None = None) -> None:
     elif name == "--version":
         print(f"fmgd {__version__}")
     elif name in COMMANDS:
-        _run(name, arguments)
+        run_command(COMMANDS[name][0], f"fmgd {name}", arguments)
     else:
         _fail(f"There is no command {name!r}. Choose from {', '.join(COMMANDS)}.", status=2)
 
 
-def _run(name: str, arguments: list[str]) -> None:
+def run_command(command_type: Any, prog: str, arguments: list[str]) -> None:
+    """Run a command under the name `prog`, and show its errors without a traceback."""
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _parse(name, arguments).run()
+            _parse(command_type, prog, arguments).run()
     except KeyboardInterrupt:
         _fail("Interrupted.", status=130)
     except (ValueError, OSError, ImportError, MemoryError, RuntimeError) as error:
@@ -60,11 +61,10 @@ def _run(name: str, arguments: list[str]) -> None:
         _fail(str(error) or type(error).__name__)
 
 
-def _parse(name: str, arguments: list[str]) -> Any:
+def _parse(command_type: Any, prog: str, arguments: list[str]) -> Any:
     """Flags win over the `--config` file, which wins over the defaults."""
-    command_type, _ = COMMANDS[name]
     options: dict[str, Any] = {
-        "prog": f"fmgd {name}",
+        "prog": prog,
         "args": arguments,
         "config": (tyro.conf.OmitArgPrefixes,),
     }

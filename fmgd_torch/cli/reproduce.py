@@ -18,7 +18,7 @@ class ReproduceCommand:
     out: Path = Path("runs/reproduce")
     """The folder for the results. Several studies get a folder each inside it."""
     config: Path | None = None
-    """A TOML file of settings. Flags win over it."""
+    """A TOML file of settings, or a shipped one's name. Flags win over it."""
     overwrite: bool = False
     """Replace the results of an earlier run."""
     progress: bool = True
@@ -33,7 +33,11 @@ class ReproduceCommand:
 
         from fmgd_torch.paper.studies.reproduce import reproduce
 
+        failures = []
         for folder, report in reproduce(
             studies, self.out, self.settings, overwrite=self.overwrite, progress=self.progress
         ):
             print(f"{report.table()}\nSaved in {folder}\n", flush=True)
+            failures += report.failures
+        if failures:
+            raise ValueError(f"{' '.join(failures)} The other results are saved.")

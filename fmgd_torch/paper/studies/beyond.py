@@ -1,4 +1,4 @@
-"""Two remedies for a constant rate's inefficiency, beside the paper's decaying rates.
+"""Two remedies for a constant learning rate's inefficiency, beside the paper's schedules.
 
 One is Polyak–Ruppert averaging, over an epoch. The other is SAGA's gradient memory, for each batch.
 """
@@ -16,6 +16,8 @@ from fmgd_torch.paper.studies.report import (
     WHOLE_SAMPLE,
     Report,
     Row,
+    draw_estimates,
+    estimate,
     plain_log_ticks,
     schedule_label,
 )
@@ -35,33 +37,43 @@ class _Curve(NamedTuple):
 
 
 def runs(settings: StudySettings) -> list[RunSpec]:
-    return [curve.run for family in FAMILIES for curve in _curves(settings, family)]
+    return [
+        curve.run for family in settings.families(FAMILIES) for curve in _curves(settings, family)
+    ]
 
 
 def report(simulations: Simulations) -> Report:
     settings = simulations.settings
     epochs = range(1, settings.epochs + 1)
-    figure, panels = new_figure(2, len(FAMILIES))
+    families = settings.families(FAMILIES)
+    figure, panels = new_figure(2, len(families))
     rows: list[Row] = []
-    for column, family in enumerate(FAMILIES):
-        top, bottom = panels[column :: len(FAMILIES)]
+    for column, family in enumerate(families):
+        top, bottom = panels[column :: len(families)]
         for run, average, style in _curves(settings, family):
             errors = simulations.errors(run, average=average)
-            columns = {
-                "mse_ratio": errors.mse_ratio.tolist(),
-                "distance": errors.numerical.mean(0).tolist(),
-                "largest_distance": errors.numerical.amax(0).tolist(),
-            }
-            if not run.variance_reduction:  # Its early swings would hide the other curves.
-                top.plot(epochs, columns["mse_ratio"], **style)
-            bottom.plot(epochs, columns["distance"], **style)
+            ratios, distances = errors.mse_ratios, errors.numerical
             setting = {**run._asdict(), "average": average}
-            rows += [
-                {**setting, "epoch": t, **{name: values[t - 1] for name, values in columns.items()}}
-                for t in epochs
+            del setting["optimizer"]  # Plain steps throughout.
+            own = [
+                {
+                    **setting,
+                    "epoch": epoch,
+                    **estimate("mse_ratio", ratios[:, epoch - 1]),
+                    **estimate("distance", distances[:, epoch - 1]),
+                    "largest_distance": float(distances[:, epoch - 1].max()),
+                }
+                for epoch in epochs
             ]
+            if not run.variance_reduction:  # Its early swings would hide the other curves.
+                draw_estimates(top, own, "epoch", "mse_ratio", **style)
+            draw_estimates(bottom, own, "epoch", "distance", **style)
+            rows += own
         _label(top, bottom, family)
-    figure.legend(handles=panels[-1].lines, loc="outside lower center", ncols=4, frameon=False)
+    columns = len(families) + (len(families) > 2)
+    figure.legend(
+        handles=panels[-1].lines, loc="outside lower center", ncols=columns, frameon=False
+    )
     shown = {min(epoch, settings.epochs) for epoch in _SUMMARY_EPOCHS}
     return Report(figure, rows, [row for row in rows if row["epoch"] in shown])
 
@@ -94,5 +106,5 @@ def _label(top: Axes, bottom: Axes, family: str) -> None:
     plain_log_ticks(top.xaxis)
     # The first epochs are far above the rest, and would flatten the part that matters.
     ratios = top.dataLim
-    top.set_ylim(ratios.ymin - 0.05, min(ratios.ymax + 0.05, _LARGEST_RATIO_SHOWN))
+    top.set_ylim(max(ratios.ymin - 0.05, 0), min(ratios.ymax + 0.05, _LARGEST_RATIO_SHOWN))
     bottom.set(xlabel="Epoch", ylabel=f"Mean distance from {estimator}", yscale="log")

@@ -1,4 +1,4 @@
-"""Box plots of ln MSE at constant rates, for the linear model."""
+"""Box plots of ln MSE at constant learning rates, for the linear model."""
 
 from matplotlib.axes import Axes
 from torch import Tensor

@@ -1,4 +1,4 @@
-"""Numerical and estimation error by epoch, at a constant and at a decaying rate."""
+"""Numerical and estimation error by epoch, at a constant and at a decaying learning rate."""
 
 from fmgd_torch.comparing.methods import MODES
 from fmgd_torch.comparing.style import method_line, new_figure
@@ -6,14 +6,18 @@ from fmgd_torch.paper.studies.report import (
     REFERENCE_LINE,
     Report,
     Row,
+    draw_estimates,
+    estimate,
     plain_log_ticks,
     schedule_label,
 )
 from fmgd_torch.paper.studies.settings import StudySettings
 from fmgd_torch.paper.studies.simulations import RunSpec, Simulations
 
-_NUMERICAL = r"Numerical error $\|\hat\theta - \hat\theta_\mathrm{OLS}\|$"
-_ESTIMATION = r"Estimation error $\|\hat\theta - \theta\|$"
+_LABELS = {
+    "numerical_error": r"Numerical error $\|\hat\theta - \hat\theta_\mathrm{OLS}\|$",
+    "estimation_error": r"Estimation error $\|\hat\theta - \theta\|$",
+}
 
 
 def runs(settings: StudySettings) -> list[RunSpec]:
@@ -29,24 +33,24 @@ def report(simulations: Simulations) -> Report:
     rows: list[Row] = []
     for run in runs(simulations.settings):
         errors = simulations.errors(run)
-        numerical, estimation = errors.numerical.mean(0), errors.estimation.mean(0)
-        top, bottom = panels[1::2] if run.power else panels[::2]
-        for panel, curve, label in (top, numerical, _NUMERICAL), (bottom, estimation, _ESTIMATION):
-            panel.plot(epochs, curve, **method_line(run.method))
-            panel.set(title=schedule_label(run), xlabel="Epoch", ylabel=label, yscale="log")
         ols_error = float(errors.whole_sample.mean())
-        rows += [
+        own = [
             {
                 "method": run.method,
                 "lr": run.lr,
                 "power": run.power,
                 "epoch": epoch,
-                "numerical_error": float(numerical[epoch - 1]),
-                "estimation_error": float(estimation[epoch - 1]),
+                **estimate("numerical_error", errors.numerical[:, epoch - 1]),
+                **estimate("estimation_error", errors.estimation[:, epoch - 1]),
                 "ols_error": ols_error,
             }
             for epoch in epochs
         ]
+        column = panels[1::2] if run.power else panels[::2]
+        for panel, (name, label) in zip(column, _LABELS.items(), strict=True):
+            draw_estimates(panel, own, "epoch", name, **method_line(run.method))
+            panel.set(title=schedule_label(run), xlabel="Epoch", ylabel=label, yscale="log")
+        rows += own
     for panel in panels[2:]:
         panel.axhline(ols_error, label="OLS", **REFERENCE_LINE)
     for panel in panels:

@@ -1,10 +1,21 @@
-"""The final MSE beside the whole-sample estimator's, as three of the studies report it."""
+"""The final MSE beside the whole-sample estimator's, as most of the studies report it."""
+
+from collections.abc import Sequence
+from typing import Any
 
 from matplotlib.axes import Axes
 
 from fmgd_torch.comparing.methods import MODES
-from fmgd_torch.comparing.style import method_line
-from fmgd_torch.paper.studies.report import REFERENCE_LINE, TITLES, WHOLE_SAMPLE, Row
+from fmgd_torch.comparing.style import COLOURS, method_line
+from fmgd_torch.paper.studies.report import (
+    REFERENCE_LINE,
+    TITLES,
+    WHOLE_SAMPLE,
+    Row,
+    draw_estimates,
+    estimate,
+    label_ticks,
+)
 from fmgd_torch.paper.studies.settings import StudySettings
 from fmgd_torch.paper.studies.simulations import RunSpec, Simulations
 
@@ -18,38 +29,64 @@ def decaying_runs(settings: StudySettings, family: str) -> list[RunSpec]:
     return [RunSpec(family, method, settings.lr, power) for power in powers for method in MODES]
 
 
-def efficiency_row(simulations: Simulations, run: RunSpec) -> Row:
+def efficiency_row(simulations: Simulations, run: RunSpec, *, may_diverge: bool = False) -> Row:
     """The mean ln MSE, and its excess over the whole-sample estimator's on the same data."""
-    errors = simulations.errors(run)
-    excess = errors.log_mse - errors.whole_sample_log_mse
+    errors = simulations.errors(run, may_diverge=may_diverge)
     return {
         "family": run.family,
         "method": run.method,
         "lr": run.lr,
         "power": run.power,
-        "log_mse": float(errors.log_mse.mean()),
+        **estimate("log_mse", errors.log_mse),
         "whole_sample_log_mse": float(errors.whole_sample_log_mse.mean()),
-        "excess": float(excess.mean()),
-        "excess_se": float(excess.std()) / len(excess) ** 0.5 if len(excess) > 1 else None,
+        **estimate("excess", errors.log_mse - errors.whole_sample_log_mse),
+        "diverged": int(errors.log_mse.isnan().sum()),
     }
 
 
-def excess_summary(rows: list[Row]) -> list[Row]:
-    """One line for each schedule, with each method's excess."""
-    lines: dict[tuple[str, float, float], Row] = {}
+def paired_row(simulations: Simulations, run: RunSpec) -> Row:
+    """Also the gap from FMGD's ln MSE. Divergence is a finding here, and no error."""
+    ours, fmgd = (
+        simulations.errors(each, may_diverge=True).log_mse
+        for each in (run, run._replace(method="fmgd"))
+    )
+    return efficiency_row(simulations, run, may_diverge=True) | estimate("over_fmgd", ours - fmgd)
+
+
+def excess_summary(rows: list[Row], keys: Sequence[str] = ("family", "lr", "power")) -> list[Row]:
+    """One line for each setting of the keys, with each method's excess."""
+    lines: dict[tuple[Any, ...], Row] = {}
     for row in rows:
-        setting = {key: row[key] for key in ("family", "lr", "power")}
-        line = lines.setdefault((row["family"], row["lr"], row["power"]), setting)
-        line[f"{row['method']}_excess_log_mse"] = round(row["excess"], 3) or 0.0  # Not −0.
+        setting = {key: row[key] for key in keys}
+        line = lines.setdefault(tuple(setting.values()), setting)
+        name = f"{row['method']}_excess_log_mse"
+        line[name] = "diverged" if row["diverged"] else row["excess"]
+        line[f"{name}_se"] = row["excess_se"]
     return list(lines.values())
+
+
+def draw_methods(panel: Axes, rows: list[Row], x: str, y: str) -> None:
+    for method in MODES:
+        own = [row for row in rows if row["method"] == method]
+        draw_estimates(panel, own, x, y, marker="o", markersize=3.5, **method_line(method))
+
+
+def draw_excess(panel: Axes, rows: list[Row], x: str) -> None:
+    """Each method's excess against a setting, with a cross at the top where it diverged."""
+    draw_methods(panel, rows, x, "excess")
+    panel.axhline(0, **REFERENCE_LINE)
+    for place, method in enumerate(MODES):
+        lost = [row[x] for row in rows if row["method"] == method and row["diverged"]]
+        heights = [0.97 - 0.05 * place] * len(lost)
+        panel.plot(lost, heights, "x", color=COLOURS[method], transform=panel.get_xaxis_transform())
+    panel.set(xscale="log", ylabel=f"ln MSE less that of {WHOLE_SAMPLE[rows[0]['family']]}")
+    label_ticks(panel, [row[x] for row in rows])
 
 
 def draw_against_power(panel: Axes, rows: list[Row]) -> None:
     """Draw the rows of one family's `decaying_runs`."""
     family, lr = rows[0]["family"], rows[0]["lr"]
-    for method in MODES:
-        points = [(row["power"], row["log_mse"]) for row in rows if row["method"] == method]
-        panel.plot(*zip(*points, strict=True), marker="o", markersize=3.5, **method_line(method))
+    draw_methods(panel, rows, "power", "log_mse")
     panel.axhline(rows[0]["whole_sample_log_mse"], label=WHOLE_SAMPLE[family], **REFERENCE_LINE)
     panel.set(
         title=f"{TITLES[family]} regression",

@@ -1,12 +1,14 @@
 """Many training runs at once: replications and schedules advance together in batched products."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.optim import SGD, Optimizer
+from torch.optim import SGD, Adagrad, Adam, Optimizer, RMSprop
 from torch.optim.lr_scheduler import LRScheduler
 
 from fmgd_torch.chosen_partition import AnyPartition
@@ -14,6 +16,15 @@ from fmgd_torch.glm.families import Family
 
 # Large enough that the products outweigh the cost of calling them, which is higher on a GPU.
 _CPU_CHUNK_BYTES, _GPU_CHUNK_BYTES = 1 << 27, 1 << 30
+
+MOMENTUM = 0.9
+OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
+    "sgd": SGD,
+    "momentum": partial(SGD, momentum=MOMENTUM),
+    "adagrad": Adagrad,
+    "rmsprop": RMSprop,
+    "adam": Adam,
+}
 
 
 class Epoch(NamedTuple):
@@ -32,6 +43,7 @@ def train(
     *,
     weight_decay: float = 0.0,
     variance_reduction: bool = False,
+    optimizers: Sequence[str] = (),
 ) -> Iterator[Epoch]:
     """Train from zero as `FMGD` does, and yield the estimates after each epoch.
 
@@ -39,7 +51,8 @@ def train(
         x: Replications × samples × features.
         y: Replications × samples.
         partitions: One for each replication. They differ only in who is in which batch.
-        rates: Schedules × epochs. All schedules share each gathered batch.
+        rates: Learning rates, schedules × epochs. All schedules share each gathered batch.
+        optimizers: A key of `OPTIMIZERS` for each schedule. By default all take plain steps.
     """
     layout = partitions[0]
     if layout.mode == "reordered" or (variance_reduction and not layout.keeps_batches):
@@ -47,6 +60,7 @@ def train(
     theta = x.new_zeros(len(x), len(rates), x.shape[2])
     kept_batches = list(_batches(x, y, partitions, 0)) if layout.keeps_batches else None
     remembered = x.new_zeros(len(layout) if variance_reduction else 1, *theta.shape)
+    optimize = _optimizer_steps(optimizers, theta) if set(optimizers) - {"sgd"} else None
     for epoch, rate in enumerate(rates.to(x).T[:, :, None]):
         total, mean_gradient = torch.zeros_like(theta), remembered.mean(0)
         for m, (x_batch, y_batch) in enumerate(kept_batches or _batches(x, y, partitions, epoch)):
@@ -57,13 +71,15 @@ def train(
                 remembered[m] = gradient
             if weight_decay:
                 direction = direction + weight_decay * theta
+            if optimize:
+                direction = optimize(direction)
             theta = theta.addcmul(rate, direction, value=-1)
             total += theta
         yield Epoch(theta, total / len(layout))
 
 
 def schedule_rates(lr: float, epochs: int, decay: Callable[[Optimizer], LRScheduler]) -> Tensor:
-    """The rate of each epoch, as a real scheduler sets it."""
+    """The learning rate of each epoch, as a real scheduler sets it."""
     optimizer = SGD([torch.zeros(1)], lr=lr)
     scheduler = decay(optimizer)
     rates = []
@@ -83,6 +99,28 @@ def chunks(replications: int, values_each: int, device: torch.device) -> list[ra
     budget = _CPU_CHUNK_BYTES if device.type == "cpu" else _GPU_CHUNK_BYTES
     size = max(1, budget // (8 * values_each))
     return [range(first, min(first + size, replications)) for first in range(0, replications, size)]
+
+
+def _optimizer_steps(names: Sequence[str], theta: Tensor) -> Callable[[Tensor], Tensor]:
+    """A function from each gradient to the step that torch's optimizers take at learning rate 1.
+
+    They work element by element, and their state does not involve the learning rate. So one
+    optimizer serves all replications and schedules, and the caller scales its step.
+    """
+    groups = [(name, len(list(group))) for name, group in groupby(names)]
+    sizes = [size for _, size in groups]
+    moves = [part.clone() for part in theta.split(sizes, 1)]
+    optimizers = [
+        OPTIMIZERS[name]([move], lr=1.0) for (name, _), move in zip(groups, moves, strict=True)
+    ]
+
+    def step(gradient: Tensor) -> Tensor:
+        for optimizer, move, part in zip(optimizers, moves, gradient.split(sizes, 1), strict=True):
+            move.zero_().grad = part.contiguous()
+            optimizer.step()
+        return torch.cat(moves, 1).neg_()
+
+    return step
 
 
 def _batches(

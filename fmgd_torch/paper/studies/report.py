@@ -1,11 +1,16 @@
 """What a study hands back, and the pieces of figure that studies share."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
+from torch import Tensor
 
 from fmgd_torch.comparing.style import BLACK
 from fmgd_torch.paper.studies.simulations import RunSpec
@@ -26,18 +31,42 @@ class Report:
         rows: The numbers behind the figure, for the CSV.
         summary: The main numbers, for the terminal and `run.json`.
         facts: Anything else that `run.json` should record.
+        failures: Why some of the results are missing.
     """
 
     figure: Figure
     rows: list[Row]
     summary: list[Row]
     facts: dict[str, Any] = field(default_factory=dict)
+    failures: list[str] = field(default_factory=list)
 
     def table(self) -> str:
-        """The summary in aligned columns."""
-        lines = [list(self.summary[0]), *([*map(_cell, row.values())] for row in self.summary)]
+        """The summary in aligned columns, with each standard error beside its value."""
+        names = [name for name in self.summary[0] if not name.endswith("_se")]
+        cells = [[_cell(row[n], row.get(f"{n}_se")) for n in names] for row in self.summary]
+        lines = [names, *cells]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def estimate(name: str, values: Tensor) -> Row:
+    """The mean over replications as `name`, and its standard error as `name_se`.
+
+    One replication has no standard error, and one that diverged leaves neither.
+    """
+    mean = float(values.mean())
+    se = float(values.std()) / len(values) ** 0.5 if len(values) > 1 else math.nan
+    return {name: None if math.isnan(mean) else mean, f"{name}_se": None if math.isnan(se) else se}
+
+
+def draw_estimates(panel: Axes, rows: Sequence[Row], x: str, y: str, **style: Any) -> None:
+    """A line through the rows' `estimate`s of y, in a band of two standard errors either way."""
+    places, means, errors = (
+        np.array([row[name] for row in rows], dtype=float) for name in (x, y, f"{y}_se")
+    )
+    panel.plot(places, means, **style)
+    low, high = means - 2 * errors, means + 2 * errors
+    panel.fill_between(places, low, high, color=style["color"], alpha=0.2, linewidth=0)
 
 
 def schedule_label(run: RunSpec) -> str:
@@ -53,5 +82,19 @@ def plain_log_ticks(axis: Axis) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-def _cell(value: Any) -> str:
+def label_ticks(panel: Axes, values: Sequence[float]) -> None:
+    """Mark the x axis at the values that were tried, and nowhere else."""
+    ticks = sorted(set(values))
+    panel.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    panel.set_xticks([], minor=True)
+
+
+def _cell(value: Any, se: float | None) -> str:
+    if se and se < 1e-6:
+        return f"{value:.3g} ± {se:.2g}"
+    if se:  # To the second digit of the standard error.
+        decimals = max(0, 1 - math.floor(math.log10(se)))
+        return f"{value:z.{decimals}f} ± {se:.{decimals}f}"
+    if value is None:
+        return "-"
     return f"{value:.4g}" if isinstance(value, float) else str(value)

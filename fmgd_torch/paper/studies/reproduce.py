@@ -12,7 +12,9 @@ from fmgd_torch.paper.studies import (
     beyond,
     constant_rate,
     convergence,
+    dimension,
     glm,
+    optimizers,
     sampling_cost,
     schedules,
     stratified,
@@ -31,6 +33,8 @@ _SIMULATED = {
     "theory": theory,
     "beyond": beyond,
 }
+# These draw data of their own.
+_SEPARATE = {"stratified": stratified, "optimizers": optimizers, "dimension": dimension}
 
 
 def reproduce(
@@ -50,17 +54,16 @@ def reproduce(
         started = time.perf_counter()
         if study in _SIMULATED:
             report = _SIMULATED[study].report(simulations)
-        elif study == "stratified":
-            report = stratified.report(settings, progress=progress)
+        elif study in _SEPARATE:
+            report = _SEPARATE[study].report(settings, progress=progress)
         else:
             report = sampling_cost.report(settings, folder, progress=progress)
         facts = {"device": str(simulations.device), "seconds": time.perf_counter() - started}
+        facts |= report.facts | ({"failures": report.failures} if report.failures else {})
         save_figure(report.figure, folder / f"{study}.png")
         write_csv(folder / f"{study}.csv", list(report.rows[0]), report.rows)
         # Last, so that a folder with a run.json is complete.
-        write_run(
-            folder, asdict(settings), study=study, **(facts | report.facts), summary=report.summary
-        )
+        write_run(folder, asdict(settings), study=study, **facts, summary=report.summary)
         yield folder, report
 
 

@@ -1,6 +1,5 @@
 """The seconds that an epoch takes from files on disk, and what packing costs once."""
 
-import statistics
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -18,7 +17,7 @@ from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.packs.writing.packing import write_pack
 from fmgd_torch.paper.studies import disk
 from fmgd_torch.paper.studies.data import generate
-from fmgd_torch.paper.studies.report import REFERENCE_LINE, Report, Row
+from fmgd_torch.paper.studies.report import REFERENCE_LINE, Report, Row, draw_estimates, estimate
 from fmgd_torch.paper.studies.settings import StudySettings
 from fmgd_torch.partition import Partition, derive_seed
 from fmgd_torch.warnings import FMGDWarning, warn
@@ -131,10 +130,12 @@ def _epoch(settings: StudySettings, batches: Iterable[tuple[Tensor, Tensor]]) ->
 
 def _mean_row(rows: list[Row], cache: str, size: int) -> Row:
     timings = [row for row in rows if (row["cache"], row["num_samples"]) == (cache, size)]
-    names = [f"{name}_seconds" for name in ("packing", *_LINES)]
-    means = {name: statistics.fmean(row[name] for row in timings if name in row) for name in names}
-    packing_epochs = means["packing_seconds"] / means["sfmgd_csv_seconds"]
-    return {"cache": cache, "num_samples": size, **means, "packing_epochs": packing_epochs}
+    means: Row = {"cache": cache, "num_samples": size}
+    for name in (f"{task}_seconds" for task in ("packing", *_LINES)):
+        means |= estimate(name, torch.tensor([row[name] for row in timings if name in row]))
+    packings = [row for row in timings if "packing_seconds" in row]
+    epochs = [row["packing_seconds"] / row["sfmgd_csv_seconds"] for row in packings]
+    return means | estimate("packing_epochs", torch.tensor(epochs))
 
 
 def _draw(means: list[Row], caches: list[str]) -> Figure:
@@ -142,14 +143,14 @@ def _draw(means: list[Row], caches: list[str]) -> Figure:
     for panel, cache in zip(time_panels, caches, strict=True):
         title, colour = _CACHES[cache]
         rows = [row for row in means if row["cache"] == cache]
-        thousands = [row["num_samples"] / 1000 for row in rows]
+        rows = [row | {"thousands": row["num_samples"] / 1000} for row in rows]
         if panel is not time_panels[0]:
             panel.sharey(time_panels[0])
         for name, style in _LINES.items():
-            panel.plot(thousands, [row[f"{name}_seconds"] for row in rows], markersize=4, **style)
+            draw_estimates(panel, rows, "thousands", f"{name}_seconds", markersize=4, **style)
         panel.set(title=title, ylabel="Seconds per epoch", yscale="log")
-        epochs = [row["packing_epochs"] for row in rows]
-        packing_panel.plot(thousands, epochs, "o-", color=colour, markersize=4, label=title)
+        style = {"color": colour, "marker": "o", "markersize": 4, "label": title}
+        draw_estimates(packing_panel, rows, "thousands", "packing_epochs", **style)
     packing_panel.axhline(_CLAIMED_PACKING_EPOCHS, label="The paper's limit", **REFERENCE_LINE)
     packing_panel.set(title="One-time cost of packing", ylabel="sFMGD epochs on the CSV")
     packing_panel.set_ylim(0, 1.15 * packing_panel.dataLim.ymax)

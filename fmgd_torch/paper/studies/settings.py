@@ -1,7 +1,8 @@
 """The studies' settings. Nothing here imports torch, so that `--help` is quick."""
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
 from fmgd_torch.checks import real_number, whole_number
 
@@ -14,6 +15,8 @@ Study = Literal[
     "beyond",
     "sampling-cost",
     "stratified",
+    "optimizers",
+    "dimension",
 ]
 
 
@@ -32,17 +35,17 @@ class StudySettings:
     batch_size: int = 100
     """n, the samples in a batch."""
     rates: tuple[float, ...] = (0.2, 0.1, 0.05, 0.01)
-    """The constant rates to compare."""
+    """The constant learning rates to compare."""
     lr: float = 0.2
-    """c, the first rate of the schedule c * t^-power."""
+    """c, the first learning rate of the schedule c * t^-power."""
     powers: tuple[float, ...] = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
     """The powers of that schedule to compare."""
     constant_lr: float = 0.1
-    """The one constant rate that convergence, beyond and stratified use."""
+    """The constant learning rate of the studies that use only one."""
     power: float = 0.6
-    """The one power that convergence, theory, beyond and stratified use."""
+    """The power of the studies that use only one."""
     variance_reduction_lr: float = 0.02
-    """The rate of variance reduction in beyond. The flatter logistic loss takes five times it."""
+    """Variance reduction's learning rate in beyond. The logistic model takes five times it."""
     sizes: tuple[int, ...] = tuple(range(10_000, 100_001, 10_000))
     """The numbers of rows that sampling-cost times."""
     max_timings: int = 20
@@ -51,16 +54,25 @@ class StudySettings:
     """Decides the data and the batches."""
     device: str = "auto"
     """auto, cpu, cuda or cuda:N. sampling-cost always runs on the CPU."""
+    family: tuple[Literal["linear", "logistic", "poisson"], ...] = ()
+    """Run only these models, in the studies that have several: glm, beyond and optimizers."""
+    optimizer_rates: tuple[float, ...] = (0.0003, 0.001, 0.003, 0.01, 0.03, 0.1)
+    """The constant learning rates of optimizers. Adagrad, whose steps shrink, takes ten times."""
+    dimensions: tuple[int, ...] = (10, 20, 50, 100, 200, 300)
+    """The values of p in dimension. Those that reach num_samples are left out."""
+    max_sweep_replications: int = 30
+    """The most replications that optimizers and dimension make."""
 
     def __post_init__(self) -> None:
         counts = "replications", "epochs", "num_samples", "num_features", "batch_size"
-        for name in (*counts, "max_timings"):
+        for name in (*counts, "max_timings", "max_sweep_replications"):
             whole_number(name, getattr(self, name))
         whole_number("seed", self.seed, minimum=0)
         for name in ("lr", "constant_lr", "power", "variance_reduction_lr"):
             real_number(name, getattr(self, name))
-        for name, check in ("rates", real_number), ("powers", real_number), ("sizes", whole_number):
+        for name in ("rates", "powers", "optimizer_rates", "sizes", "dimensions"):
             values = getattr(self, name)
+            check = whole_number if name in ("sizes", "dimensions") else real_number
             if not values or len(set(values)) < len(values):
                 raise ValueError(f"{name} must list at least one value, each once, not {values}.")
             for value in values:
@@ -70,3 +82,10 @@ class StudySettings:
                 f"num_samples={self.num_samples} must be above num_features={self.num_features} "
                 f"and at least batch_size={self.batch_size}. Raise it, or lower those."
             )
+
+    def families(self, default: Iterable[str]) -> list[str]:
+        return list(dict.fromkeys(self.family or default))
+
+    def for_sweep(self) -> Self:
+        """A sweep trains many times on each data set, so it draws fewer of them."""
+        return replace(self, replications=min(self.replications, self.max_sweep_replications))

@@ -13,27 +13,32 @@ from tqdm import tqdm
 from fmgd_torch.comparing.methods import LABELS, MODES
 from fmgd_torch.devices import choose_device
 from fmgd_torch.glm.families import FAMILIES
+from fmgd_torch.glm.theory import LeastSquares
 from fmgd_torch.glm.theory.optimum import find_optimum
 from fmgd_torch.paper.studies.data import generate
 from fmgd_torch.paper.studies.engine import chunks, schedule_rates, train
 from fmgd_torch.paper.studies.settings import StudySettings
 from fmgd_torch.partition import Partition, derive_seed
+from fmgd_torch.sampler import FixedPartitionSampler
 from fmgd_torch.schedulers import PolynomialDecay
+
+_DIVERGED = 1e6  # A distance. Training starts at most √p from θ.
 
 
 class RunSpec(NamedTuple):
-    """Training at the rate lr·t^(−power), which power 0 keeps constant."""
+    """Training at the learning rate lr·t^(−power), which power 0 keeps constant."""
 
     family: str
     method: str
     lr: float
     power: float = 0.0
     variance_reduction: bool = False
+    optimizer: str = "sgd"
 
 
 @dataclass(frozen=True)
 class Errors:
-    """Distances of an estimate, each replications × epochs.
+    """Distances of an estimate, each replications × epochs, and NaN where training diverged.
 
     Attributes:
         numerical: From the whole-sample estimator.
@@ -56,9 +61,14 @@ class Errors:
         return (self.whole_sample[:, -1] ** 2 / self.num_features).log()
 
     @property
-    def mse_ratio(self) -> Tensor:
-        """The MSE over the whole-sample estimator's, for each epoch."""
-        return self.estimation.square().mean(0) / self.whole_sample.square().mean(0)
+    def mse_ratios(self) -> Tensor:
+        """Replications × epochs, with the mean and standard error of the ratio of the two MSEs.
+
+        The ratio is this estimate's MSE over the whole-sample estimator's, by the delta method.
+        """
+        ours, whole = self.estimation.square(), self.whole_sample.square()
+        ratio = ours.mean(0) / whole.mean(0)
+        return ratio + (ours - ratio * whole) / whole.mean(0)
 
 
 class Simulations:
@@ -74,11 +84,13 @@ class Simulations:
         self._runs = list(dict.fromkeys(runs))
         self._distances: dict[RunSpec, Tensor] = {}
 
-    def errors(self, run: RunSpec, *, average: bool = False) -> Errors:
+    def errors(self, run: RunSpec, *, average: bool = False, may_diverge: bool = False) -> Errors:
         """The errors of each epoch's last iterate, or of its mean iterate."""
         if run not in self._distances:
             self._simulate(run.family)
         numerical, estimation, whole_sample = self._distances[run][:, :, int(average)].unbind(-1)
+        if not may_diverge:
+            refuse_divergence(run, estimation)
         return Errors(numerical, estimation, whole_sample, self.settings.num_features)
 
     def draw(self, family: str, replication: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -99,9 +111,21 @@ class Simulations:
             seed=derive_seed(self.settings.seed, replication, 1),
         )
 
+    def sampler(self, method: str) -> FixedPartitionSampler:
+        """The first replication's batches, in the form that the theory takes."""
+        partition = self.partition(method, 0)
+        return FixedPartitionSampler(
+            partition.size, partition.batch_size, mode=partition.mode, seed=partition.seed
+        )
+
+    def least_squares(self) -> LeastSquares:
+        """The theory of the first replication's linear regression."""
+        x, y, _ = self.draw("linear", 0)
+        return LeastSquares(x, y, self.sampler("fmgd"))
+
     def _simulate(self, family: str) -> None:
         settings = self.settings
-        # The runs of a group differ only in their rates, so they share every gathered batch.
+        # The runs of a group differ only in their steps, so they share every gathered batch.
         groups: dict[tuple[str, bool], list[RunSpec]] = defaultdict(list)
         for run in self._runs:
             if run.family == family:
@@ -117,10 +141,10 @@ class Simulations:
                     for distances in self._train(runs, chunk, *data):
                         epochs.append(distances)
                         bar.update(len(chunk))
-                    for run, piece in zip(
-                        runs, torch.stack(epochs, 2).cpu().unbind(1), strict=True
-                    ):
-                        refuse_divergence(run, piece)
+                    distances = torch.stack(epochs, 2).cpu()
+                    bounded = distances.flatten(2).amax(2) < _DIVERGED
+                    distances[..., :2][~bounded] = torch.nan
+                    for run, piece in zip(runs, distances.unbind(1), strict=True):
                         pieces[run].append(piece)
         self._distances |= {run: torch.cat(parts) for run, parts in pieces.items()}
 
@@ -140,12 +164,18 @@ class Simulations:
         optimum: Tensor,
     ) -> Iterator[Tensor]:
         """For each epoch: replications × runs × (last, average) × the distances of `Errors`."""
-        family, method, _, _, variance_reduction = runs[0]
-        partitions = [self.partition(method, replication) for replication in chunk]
+        first = runs[0]
+        partitions = [self.partition(first.method, replication) for replication in chunk]
         rates = torch.stack([polynomial(run.lr, run.power, self.settings.epochs) for run in runs])
         theta, optimum = theta[:, None, None], optimum[:, None, None]
         for epoch in train(
-            FAMILIES[family], x, y, partitions, rates, variance_reduction=variance_reduction
+            FAMILIES[first.family],
+            x,
+            y,
+            partitions,
+            rates,
+            variance_reduction=first.variance_reduction,
+            optimizers=[run.optimizer for run in runs],
         ):
             estimates = torch.stack(epoch, 2)
             gaps = estimates - optimum, estimates - theta, (optimum - theta).expand_as(estimates)
@@ -157,8 +187,12 @@ def polynomial(lr: float, power: float, epochs: int) -> Tensor:
 
 
 def refuse_divergence(run: RunSpec, distances: Tensor) -> None:
-    if not distances.max() < 1e6:  # Also true of NaN. Training starts at most √p from θ.
-        raise ValueError(
-            f"{LABELS[run.method]} diverged on the {run.family} model from the rate {run.lr:g}. "
-            "Lower that rate, or raise batch_size."
-        )
+    if not distances.max() < _DIVERGED:  # Also true of NaN.
+        raise ValueError(divergence_message(run))
+
+
+def divergence_message(run: RunSpec) -> str:
+    return (
+        f"{LABELS[run.method]} diverged on the {run.family} model from the learning rate "
+        f"{run.lr:g}. Lower that learning rate, or raise batch_size."
+    )

@@ -20,14 +20,14 @@ from fmgd_torch.glm.families import FAMILIES
 from fmgd_torch.glm.theory.optimum import find_optimum
 from fmgd_torch.paper.studies.data import generate
 from fmgd_torch.paper.studies.engine import chunks, train
-from fmgd_torch.paper.studies.report import REFERENCE_LINE, Report, Row, schedule_label
+from fmgd_torch.paper.studies.report import REFERENCE_LINE, Report, Row, estimate, schedule_label
 from fmgd_torch.paper.studies.settings import StudySettings
 from fmgd_torch.paper.studies.simulations import RunSpec, polynomial, refuse_divergence
 from fmgd_torch.partition import Partition, derive_seed
 
 # The paper's even classes, and a class of about 2% at its design.
 INTERCEPTS = (0.0, -4.5)
-# The rare class flattens the loss about tenfold, so rates ten times the paper's are tried too.
+# The rare class flattens the loss about tenfold, so we also try ten times the learning rates.
 _RATE_SCALES = (1, 10)
 _MEASURES = {"mse": "MSE", "distance": "Squared distance from the MLE"}
 
@@ -122,10 +122,7 @@ def _rows(outcome: _Outcome, intercept: float, runs: list[RunSpec]) -> list[Row]
         row: Row = {"intercept": intercept, "share": float(outcome.share.mean())}
         row |= {"lr": run.lr, "power": run.power, "average": average}
         for name, values in paired.items():
-            row[name] = float(values.mean())
-            row[f"{name}_se"] = (
-                float(values.std()) / len(values) ** 0.5 if len(values) > 1 else None
-            )
+            row |= estimate(name, values)
         rows.append(row)
     return rows
 

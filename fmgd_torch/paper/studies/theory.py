@@ -9,7 +9,6 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 from torch.optim import Optimizer
-from tqdm import tqdm
 
 from fmgd_torch.comparing.methods import LABELS
 from fmgd_torch.comparing.style import (
@@ -22,18 +21,17 @@ from fmgd_torch.comparing.style import (
     new_figure,
 )
 from fmgd_torch.glm.families import FAMILIES
-from fmgd_torch.glm.theory import ErrorBound, LeastSquares, schedule_bound, shuffled_bound
-from fmgd_torch.paper.studies.engine import chunks, schedule_rates, train
-from fmgd_torch.paper.studies.report import REFERENCE_LINE, Report, Row
+from fmgd_torch.glm.theory import ErrorBound, schedule_bound, shuffled_bound
+from fmgd_torch.paper.studies.covariance import CovariancePanels
+from fmgd_torch.paper.studies.engine import schedule_rates, train
+from fmgd_torch.paper.studies.report import Report, Row
 from fmgd_torch.paper.studies.settings import StudySettings
 from fmgd_torch.paper.studies.simulations import RunSpec, Simulations, polynomial
-from fmgd_torch.partition import derive_seed
-from fmgd_torch.sampler import FixedPartitionSampler
 from fmgd_torch.schedulers import EpochDecay, ExponentialDecay, PolynomialDecay, StagewiseDecay
 
-_SHARE_OF_LIMIT = 0.9  # Each bound is drawn at this share of the largest rate that it allows.
+_SHARE_OF_LIMIT = 0.9  # Each bound is drawn at this share of its largest learning rate.
 _TINY_RATE = 1e-30
-_ROUNDING = 1e-11  # Smaller distances are rounding error, and say nothing of the rate.
+_ROUNDING = 1e-11  # Smaller distances are rounding error, and say nothing of the factor.
 _WEIGHT_DECAY = 0.1  # Without it the logistic loss is outside Theorem 5's conditions.
 _STAGE_EPOCHS, _DECAY_RATE = 2, 0.5
 _DISTANCE = "Distance from the optimum"
@@ -50,21 +48,27 @@ def runs(settings: StudySettings) -> list[RunSpec]:
 
 
 def report(simulations: Simulations) -> Report:
-    figure, panels = new_figure(2, 3)
-    parts: dict[str, Callable[[Simulations, Axes], dict[str, float]]] = {
-        "convergence": _convergence,
-        "inflation": _inflation,
-        "schedules": _schedules,
-        "theorem 3": partial(_schedule_bound, "linear"),
-        "theorem 4": _shuffled_bound,
-        "theorem 5": partial(_schedule_bound, "logistic"),
+    figure, panels = new_figure(4, 2)
+    covariance = CovariancePanels(simulations)
+    parts: dict[str, Callable[[Axes], dict[str, float]]] = {
+        "convergence": partial(_convergence, simulations),
+        "inflation": covariance.inflation,
+        "coverage": covariance.coverage,
+        "momentum": covariance.momentum,
+        "schedules": partial(_schedules, simulations),
+        "theorem 3": partial(_schedule_bound, "linear", simulations),
+        "theorem 4": partial(_shuffled_bound, simulations),
+        "theorem 5": partial(_schedule_bound, "logistic", simulations),
     }
     rows: list[Row] = []
     summary: list[Row] = []
     for (name, draw), panel in zip(parts.items(), panels, strict=True):
-        numbers = draw(simulations, panel)
-        panel.set_yscale("log")
-        summary += [{"panel": name, "quantity": key, "value": numbers[key]} for key in numbers]
+        numbers = draw(panel)
+        summary += [
+            {"panel": name, "quantity": key, "value": value, "value_se": numbers.get(f"{key}_se")}
+            for key, value in numbers.items()
+            if not key.endswith("_se")
+        ]
         rows += [
             {"panel": name, "series": line.get_gid(), "x": x, "y": y}
             for line in panel.lines
@@ -75,10 +79,10 @@ def report(simulations: Simulations) -> Report:
 
 def _convergence(simulations: Simulations, panel: Axes) -> dict[str, float]:
     """Theorem 1: the distance from the stable solution falls by the factor ρ each epoch."""
-    settings, problem = simulations.settings, _least_squares(simulations)
+    settings, problem = simulations.settings, simulations.least_squares()
     rates = torch.stack([polynomial(lr, 0, settings.epochs) for lr in settings.rates])
     paths = _paths(simulations, "linear", "fmgd", rates)
-    numbers = {"largest stable rate": problem.largest_stable_rate()}
+    numbers = {"largest stable learning rate": problem.largest_stable_rate()}
     for number, (lr, path) in enumerate(zip(settings.rates, paths, strict=True)):
         distances = (path - problem.stable_solution(lr).last.cpu()).norm(dim=1)
         distances = distances[: max(1, int((distances > _ROUNDING).sum()))]
@@ -99,57 +103,8 @@ def _convergence(simulations: Simulations, panel: Axes) -> dict[str, float]:
     return numbers
 
 
-def _inflation(simulations: Simulations, panel: Axes) -> dict[str, float]:
-    """Theorem 2: what a constant rate adds to the trace of N·Cov."""
-    settings, problem = simulations.settings, _least_squares(simulations)
-    grid = np.geomspace(min(settings.rates), max(settings.rates), 25).tolist()
-    numbers: dict[str, float] = {}
-    for name, covariance, label, style in (
-        ("expansion", problem.covariance_expansion, "Theorem 2's expansion", REFERENCE_LINE),
-        ("exact", problem.covariance, "Exact", {"color": BLACK, "linewidth": 0.8}),
-    ):
-        traces = {
-            lr: settings.num_samples * float(covariance(lr, noise_variance=1).inflation.trace())
-            for lr in sorted({*grid, *settings.rates})
-        }
-        panel.plot(list(traces), list(traces.values()), gid=name, label=label, **style)
-        numbers |= {f"{name} at {lr:g}": traces[lr] for lr in settings.rates}
-    simulated = dict(zip(settings.rates, _simulated_inflation(simulations).tolist(), strict=True))
-    panel.plot(
-        *zip(*simulated.items(), strict=True), "o", color=BLUE, gid="simulated", label="Simulated"
-    )
-    panel.set(
-        title="Theorem 2: variance inflation",
-        xlabel=r"Constant rate $\alpha$",
-        ylabel=r"$N \cdot$ trace of the added covariance",
-        xscale="log",
-    )
-    panel.set_xticks(settings.rates, [f"{lr:g}" for lr in settings.rates])
-    panel.set_xticks([], minor=True)
-    panel.legend(frameon=False, fontsize="small")
-    return numbers | {f"simulated at {lr:g}": value for lr, value in simulated.items()}
-
-
-def _simulated_inflation(simulations: Simulations) -> Tensor:
-    """N·E‖θ̂ − OLS‖² over new noise. That is the inflation, as OLS is uncorrelated with θ̂ − OLS."""
-    settings = simulations.settings
-    x, _, _ = simulations.draw("linear", 0)
-    solver = torch.linalg.pinv(x)
-    rates = torch.stack([polynomial(lr, 0, settings.epochs) for lr in settings.rates])
-    random = np.random.RandomState(derive_seed(settings.seed, 0, 2))
-    squares = []
-    pieces = chunks(settings.replications, 2 * x.numel(), x.device)
-    for chunk in tqdm(pieces, desc="theory", unit="chunk", disable=not simulations.progress):
-        # The covariance does not depend on θ. With θ = 0, training starts close to its limit.
-        y = torch.from_numpy(random.standard_normal((len(chunk), len(x)))).to(x)
-        partitions = [simulations.partition("fmgd", 0)] * len(chunk)
-        *_, final = train(FAMILIES["linear"], x.expand(len(chunk), -1, -1), y, partitions, rates)
-        squares.append((final.last - (y @ solver.T)[:, None]).square().sum(2))
-    return len(x) * torch.cat(squares).mean(0)
-
-
 def _schedules(simulations: Simulations, panel: Axes) -> dict[str, float]:
-    """Rates with a finite sum stop short of OLS, however long training runs."""
+    """Learning rates with a finite sum stop short of OLS, however long training runs."""
     settings = simulations.settings
     stagewise = partial(StagewiseDecay, stage_epochs=_STAGE_EPOCHS)
     exponential = partial(ExponentialDecay, rate=_DECAY_RATE, decay_epochs=_STAGE_EPOCHS)
@@ -159,11 +114,11 @@ def _schedules(simulations: Simulations, panel: Axes) -> dict[str, float]:
         "exponential": (exponential, VERMILION, "--"),
         "stage-wise geometric": (partial(stagewise, rate=_DECAY_RATE), PURPLE, "--"),
     }
-    # From a much larger first rate, even a finite sum is enough to arrive.
+    # From a much larger first learning rate, even a finite sum is enough to arrive.
     lr = settings.lr / 5
     rates = torch.stack([schedule_rates(lr, settings.epochs, d) for d, _, _ in decays.values()])
     paths = _paths(simulations, "linear", "fmgd", rates)
-    distances = (paths - _least_squares(simulations).ols.cpu()).norm(dim=2)
+    distances = (paths - simulations.least_squares().ols.cpu()).norm(dim=2)
     numbers = {}
     for (name, (_, colour, dashes)), curve in zip(decays.items(), distances, strict=True):
         label = name.capitalize() + (" (finite sum)" if dashes == "--" else "")
@@ -179,26 +134,26 @@ def _schedule_bound(family: str, simulations: Simulations, panel: Axes) -> dict[
     settings = simulations.settings
     x, y, _ = simulations.draw(family, 0)
     weight_decay = 0.0 if family == "linear" else _WEIGHT_DECAY
-    sampler = _sampler(simulations, "fmgd")
+    sampler = simulations.sampler("fmgd")
     bound = partial(schedule_bound, x, y, sampler, family=family, weight_decay=weight_decay)
     limit = 1 / bound([_TINY_RATE]).curvature[1]
     rates = polynomial(_SHARE_OF_LIMIT * limit, settings.power, settings.epochs)
     (path,) = _paths(simulations, family, "fmgd", rates[None], weight_decay)
     theorem = "Theorem 3: linear" if family == "linear" else f"Theorem 5: ridge {family}"
     panel.set_title(rf"{theorem}, $\alpha_t = {rates[0]:.2g}\,t^{{-{settings.power:g}}}$")
-    return {"rate limit": limit, **_draw_bound(panel, bound(rates), path, "fmgd")}
+    return {"learning rate limit": limit, **_draw_bound(panel, bound(rates), path, "fmgd")}
 
 
 def _shuffled_bound(simulations: Simulations, panel: Axes) -> dict[str, float]:
     epochs = simulations.settings.epochs
     x, y, _ = simulations.draw("linear", 0)
-    sampler = _sampler(simulations, "sfmgd")
+    sampler = simulations.sampler("sfmgd")
     bound = partial(shuffled_bound, x, y, sampler, epochs=epochs)
     limit = 1 / (len(sampler) * bound(_TINY_RATE).curvature[1])
     lr = _SHARE_OF_LIMIT * limit
     (path,) = _paths(simulations, "linear", "sfmgd", polynomial(lr, 0, epochs)[None])
     panel.set_title(rf"Theorem 4: linear, $\alpha = {lr:.2g}$")
-    return {"rate limit": limit, **_draw_bound(panel, bound(lr), path, "sfmgd")}
+    return {"learning rate limit": limit, **_draw_bound(panel, bound(lr), path, "sfmgd")}
 
 
 def _draw_bound(panel: Axes, bound: ErrorBound, path: Tensor, method: str) -> dict[str, float]:
@@ -217,7 +172,7 @@ def _draw_bound(panel: Axes, bound: ErrorBound, path: Tensor, method: str) -> di
 def _by_epoch(panel: Axes, series: str, values: Tensor, **style: Any) -> None:
     """Draw a line, which the CSV will list under the name `series`."""
     panel.plot(range(1, len(values) + 1), values, gid=series, **style)
-    panel.set_xlabel("Epoch")
+    panel.set(xlabel="Epoch", yscale="log")
 
 
 def _paths(
@@ -228,15 +183,3 @@ def _paths(
     partitions = [simulations.partition(method, 0)]
     epochs = train(FAMILIES[family], x[None], y[None], partitions, rates, weight_decay=weight_decay)
     return torch.stack([epoch.last[0] for epoch in epochs], 1).cpu()
-
-
-def _least_squares(simulations: Simulations) -> LeastSquares:
-    x, y, _ = simulations.draw("linear", 0)
-    return LeastSquares(x, y, _sampler(simulations, "fmgd"))
-
-
-def _sampler(simulations: Simulations, method: str) -> FixedPartitionSampler:
-    partition = simulations.partition(method, 0)
-    return FixedPartitionSampler(
-        partition.size, partition.batch_size, mode=partition.mode, seed=partition.seed
-    )

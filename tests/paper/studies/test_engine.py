@@ -1,4 +1,5 @@
 from functools import partial
+from itertools import product
 
 import pytest
 import torch
@@ -73,6 +74,41 @@ def test_the_engine_equals_a_plain_loop(family, mode, options, device):
         for s, schedule in enumerate(SCHEDULES):
             expected = plain_loop(family, x[r], y[r], mode, seed, *schedule, **options)
             torch.testing.assert_close(found[:, :, r, s], expected, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("mode", MODES.values())
+def test_the_engine_equals_torchs_optimizers(family, mode, device):
+    plain = [
+        ("adam", torch.optim.Adam),
+        ("momentum", partial(torch.optim.SGD, momentum=0.9)),
+        ("momentum", partial(torch.optim.SGD, momentum=0.9)),
+        ("sgd", torch.optim.SGD),
+        ("adagrad", torch.optim.Adagrad),
+        ("rmsprop", torch.optim.RMSprop),
+        ("adam", torch.optim.Adam),
+    ]
+    data = [generate(family, num_samples=SIZE, num_features=3, seed=seed) for seed in SEEDS]
+    x, y, _ = map(torch.stack, zip(*data, strict=True))
+    partitions = [Partition(SIZE, BATCH_SIZE, mode=mode, seed=seed) for seed in SEEDS]
+    lrs, decay = [0.01 * (s + 1) for s in range(len(plain))], SCHEDULES[0][1]
+    rates = torch.stack([schedule_rates(lr, EPOCHS, decay) for lr in lrs])
+    names = [name for name, _ in plain]
+    *_, final = train(
+        FAMILIES[family], x.to(device), y.to(device), partitions, rates, optimizers=names
+    )
+    for (r, seed), (s, (_, make)) in product(enumerate(SEEDS), enumerate(plain)):
+        sampler = FixedPartitionSampler(SIZE, BATCH_SIZE, mode=mode, seed=seed)
+        theta = torch.zeros(3, dtype=torch.float64, requires_grad=True)
+        optimizer = make([theta], lr=lrs[s])
+        scheduler = decay(optimizer)
+        for _ in range(EPOCHS):
+            for rows in sampler:
+                optimizer.zero_grad()
+                LOSSES[family](x[r, rows] @ theta, y[r, rows]).backward()
+                optimizer.step()
+            scheduler.step()
+        torch.testing.assert_close(final.last[r, s].cpu(), theta.detach(), rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(("mode", "variance_reduction"), [("reordered", False), ("shuffled", True)])

@@ -15,9 +15,12 @@ from PIL import Image
 
 from fmgd_torch.batching import stratified_batches
 from fmgd_torch.cli.config_file import load_config
-from fmgd_torch.paper.studies import disk, engine, sampling_cost, stratified
+from fmgd_torch.comparing.style import new_figure
+from fmgd_torch.glm.theory import LeastSquares
+from fmgd_torch.paper.studies import dimension, disk, engine, optimizers, sampling_cost, stratified
 from fmgd_torch.paper.studies.data import generate
 from fmgd_torch.paper.studies.efficiency import efficiency_row
+from fmgd_torch.paper.studies.report import Report, draw_estimates, estimate
 from fmgd_torch.paper.studies.reproduce import reproduce
 from fmgd_torch.paper.studies.settings import Study, StudySettings
 from fmgd_torch.paper.studies.simulations import RunSpec, Simulations
@@ -40,6 +43,11 @@ def read_csv(path):
 
 def read_run(folder):
     return json.loads((folder / "run.json").read_text(encoding="utf-8"))
+
+
+def run_script(monkeypatch, name, *arguments):
+    monkeypatch.setattr(sys, "argv", ["", *arguments])
+    runpy.run_path(str(ROOT / "scripts" / f"train_{name}.py"), run_name="__main__")
 
 
 def test_the_reported_numbers_equal_a_naive_computation(device):
@@ -65,7 +73,7 @@ def test_the_reported_numbers_equal_a_naive_computation(device):
     assert row["log_mse"] == pytest.approx(np.log(ours).mean())
     assert row["excess"] == pytest.approx(excess.mean())
     assert row["excess_se"] == pytest.approx(excess.std(ddof=1) / np.sqrt(3))
-    assert errors.mse_ratio[-1].item() == pytest.approx(np.mean(ours) / np.mean(whole))
+    assert errors.mse_ratios[:, -1].mean().item() == pytest.approx(np.mean(ours) / np.mean(whole))
     assert errors.numerical[-1, -1].item() == pytest.approx(np.linalg.norm(theta - mle))
 
 
@@ -87,7 +95,7 @@ def test_constant_rates_give_the_reference_values_and_averaging_repairs_them():
         row = efficiency_row(simulations, run)
         assert row["excess"] == pytest.approx(reference[run.method], abs=0.12)
     assert row["whole_sample_log_mse"] == pytest.approx(-8.06, abs=0.1)
-    assert simulations.errors(runs[0], average=True).mse_ratio[-1] < 1.05
+    assert simulations.errors(runs[0], average=True).mse_ratios[:, -1].mean() < 1.05
 
 
 @pytest.mark.parametrize(("family", "lr"), [("linear", 0.02), ("logistic", 0.1), ("poisson", 0.02)])
@@ -98,9 +106,8 @@ def test_variance_reduction_reaches_the_optimum_at_the_papers_setting(family, lr
 
 @warm_only
 def test_all_writes_every_study(fmgd, tmp_path):
-    status, stdout, stderr = fmgd(
-        "reproduce", "all", "--out", tmp_path, *FLAGS, "--sizes", 50, 90, "--rates", 0.2, 0.1, 0.05
-    )
+    grids = "--sizes", 50, 90, "--rates", 0.2, 0.1, 0.05, "--dimensions", 2, 30, 200
+    status, stdout, stderr = fmgd("reproduce", "all", "--out", tmp_path, *FLAGS, *grids)
     assert status == 0
     assert "linear: 100%" in stderr
     assert "sampling-cost: 100%" in stderr
@@ -122,6 +129,8 @@ def test_all_writes_every_study(fmgd, tmp_path):
     assert len(rows["glm"]) == 2 * 13 * 3
     assert len(rows["beyond"]) == 3 * 7 * 6
     assert len(rows["stratified"]) == 2 * 4 * 2  # Classes, rates, and last or mean iterate.
+    assert len(rows["optimizers"]) == 3 * 4 * 6 * 3
+    assert len(rows["dimension"]) == 2 * 2 * 3  # OLS cannot fit 200 features to 200 samples.
     assert all(row["series"] for row in rows["theory"])
 
 
@@ -135,10 +144,87 @@ def test_the_theory_study_agrees_with_its_simulations(tmp_path, device):
         assert found["convergence", f"simulated factor at {lr}"] == pytest.approx(factor, rel=0.01)
         inflation = found["inflation", f"exact at {lr}"]
         assert found["inflation", f"simulated at {lr}"] == pytest.approx(inflation, rel=0.15)
+        for name in ("exact", "expansion", "ols"):
+            simulated, predicted = (
+                found["coverage", f"{name}, {kind} at {lr}"] for kind in ("simulated", "predicted")
+            )
+            assert simulated == pytest.approx(predicted, abs=0.02)
+        assert found["coverage", f"exact, predicted at {lr}"] == pytest.approx(0.95)
+        assert found["coverage", f"ols, predicted at {lr}"] < 0.949
+        inflation = found["momentum", f"exact at {lr}"]
+        assert found["momentum", f"simulated at {lr}"] == pytest.approx(inflation, rel=0.15)
     assert all(found[f"theorem {number}", "least bound / error"] > 1 for number in (3, 4, 5))
     short = found["schedules", "final distance, exponential"]
     assert short > 5 * found["schedules", "final distance, polynomial"]
     assert all(panel.get_xlabel() and panel.get_ylabel() for panel in report.figure.axes)
+
+
+def test_the_optimizers_study_agrees_with_the_exact_theory_and_marks_divergence():
+    grid = {"replications": 999, "max_sweep_replications": 150, "epochs": 30}
+    settings = StudySettings(**TINY | grid, family=("linear",), optimizer_rates=(0.03, 5.0))
+    report = optimizers.report(settings, progress=False)
+    rows = {(row["optimizer"], row["method"], row["lr"]): row for row in report.rows}
+    simulations, logs = simulate([], **TINY), []
+    for replication in range(150):
+        x, y, truth = simulations.draw("linear", replication)
+        batches = simulations.partition("fmgd", replication).indices().reshape(-1, 20)
+        limit = LeastSquares(x, y, batches).stable_solution(0.03, momentum=0.9).last
+        logs.append(float((limit - truth).square().mean().log()))
+    assert rows["momentum", "fmgd", 0.03]["log_mse"] == pytest.approx(np.mean(logs), abs=1e-3)
+    smgd = rows["adam", "smgd", 0.03]
+    assert smgd["over_fmgd"] == pytest.approx(smgd["excess"] - rows["adam", "fmgd", 0.03]["excess"])
+    assert smgd["over_fmgd"] > 2 * smgd["over_fmgd_se"]
+    lost = rows["momentum", "fmgd", 5.0]
+    assert (lost["diverged"], lost["excess"], report.facts["replications"]) == (150, None, 150)
+    assert "diverged" in report.table()
+
+
+def test_the_dimension_study_agrees_with_its_predictions():
+    grid = {"replications": 30, "epochs": 40, "num_samples": 400, "constant_lr": 0.35}
+    settings = StudySettings(**TINY | grid, dimensions=(30, 120))
+    rows = dimension.report(settings, progress=False).rows
+    stable, unstable = (row for row in rows if row["method"] == "fmgd" and not row["power"])
+    assert stable["largest_stable_lr"] > 0.35 > unstable["largest_stable_lr"]
+    assert stable["excess"] == pytest.approx(stable["exact_fmgd_excess"], abs=0.2)
+    assert (unstable["diverged"], unstable["exact_fmgd_excess"]) == (30, None)
+
+
+def test_tables_and_bands_show_standard_errors():
+    rows = [{"x": 1, **estimate("y", torch.tensor([1.0, 2.0]))}]
+    rows.append({"x": 2, **estimate("y", torch.tensor([1.25]))})
+    figure, (panel,) = new_figure(1, 1)
+    draw_estimates(panel, rows, "x", "y", color="black")
+    band = panel.collections[0].get_paths()[0].get_extents()
+    assert (band.ymin, band.ymax) == pytest.approx((0.5, 2.5))
+    assert Report(figure, rows, rows).table() == "x  y\n1  1.50 ± 0.50\n2  1.25"
+
+
+def test_the_mse_ratio_has_the_jackknifes_standard_error():
+    run = RunSpec("linear", "smgd", 0.1)
+    errors = simulate([run], **TINY | {"replications": 200}).errors(run)
+    ours, whole = errors.estimation[:, -1] ** 2, errors.whole_sample[:, -1] ** 2
+    jackknife = ((ours.sum() - ours) / (whole.sum() - whole)).std(correction=0) * 199**0.5
+    found = estimate("ratio", errors.mse_ratios[:, -1])["ratio_se"]
+    assert found == pytest.approx(float(jackknife), rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message", "kept"),
+    [
+        (["--lr", 5], "diverged on the poisson model from the learning rate 5", "logistic"),
+        (["--num-samples", 20, "--num-features", 16], "logistic loss has no finite", "linear"),
+    ],
+)
+def test_one_familys_failure_leaves_the_others_results(fmgd, tmp_path, flags, message, kept):
+    command = "reproduce", "glm", *FLAGS, "--powers", 0.5, *flags, "--family", kept
+    lost = "poisson" if kept == "logistic" else "logistic"
+    assert fmgd(*command, "--out", tmp_path / "alone")[0] == 0
+    status, _, stderr = fmgd(*command, lost, "--out", tmp_path)
+    assert status == 1
+    assert message in stderr
+    assert message in read_run(tmp_path)["failures"][0]
+    rows = read_csv(tmp_path / "glm.csv")
+    assert [row for row in rows if row["family"] == kept] == read_csv(tmp_path / "alone/glm.csv")
 
 
 def test_the_stratified_study_equals_a_naive_computation(device):
@@ -191,7 +277,9 @@ def test_a_run_is_replaced_only_on_request(fmgd, tmp_path):
         (["glm", "--batch-size", 500], "batch_size=500"),
         (["glm", "--device", "gpu"], "'gpu' cannot be used"),
         (["glm", "--num-samples", 20, "--num-features", 19], "no finite minimum"),
-        (["constant-rate", "--rates", 3], "diverged on the linear model from the rate 3"),
+        (["constant-rate", "--rates", 3], "diverged on the linear model from the learning rate 3"),
+        (["glm", "--family", "poisson", "--rates", 50, "--lr", 50], "diverged on the poisson"),
+        (["dimension", "--dimensions", 200], "fewer features than num_samples=200"),
         (["all", "--batch-size", 30], "one size"),
         (["glm", "--out", Path(__file__) / "inside"], "cannot be written"),
     ],
@@ -208,11 +296,23 @@ def test_bad_settings_are_explained(fmgd, tmp_path, arguments, message):
 )
 def test_scripts_take_a_config_and_flags_win(name, made, tmp_path, monkeypatch):
     config = ROOT / "configs" / f"{name}_quick.toml"
-    monkeypatch.setattr(sys, "argv", ["", "--config", str(config), "--out", str(tmp_path), *FLAGS])
-    runpy.run_path(str(ROOT / "scripts" / f"train_{name}.py"), run_name="__main__")
-    settings = read_run((tmp_path / made).parent)["settings"]
+    monkeypatch.chdir(tmp_path)
+    run_script(monkeypatch, name, "--config", config.stem, *FLAGS, "--sizes", "9")
+    settings = read_run((tmp_path / "runs" / name / made).parent)["settings"]
     assert settings["powers"] == list(load_config(config, StudySettings).powers)
     assert settings["epochs"] == 6
+
+
+@pytest.mark.parametrize(
+    ("name", "own", "foreign"),
+    [("linear", "--constant-lr", "--family"), ("glm", "--family", "--constant-lr")],
+)
+def test_scripts_show_their_own_names_and_flags(name, own, foreign, monkeypatch, capsys):
+    with pytest.raises(SystemExit):
+        run_script(monkeypatch, name, "--help")
+    words = set(capsys.readouterr().out.split())
+    assert {f"train_{name}.py", own, "--epochs"} <= words
+    assert not {foreign, "--sizes", "reproduce"} & words
 
 
 def test_the_full_configs_are_the_defaults():
