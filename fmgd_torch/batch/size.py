@@ -44,13 +44,14 @@ def bytes_by_device(batch: Any) -> Counter[torch.device]:
         if id(value) in seen or isinstance(value, type):
             return value
         seen[id(value)] = value
-        if (hidden := _hidden_bytes(value)) is not None:
+        is_plain = type(value) in (list, tuple, dict, str)
+        if not is_plain and (hidden := _hidden_bytes(value)) is not None:
             sizes[CPU] += hidden
             return value
         sizes[CPU] += aligned(sys.getsizeof(value), 16)
         if type(value) is dict:  # Each batch from a worker has keys of its own.
             sizes[CPU] += sum(map(sys.getsizeof, value))
-        elif is_instance(value, "transformers", "BatchEncoding"):
+        elif not is_plain and is_instance(value, "transformers", "BatchEncoding"):
             sizes[CPU] += _TOKEN_BYTES * sum(map(len, value.encodings or ()))
         return None
 

@@ -20,7 +20,7 @@ _Memo = dict[int, tuple[Any, Any]]
 
 _IMMUTABLE = {type(None), bool, int, float, complex, str, bytes, torch.Size}
 _SHARED = (type, FunctionType, ModuleType, Enum, np.number, np.bool_)
-_CANNOT_PICKLE = (TypeError, AttributeError, LookupError, NotImplementedError, PickleError)
+_CANNOT_PICKLE = (TypeError, AttributeError, LookupError, PickleError)
 
 
 def map_tensors(
@@ -118,7 +118,10 @@ def _map_part(
 def _map_as_pickle_would(value: Any, each: Visit, memo: _Memo) -> Any:
     """Pickle's protocol names the parts of any object that a DataLoader's worker could send."""
     reduce = copyreg.dispatch_table.get(type(value))
-    recipe: Any = reduce(value) if reduce else value.__reduce_ex__(4)
+    try:
+        recipe: Any = reduce(value) if reduce else value.__reduce_ex__(4)
+    except (RuntimeError, ValueError) as error:  # As multiprocessing and ctypes refuse.
+        raise PickleError from error
     if isinstance(recipe, str):  # The name of a global.
         return value
     make, arguments, state, items, pairs, set_state = (*recipe, None, None, None, None)[:6]

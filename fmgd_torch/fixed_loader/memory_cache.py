@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fmgd_torch.batch.kinds.objects import is_wrapper
+from fmgd_torch.batch.kinds.objects import is_wrapper, plain_form
 from fmgd_torch.batch.move import to_device
 from fmgd_torch.batch.size import aligned, bytes_by_device
 from fmgd_torch.batch.tree import clone, copied, is_numeric_array, map_tensors
@@ -98,13 +98,16 @@ class _Slabs:
         is_dense = tensor.layout == torch.strided and not (tensor.is_nested or tensor.is_quantized)
         if not (tensor.is_cpu and is_dense and tensor.numel()) or is_wrapper(tensor):
             return clone(tensor)
-        is_bare = type(tensor) is Tensor and not (tensor.requires_grad or tensor.__dict__)
-        twin = torch.empty(0, dtype=tensor.dtype, device=CPU) if is_bare else clone(tensor)
-        with torch.no_grad(), torch._C.DisableTorchFunctionSubclass():  # noqa: SLF001
-            # As in a clone: channels stay last, and the gaps of a view go.
-            like = tensor if tensor.is_contiguous() else torch.empty_like(tensor, device="meta")
-            start = self._reserve(tensor.nbytes) // tensor.itemsize
-            twin.set_(self._storage, start, like.shape, like.stride()).copy_(tensor)
+        values = plain_form(tensor) if type(tensor) is not Tensor else tensor.detach()
+        # As in a clone: channels stay last, and the gaps of a view go.
+        like = values if values.is_contiguous() else torch.empty_like(values, device="meta")
+        start = self._reserve(values.nbytes) // values.itemsize
+        twin: Tensor = values.new_empty(0).set_(self._storage, start, like.shape, like.stride())
+        twin.copy_(values)
+        if type(tensor) is not Tensor or tensor.requires_grad or vars(tensor):
+            original = clone(tensor)  # Its class knows how to copy its attributes.
+            twin = twin.as_subclass(type(original)).requires_grad_(original.requires_grad)
+            vars(twin).update(vars(original))
         return twin
 
     def array(self, value: Any) -> Any:

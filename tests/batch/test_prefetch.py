@@ -1,5 +1,5 @@
 import threading
-from contextlib import contextmanager
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import pytest
@@ -20,22 +20,26 @@ def calls(monkeypatch):
     def note(*call):
         calls.append((*call, threading.current_thread() is threading.main_thread()))
 
-    def record_event():
-        note("record")
-        return sum(call[0] == "record" for call in calls)
+    class Backend:
+        def Stream(self, device):
+            note("new stream", device.index)
+            return SimpleNamespace(synchronize=lambda: note("wait"))
 
-    @contextmanager
-    def stream(side):
-        note("enter")
-        yield
+        def stream(self, side):
+            return nullcontext(note("enter"))
 
-    side = SimpleNamespace(device=META, record_event=record_event)
-    current = SimpleNamespace(device=META, wait_event=lambda event: note("wait", event))
-    backend = SimpleNamespace(
-        Stream=lambda _: side, stream=stream, current_stream=lambda _: current
-    )
+        def set_device(self, index):
+            note("set device", index)
+
+        def current_device(self):
+            return 3 if threading.current_thread() is threading.main_thread() else 0
+
+        def current_stream(self, device):
+            return current
+
+    backend, current = Backend(), SimpleNamespace(device=META)
     monkeypatch.setattr(torch, "get_device_module", lambda _: backend)
-    monkeypatch.setattr(torch.Tensor, "record_stream", lambda _, s: note("keep", s is current))
+    monkeypatch.setattr(torch.Tensor, "record_stream", lambda _, s: note("record", s is current))
     monkeypatch.setattr(prefetch, "_DEVICES_WITH_STREAMS", ("meta",))
     monkeypatch.setattr(prefetch, "pinned", lambda batch: note("pin") or batch.clone())
     return calls
@@ -51,13 +55,23 @@ def test_a_device_without_streams():
     assert (batch["x"].device, batch["name"]) == (META, "a")
 
 
-def test_a_thread_sends_and_the_callers_stream_waits(calls):
-    batches = list(prefetch_to_device([torch.zeros(n) for n in (1, 2, 3)], "meta", pin=True))
-    assert [(len(x), x.device) for x in batches] == [(1, META), (2, META), (3, META)]
-    assert [call[0] for call in calls if not call[-1]] == ["enter", "pin", "record"] * 3
-    assert [call[:2] for call in calls if call[-1]] == [
-        call for event in (1, 2, 3) for call in (("wait", event), ("keep", True))
-    ]
+def test_one_thread_sends_on_the_callers_device_and_one_stream(calls):
+    for _ in range(2):
+        batches = list(prefetch_to_device([torch.zeros(n) for n in (1, 2, 3)], "meta", pin=True))
+        assert [(len(x), x.is_meta) for x in batches] == [(1, True), (2, True), (3, True)]
+    in_thread = [call[:-1] for call in calls if not call[-1]]
+    in_thread.remove(("new stream", 3))
+    assert in_thread == [("set device", 3), *[("pin",), ("enter",), ("wait",)] * 3] * 2
+    assert [call[:-1] for call in calls if call[-1]] == [("record", True)] * 6
+
+
+def test_batches_on_the_device_need_no_thread_and_keep_their_turn(calls):
+    places = ["meta", "meta", "cpu", "meta", "cpu", "cpu"]
+    source = (torch.zeros(n, device=place) for n, place in enumerate(places))
+    batches = prefetch_to_device(source, "meta", pin=True)
+    assert [len(next(batches)), len(next(batches)), calls] == [0, 1, []]
+    assert [len(x) for x in batches] == [2, 3, 4, 5]
+    assert calls.count(("pin", False)) == 3
 
 
 def test_a_source_that_refills_its_buffer_and_then_fails(calls, monkeypatch):
