@@ -10,7 +10,7 @@ import torch
 from torch.utils.data import get_worker_info
 
 from fmgd_torch.loading.batches import BatchMaker
-from fmgd_torch.loading.finishing import finish_batch
+from fmgd_torch.loading.finishing import Draws, finish_batch
 from fmgd_torch.loading.generators import Generators
 from fmgd_torch.loading.records import SplitDataset, decode, encode
 from fmgd_torch.loading.split import Cut
@@ -58,8 +58,8 @@ class SampleWork:
             read = self._store and self._store.read
             records = [at if at is None else read(at, request.size) for at in request.places]
             try:
-                with self._generators.seeded(request.seed):
-                    return self._from_records(request, records)
+                with Draws(self._generators, request.seed) as draws:
+                    return self._from_records(request, records, draws)
             except Exception as error:  # The dataset may handle it, or else will raise it itself.
                 trouble = f"it fails for them when its transform is split ({error!r})"
         with self._generators.seeded(request.seed):
@@ -74,11 +74,14 @@ class SampleWork:
                 return list(map(encode, records))
         return [None] if len(keys) == 1 else [self.encoded([key])[0] for key in keys]
 
-    def _from_records(self, request: SampleRequest, records: list[Any]) -> SampleReply:
+    def _from_records(
+        self, request: SampleRequest, records: list[Any], draws: Draws
+    ) -> SampleReply:
         keys = request.members if self._maker.batched else [request.members]
         missing = [place for place, record in enumerate(records) if record is None]
         encoded, trouble = [], ""
         if missing:
+            draws.before_users_code()
             before = self._generators.states()
             loaded = self._split.load([keys[place] for place in missing], self._maker.batched)
             if self._generators.states() != before:
@@ -87,7 +90,7 @@ class SampleWork:
             encoded = list(map(encode, loaded))
             for place, data in zip(missing, encoded, strict=True):
                 records[place] = decode(data)
-        batch = finish_batch(self._split, records, self._maker, request.converts)
+        batch = finish_batch(self._split, records, self._maker, draws, request.converts)
         if trouble or not (missing and request.wants_new):
             return SampleReply(batch, trouble=trouble)
         new = list(zip(missing, map(len, encoded), strict=True))

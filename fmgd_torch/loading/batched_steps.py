@@ -1,7 +1,6 @@
 """torchvision's commonest steps on a whole batch of photos, each with its own draw.
 
 Photos stay bytes to the end. A crop or a flip is a view, and conversions to float are only noted.
-The draws come from NumPy's global generator, with the distributions that torchvision has.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,7 +9,6 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from PIL import Image
 from torch import Tensor
@@ -24,7 +22,7 @@ Pixels = NDArray[np.uint8]
 Operation = tuple[str, list[float]]
 
 _SMALL_BYTES = 2**14
-_FLOATS_AT_A_TIME = 2**18  # They stay in the processor's cache from one operation to the next.
+_FLOATS_AT_A_TIME = 2**17  # They stay in the processor's cache from one operation to the next.
 
 
 @dataclass(frozen=True)
@@ -38,29 +36,30 @@ class Photos:
 
     arrays: list[Pixels] | Pixels
     kind: Literal["pil", "array", "tensor", "tv"]
+    draws: np.random.Generator
     dtype: torch.dtype = torch.uint8
     operations: tuple[Operation, ...] = ()
 
     @classmethod
-    def of(cls, values: Sequence[Any]) -> "Photos | None":
+    def of(cls, values: Sequence[Any], draws: np.random.Generator) -> "Photos | None":
         """None unless all are 8-bit photos of one kind."""
         first = values[0]
         if isinstance(first, Image.Image):
             if all(getattr(value, "mode", "") in ("RGB", "L") for value in values):
-                return cls([np.atleast_3d(np.asarray(value)) for value in values], "pil")
+                return cls([np.atleast_3d(np.asarray(value)) for value in values], "pil", draws)
         elif len(set(map(type, values))) > 1:
             return None
         elif type(first) is tuple:
             if all(map(_is_pixels, values)):
-                return cls(_arrays_in(values), "pil")
+                return cls(_arrays_in(values), "pil", draws)
         elif type(first) is np.ndarray:
             if all(value.dtype == np.uint8 and value.ndim in (2, 3) for value in values):
-                return cls(list(map(np.atleast_3d, values)), "array")
+                return cls(list(map(np.atleast_3d, values)), "array", draws)
         elif type(first) is Tensor or library_name(first) == "Image":
             plain = [value.as_subclass(Tensor) for value in values]
-            if all(value.dtype == torch.uint8 and value.ndim == 3 for value in plain):
-                arrays = [value.numpy().transpose(1, 2, 0) for value in plain if value.is_cpu]
-                return cls(arrays, "tensor" if type(first) is Tensor else "tv") if arrays else None
+            if all(x.dtype == torch.uint8 and x.ndim == 3 and x.is_cpu for x in plain):
+                arrays = [value.numpy().transpose(1, 2, 0) for value in plain]
+                return cls(arrays, "tensor" if type(first) is Tensor else "tv", draws)
         return None
 
     def after(self, step: Any) -> "Photos | None":
@@ -138,7 +137,7 @@ def _flip(photos: Photos, step: Any) -> Photos | None:
     if photos.kind == "array":
         return None
     flip = np.s_[:, ::-1] if "Horizontal" in library_name(step) else np.s_[::-1]
-    chosen = (np.random.random(len(photos.arrays)) < step.p).tolist()
+    chosen = (photos.draws.random(len(photos.arrays)) < step.p).tolist()
     pairs = zip(photos.arrays, chosen, strict=True)
     return replace(photos, arrays=[array[flip] if flips else array for array, flips in pairs])
 
@@ -171,11 +170,7 @@ def _crop(photos: Photos, step: Any) -> Photos | None:
     if padded is None or photos.kind == "array" or (room := _sizes(padded) - step.size).min() < 0:
         return None
     height, width = step.size
-    corners, arrays = np.random.randint(room + 1), padded.arrays
-    if isinstance(arrays, np.ndarray):
-        windows = sliding_window_view(arrays, (height, width, arrays.shape[3]), (1, 2, 3))
-        return replace(photos, arrays=windows[np.arange(len(arrays)), *corners.T, 0])
-    pairs = zip(arrays, corners.tolist(), strict=True)
+    pairs = zip(padded.arrays, photos.draws.integers(room + 1).tolist(), strict=True)
     return replace(photos, arrays=[array[y : y + height, x : x + width] for array, (y, x) in pairs])
 
 
@@ -184,7 +179,7 @@ def _resized_crop(photos: Photos, step: Any) -> Photos | None:
     smooth = photos.kind == "pil" or (photos.is_tensor and step.antialias is True)
     if photos.dtype != torch.uint8 or mode not in ("bilinear", "bicubic") or not smooth:
         return None
-    boxes, arrays = crop_boxes(_sizes(photos), step.scale, step.ratio).tolist(), []
+    boxes, arrays = crop_boxes(_sizes(photos), step, photos.draws).tolist(), []
     for array, (y, x, height, width) in zip(photos.arrays, boxes, strict=True):
         crop = torch.from_numpy(array[None, y : y + height, x : x + width].copy())
         resized = interpolate(crop.permute(0, 3, 1, 2), step.size, mode=mode, antialias=True)
@@ -192,24 +187,27 @@ def _resized_crop(photos: Photos, step: Any) -> Photos | None:
     return replace(photos, arrays=arrays)
 
 
-def crop_boxes(sizes: NDArray[np.int64], scale: Any, ratio: Any) -> NDArray[np.int64]:
+def crop_boxes(
+    sizes: NDArray[np.int64], step: Any, draws: np.random.Generator
+) -> NDArray[np.int64]:
     """Top, left, height and width: the first of ten draws that fits, or else the middle."""
-    tries = len(sizes), 10
-    areas = sizes.prod(1, keepdims=True) * np.random.uniform(scale[0], scale[1], tries)
-    aspects = np.exp(np.random.uniform(np.log(ratio[0]), np.log(ratio[1]), tries))
+    tries, scale, ratio = (len(sizes), 10), step.scale, step.ratio
+    areas = sizes.prod(1, keepdims=True) * draws.uniform(scale[0], scale[1], tries)
+    aspects = np.exp(draws.uniform(np.log(ratio[0]), np.log(ratio[1]), tries))
     drawn = np.sqrt(np.stack([areas / aspects, areas * aspects], -1)).round().astype(np.int64)
     fits = ((drawn > 0) & (drawn <= sizes[:, None])).all(-1)
     widest = (sizes[:, ::-1] * [1 / min(ratio), max(ratio)]).round().astype(np.int64)
     found = fits.any(1, keepdims=True)
     boxes = np.where(found, drawn[np.arange(len(sizes)), fits.argmax(1)], np.minimum(sizes, widest))
-    corners = np.where(found, np.random.randint(sizes - boxes + 1), (sizes - boxes) // 2)
+    corners = np.where(found, draws.integers(sizes - boxes + 1), (sizes - boxes) // 2)
     return np.hstack([corners, boxes])
 
 
 def _to_tensor(photos: Photos, step: Any) -> Photos | None:
     if photos.is_tensor:
         return None
-    return Photos(photos.arrays, "tensor", torch.get_default_dtype(), (("div_", [255.0]),))
+    dtype = torch.get_default_dtype()
+    return replace(photos, kind="tensor", dtype=dtype, operations=(("div_", [255.0]),))
 
 
 def _to_dtype(photos: Photos, step: Any) -> Photos | None:

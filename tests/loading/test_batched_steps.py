@@ -12,7 +12,8 @@ from torchvision.transforms import v2
 from fmgd_torch.batch.allclose import allclose
 from fmgd_torch.loading import batched_steps
 from fmgd_torch.loading.batches import BatchMaker
-from fmgd_torch.loading.finishing import converted, finish_batch
+from fmgd_torch.loading.finishing import Draws, converted, finish_batch
+from fmgd_torch.loading.generators import Generators
 from fmgd_torch.loading.records import SplitDataset
 from fmgd_torch.seeding import fork_rng
 from tests.loading.augmenting import PHOTOS, Photos, photo
@@ -31,8 +32,10 @@ FORMS = {
 
 def batch_of(dataset, keys, collate_fn=None, converts=True):
     split = SplitDataset(dataset, {".tf": 0}, {})
-    with fork_rng(0):
-        return finish_batch(split, split.load(keys), BatchMaker(dataset, collate_fn), converts)
+    with Draws(Generators(), 0) as draws:
+        return finish_batch(
+            split, split.load(keys), BatchMaker(dataset, collate_fn), draws, converts
+        )
 
 
 def pipelines(t):
@@ -108,7 +111,8 @@ def test_resized_crops_are_drawn_as_torchvision_draws_them(size, scale):
         theirs = np.array(
             [v1.RandomResizedCrop.get_params(image, scale, ratio) for _ in range(1500)]
         )
-        ours = batched_steps.crop_boxes(np.full((1500, 2), size), scale, ratio)
+    step = v1.RandomResizedCrop(8, scale, ratio)
+    ours = batched_steps.crop_boxes(np.full((1500, 2), size), step, np.random.default_rng(0))
     for weights in (*np.eye(4), [1, 0, 1, 0], [0, 0, 1, -1]):
         assert stats.ks_2samp(ours @ weights, theirs @ weights, method="asymp").pvalue > 0.001
 
