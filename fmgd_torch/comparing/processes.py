@@ -1,16 +1,18 @@
 """What an experiment needs of `torch.distributed`. In one process, all of it does nothing."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from importlib import import_module
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 
 from fmgd_torch.devices import choose_device
+from fmgd_torch.rank_group import RankGroup
+from fmgd_torch.rank_group import on_first_rank as on_first_rank
 from fmgd_torch.ranks import current_ranks
 
 T = TypeVar("T")
@@ -50,28 +52,8 @@ def _local_gpu() -> int:
     return int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
 
 
-def on_first_rank(work: Callable[[], T]) -> T:
-    """Do `work` once, and give every rank its result or its error."""
-    rank, world_size = current_ranks()
-    if world_size == 1:
-        return work()
-    outcome: list[Any] = [None, None]
-    if rank == 0:
-        try:
-            outcome[0] = work()
-        except Exception as error:
-            outcome[1] = error
-    dist.broadcast_object_list(outcome)
-    if outcome[1] is not None:
-        raise outcome[1]
-    return outcome[0]
-
-
 def from_all_ranks(value: T) -> list[T]:
-    values = [value] * current_ranks()[1]
-    if len(values) > 1:
-        dist.all_gather_object(values, value)
-    return values
+    return RankGroup().gather(value)
 
 
 def sum_over_ranks(values: list[float], device: torch.device) -> list[float]:

@@ -1,27 +1,42 @@
 """A cache of batches in a pack, which the next run reuses."""
 
+import math
+import os
+import shutil
+import sys
+import tempfile
+import weakref
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from fmgd_torch.batch.size import count_samples
-from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition
+from fmgd_torch.chosen_partition import AnyPartition
+from fmgd_torch.errors import PackError
 from fmgd_torch.loading.cache_key import CacheKey
 from fmgd_torch.loading.collation import STACKING, Collation
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
-from fmgd_torch.packs.writing.draft import Draft, open_draft
+from fmgd_torch.packs.reading.local import LocalStore
+from fmgd_torch.packs.writing.locking import PackBusyError
+from fmgd_torch.packs.writing.reuse import manifest_identity
 from fmgd_torch.packs.writing.staging import Stage
+from fmgd_torch.packs.writing.writer import PackWriter, open_pack
+from fmgd_torch.ranks import current_ranks
+from fmgd_torch.warnings import CacheWarning, warn
 
 
 class PackCache:
-    """A passive store of the batches from 0 on."""
+    """A passive store of the batches from 0 on.
+
+    If another loader has the path, it caches in a temporary pack beside it.
+    """
 
     def __init__(self, path: Path, key: CacheKey) -> None:
         self._path, self._key = path, key
-        self._store: PackedShardDataset | Draft | None = None
-        self._is_open = False
+        self._store: PackedShardDataset | PackWriter | None = None
+        self._identity: tuple[int, int] | None = None
+        self._has_warned = False
 
     def __len__(self) -> int:
         return 0 if self._store is None else len(self._store)
@@ -32,45 +47,109 @@ class PackCache:
 
     @property
     def nbytes(self) -> int:
-        return contents_of(self._store).nbytes if isinstance(self._store, PackedShardDataset) else 0
+        if isinstance(self._store, PackedShardDataset):
+            return contents_of(self._store).nbytes
+        return 0 if self._store is None else self._store.nbytes
 
     def open(self) -> None:
-        """Call it before each pass, and read `len` and `is_whole` afterwards."""
-        if not self._is_open:
-            paused = self._store if isinstance(self._store, Draft) else None
-            self._store, self._is_open = open_draft(self._path, self._key, continuing=paused), True
+        """Call it before each pass. `len` and `is_whole` may then be other than before."""
+        if self._was_replaced():
+            self._store = None
+            if manifest_identity(self._path):
+                self._warn_of_sharing()
+                self._move_aside()
+        if self._store is None or (isinstance(self._store, PackWriter) and not self._store.is_open):
+            self._open(continuing=self._store)
 
     def add(self, batch: Any, count: int | None = None) -> bool:
-        assert isinstance(self._store, Draft)
-        self._store.add(batch, count)
+        """Copy the next batch, which has `count` samples if that is known."""
+        self._writer.add(batch, count)
         return True
 
     def read(self, numbers: Iterable[int]) -> Iterator[Any]:
-        assert self._store is not None
-        if isinstance(self._store, Draft):
-            return map(self._store.read, numbers)
-        return contents_of(self._store).read_batches(list(numbers))
+        if isinstance(self._store, PackedShardDataset):
+            return self._read_pack(self._store, list(numbers))
+        return map(self._writer.read, numbers)
 
     def pause(self) -> None:
-        if isinstance(self._store, Draft):
-            self._is_open = False
+        """A pass was left early: save what there is, and let others write."""
+        if isinstance(self._store, PackWriter):
             self._store.pause()
 
     def clear(self) -> None:
-        if isinstance(self._store, Draft):
+        """Start again, from the source as it is now."""
+        if isinstance(self._store, PackWriter):
             self._store.close(keep=False)
-        stage = Stage(self._path)
-        stage.lock(overwrite=True, patient=True)
-        self._store, self._is_open = Draft(stage, self._key, afresh=True), True
+        self._key = replace(self._key)
+        self._open(afresh=True)
 
     def finish(
         self, partition: AnyPartition | None = None, collation: Collation = STACKING
     ) -> None:
-        assert isinstance(self._store, Draft)
+        """Publish the pack. Without a partition, its samples are numbered as they came."""
         if not len(self):
+            self._writer.close(keep=False)
             raise ValueError(f"The source gave no batch to cache in {self._path}. Check its data.")
-        if partition is None:
-            counts = (count_samples(batch) or 1 for batch in self.read(range(len(self))))
-            bounds = np.cumsum([0, *counts])
-            partition = ChosenPartition(int(bounds[-1]), bounds)
-        self._store = self._store.publish(partition, collation)
+        self._store, self._identity = self._writer.publish(partition, collation), None
+
+    @property
+    def _writer(self) -> PackWriter:
+        assert isinstance(self._store, PackWriter)
+        return self._store
+
+    def _open(self, **options: Any) -> None:
+        # The holder may be waiting in a collective, for this rank or for one that waits for it.
+        patience = math.inf if current_ranks()[1] == 1 else 0
+        try:
+            self._store = open_pack(self._path, self._key, patience, **options)
+        except PackBusyError:
+            print(f"{self._path} is busy, so this rank caches beside it for now.", file=sys.stderr)
+            self._move_aside()
+            self._store = open_pack(self._path, self._key, afresh=True)
+        self._identity = None
+
+    def _read_pack(self, packed: PackedShardDataset, numbers: list[int]) -> Iterator[Any]:
+        done = 0
+        try:
+            for batch in contents_of(packed).read_batches(numbers):
+                done += 1
+                yield batch
+        except PackError as error:
+            if not (self._was_replaced() and manifest_identity(self._path)):
+                raise
+            if self._key.maker is None or self._key.random:
+                raise PackError(f"{self._clash()} Give each loader a path of its own.") from error
+            self._warn_of_sharing()
+            yield from self._key.batches(numbers[done:])
+
+    def _was_replaced(self) -> bool:
+        if not isinstance(self._store, PackedShardDataset):
+            return False
+        if (identity := manifest_identity(self._path)) and identity == self._identity:
+            return False
+        with suppress(FileNotFoundError, PackError):
+            ours = contents_of(self._store).manifest
+            if LocalStore(self._path).read_manifest().shards == ours.shards:
+                self._identity = identity
+                return False
+        return True
+
+    def _move_aside(self) -> None:
+        workspace = Stage(self._path).workspace
+        folder = tempfile.mkdtemp(prefix=f"{workspace.name}-", dir=workspace.parent)
+        weakref.finalize(self, _remove, folder, os.getpid())
+        self._path = Path(folder, self._path.name)
+
+    def _clash(self) -> str:
+        return f"Two loaders use the same path, {self._path}, and the other has replaced its pack."
+
+    def _warn_of_sharing(self) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            remedy = "This one loads its data again. Give each loader a path of its own."
+            warn(f"{self._clash()} {remedy}", CacheWarning)
+
+
+def _remove(folder: str, owner: int) -> None:
+    if os.getpid() == owner:  # Not a forked worker that drops its copy.
+        shutil.rmtree(folder, ignore_errors=True)

@@ -1,10 +1,10 @@
 """Learning where a `collate_fn` puts the samples, and whether it keeps their order."""
 
-import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from torch.utils.data import default_collate
@@ -12,8 +12,12 @@ from torch.utils.data import default_collate
 from fmgd_torch.batch.digest import field_digests
 from fmgd_torch.batch.flattener import Flattener
 from fmgd_torch.batch.samples import Axis, unbatch
-from fmgd_torch.loading.probes import QUICK_SECONDS, Collate, fetch, spread
+from fmgd_torch.loading.batches import fetch
+from fmgd_torch.loading.probes import spread
+from fmgd_torch.loading.workers import call_in_worker
 from fmgd_torch.seeding import fork_rng
+
+Collate = Callable[[list[Any]], Any]
 
 _FEW, _MANY = 12, 128
 
@@ -34,10 +38,19 @@ class Collation:
 STACKING = Collation()
 
 
-def probe_collation(dataset: Any, collate_fn: Collate | None, batch_size: int) -> Collation:
-    """Collate a few samples in several ways. `batch_size` is tried if so few are refused."""
-    collate_fn = collate_fn or default_collate
-    probe, started = _Probe(dataset, collate_fn), time.perf_counter()
+def probe_collation(
+    dataset: Any, collate_fn: Collate | None, batch_size: int, options: Mapping[str, Any] = {}
+) -> Collation:
+    """Collate a few samples in several ways, in a worker if the `worker_options` have any.
+
+    `batch_size` is tried if so few are refused.
+    """
+    work = partial(_probe, dataset, collate_fn or default_collate, batch_size)
+    return call_in_worker(dataset, work, options)
+
+
+def _probe(dataset: Any, collate_fn: Collate, batch_size: int) -> Collation:
+    probe = _Probe(dataset, collate_fn)
     with suppress(Exception):  # It may insist on full batches, whose shapes must then decide.
         probe.collate(spread(len(dataset), 1) * (3 if batch_size == 2 else 2))
     if collate_fn is default_collate:
@@ -45,7 +58,7 @@ def probe_collation(dataset: Any, collate_fn: Collate | None, batch_size: int) -
     in_order = probe.keeps_order(_FEW)
     if in_order is None:
         in_order = probe.keeps_order(batch_size)
-    elif in_order and len(dataset) > _FEW and time.perf_counter() - started < QUICK_SECONDS:
+    elif in_order and len(dataset) > _FEW:
         in_order = probe.keeps_order(_MANY)  # A sort shows only if the keys differ.
     return Collation(probe.flattener.findings(), in_order is not False)
 
@@ -67,7 +80,7 @@ class _Probe:
         return batch
 
     def keeps_order(self, count: int) -> bool | None:
-        """False if a field's rows do not follow the samples round; None if the trial fails."""
+        """False if a field's rows do not follow the samples; None if the trial fails."""
         indices = spread(len(self._dataset), count)
         # Neither reversing nor rolling a batch commutes with this.
         order = [0, *range(2, len(indices)), 1] if len(indices) > 2 else [1, 0][-len(indices) :]

@@ -1,125 +1,333 @@
-"""What can be learnt cheaply of a dataset or a model, which changes when they do."""
+"""A digest of everything that a dataset, a transform or a `collate_fn` holds.
 
+The walk takes a *column* at a time: all the values at one path, such as `samples[][1]`, the labels
+of a million samples. That keeps the loops in C, and lets a change be named.
+"""
+
+import marshal
 import os
-import sys
-from collections.abc import Iterable, Sized
+from collections import defaultdict
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
+from enum import Enum
+from functools import partial
+from itertools import chain
+from operator import attrgetter, itemgetter, methodcaller
+from pathlib import PurePath
+from types import BuiltinMethodType, FunctionType, MethodType, NoneType
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.utils.data import ConcatDataset, StackDataset, Subset, TensorDataset
-from xxhash import xxh3_128
+from torch.utils.data import Dataset
+from xxhash import xxh3_64_hexdigest, xxh3_128_digest
 
-from fmgd_torch.batch.digest import field_digests
+from fmgd_torch.loading.array_digest import array_digest
+from fmgd_torch.loading.array_digest import weights_digest as weights_digest
+from fmgd_torch.loading.code_usage import (
+    ANY_ITEM,
+    MUTATORS,
+    Steps,
+    below,
+    functions_named,
+    usage_of,
+    usage_of_self,
+)
+from fmgd_torch.loading.holdings import GENERATORS, attributes, stand_in
+from fmgd_torch.loading.named_files import NamedFiles, spaced
 
-# Of a larger tensor, evenly spaced rows are read. This much takes about a tenth of a second.
-MOST_TENSOR_BYTES = 2**30
-_PIECE_BYTES = 2**20
+# The ends of the paths at which a model's parameter, or a generator of random numbers, is held.
+WEIGHTS, GENERATOR = " (weights)", " (generator)"
 
-
-def dataset_facts(dataset: Any) -> dict[str, Any]:
-    """A dataset's length, and the fingerprint of its contents if it is of a kind that has one."""
-    facts: dict[str, Any] = {"length": len(dataset)} if _has_length(dataset) else {}
-    # A subclass need not keep what its base does where its base does.
-    with suppress(AttributeError, TypeError, ValueError):
-        facts |= _fingerprints(dataset)
-    return facts
-
-
-def _fingerprints(dataset: Any) -> dict[str, Any]:
-    facts: dict[str, Any] = {}
-    if isinstance(dataset, Subset):
-        facts["the subset"] = _rows_digest([np.asarray(dataset.indices)])
-        facts["whole"] = dataset_facts(dataset.dataset)
-    elif isinstance(dataset, ConcatDataset | StackDataset):
-        parts = dataset.datasets
-        for name, part in parts.items() if isinstance(parts, dict) else enumerate(parts):
-            facts[f"part {name}"] = dataset_facts(part)
-    elif isinstance(dataset, TensorDataset):
-        facts["the tensors' digest"] = _rows_digest(dataset.tensors)
-    elif isinstance(dataset, Tensor | np.ndarray):
-        facts["the tensors' digest"] = _rows_digest([dataset])
-    elif _is_a(dataset, "datasets", "Dataset"):
-        facts["the dataset's fingerprint"] = getattr(dataset, "_fingerprint", None)
-    elif _is_a(dataset, "torchvision.datasets", "DatasetFolder"):
-        facts["the file list's digest"] = _files_digest(dataset.root, dataset.samples)
-    return facts
+_NUMBERS = {int, float, bool, complex, NoneType}
+_FEW = 32  # Up to so many items get a path each.
+_DEEPEST = 48
+_PIECE = 4096
+_MISSING = type("Missing", (), {})()
 
 
-def weights_digest(modules: Iterable[nn.Module]) -> str:
-    """Of every parameter and buffer, bit for bit, whatever device they are on."""
-    digest = xxh3_128()
-    for module in modules:
-        saved = module.state_dict(keep_vars=True).values()
-        # Some buffers are left out of the state, and a quantised layer's weights are only there.
-        for value in {id(value): value for value in (*saved, *module.buffers())}.values():
-            if isinstance(value, Tensor) and (nn.parameter.is_lazy(value) or value.is_meta):
-                continue
-            if _is_dense(value):
-                _add_rows(digest, torch.atleast_1d(value.detach()))
-            else:
-                digest.update(repr(field_digests(value)).encode())
-    return digest.hexdigest()
+def fingerprint(value: Any, name: str = "", *, quick: bool = False) -> dict[str, str]:
+    """By attribute path, from `name` on. A lone number stands for itself.
+
+    Args:
+        quick: Read only part of what is large, for a comparison within this process.
+    """
+    return fingerprint_all({name: value}, quick=quick)
 
 
-def _has_length(dataset: Any) -> bool:
-    if not isinstance(dataset, Sized):
-        return False
-    try:
-        len(dataset)
-    except (TypeError, NotImplementedError):  # A wrapper round a stream.
-        return False
-    return True
+def fingerprint_all(values: dict[str, Any], *, quick: bool = False) -> dict[str, str]:
+    """Of several named things. What they share is walked once."""
+    walk = _Walk(quick)
+    for name, value in values.items():
+        walk.dataset(value, name, partial(walk.column, [value], name, set()))
+    return {path: _summary(notes) for path, notes in walk.notes.items()}
 
 
-def _is_a(value: Any, module: str, name: str) -> bool:
-    """Without importing the module: if it is not loaded, nothing is of its classes."""
-    kind = getattr(sys.modules.get(module), name, None)
-    return isinstance(kind, type) and isinstance(value, kind)
+def _summary(notes: list[str | bytes]) -> str:
+    if len(notes) == 1 and isinstance(notes[0], str):
+        return notes[0]
+    return "#" + xxh3_64_hexdigest(marshal.dumps(notes, 2))
 
 
-def _is_dense(value: Any) -> bool:
-    if isinstance(value, np.ndarray):
-        return not value.dtype.hasobject
-    return (
-        isinstance(value, Tensor)
-        and value.layout == torch.strided
-        and not (value.is_nested or value.is_quantized)
-    )
+class _Walk:
+    def __init__(self, quick: bool) -> None:
+        self.notes: dict[str, list[str | bytes]] = defaultdict(list)
+        self._quick, self._depth = quick, 0
+        self._texts: dict[str, list[str]] = defaultdict(list)
+        self._files = NamedFiles(4096 if quick else None)
+        self._seen: dict[int, str] = {}
+        self._alive: list[Any] = []  # So that no id in `_seen` is used again.
+        self._altered: dict[int, set[Steps]] = defaultdict(set)
 
-
-def _rows_digest(tensors: Iterable[Any]) -> str:
-    digest = xxh3_128()
-    for tensor in filter(_is_dense, tensors):
-        digest.update(repr(len(tensor)).encode())
-        _add_rows(digest, tensor[:: max(1, -(-tensor.nbytes // MOST_TENSOR_BYTES))])
-    return digest.hexdigest()
-
-
-def _add_rows(digest: xxh3_128, rows: Any) -> None:
-    digest.update(f"{rows.dtype}{tuple(rows.shape)}".encode())
-    if not rows.nbytes:
-        return
-    step = max(1, _PIECE_BYTES * len(rows) // rows.nbytes)
-    for start in range(0, len(rows), step):
-        piece = rows[start : start + step]
-        if isinstance(piece, Tensor):
-            piece = piece.detach().cpu().resolve_conj().resolve_neg().contiguous()
-            # A lone element counts as contiguous with any stride, which `view` refuses.
-            piece = piece.as_strided((piece.numel(),), (1,)).view(torch.uint8).numpy()
-        digest.update(np.ascontiguousarray(piece).view(np.uint8).data)
-
-
-def _files_digest(root: Any, samples: Iterable[Any]) -> str:
-    digest = xxh3_128()
-    for path, *labels in samples:
+    def column(self, values: Sequence[Any], path: str, altered: set[Steps]) -> None:
+        if () in altered or not values or self._depth > _DEEPEST:
+            return
+        kinds = list(dict.fromkeys(map(type, values)))
+        self._depth += 1
         try:
-            status = os.stat(path)  # noqa: PTH116  (a Path for each of a million files is slow)
-            state = status.st_size, status.st_mtime_ns
-        except OSError:  # The dataset's own loader may know where to find it.
-            state = -1, -1
-        # The same folder may be reached by another path.
-        digest.update(repr((str(path).removeprefix(str(root)), labels, state)).encode())
-    return digest.hexdigest()
+            if _NUMBERS.issuperset(kinds):
+                self._plain(values, path)
+            elif len(kinds) == 1:
+                self._alike(values, kinds[0], path, altered)
+            else:
+                self._plain(list(map(kinds.index, map(type, values))), path)
+                for kind in kinds:
+                    self.column([value for value in values if type(value) is kind], path, altered)
+        except Exception:  # An object that cannot be looked into is no reason to stop training.
+            self.notes[path].append(b"unreadable")
+        finally:
+            self._depth -= 1
+
+    def dataset(self, dataset: Any, path: str, walk: Callable[[], None]) -> None:
+        """Its strings are looked up together, as one may be the folder of the others."""
+        outer, self._texts = self._texts, defaultdict(list)
+        try:
+            walk()
+            for where, digest in self._files.digests(dataset, path, self._texts):
+                self.notes[where].append(digest)
+        finally:
+            self._texts = outer
+
+    def _plain(self, values: Sequence[Any], path: str) -> None:
+        if len(values) == 1 and type(values[0]) in _NUMBERS:
+            self.notes[path].append(repr(values[0]))
+            return
+        for start in range(0, len(values), _PIECE):  # Later versions of marshal note identities.
+            piece = list(values[start : start + _PIECE])
+            self.notes[path].append(xxh3_128_digest(marshal.dumps(piece, 2)))
+
+    def _alike(self, values: Sequence[Any], kind: type, path: str, altered: set[Steps]) -> None:
+        if issubclass(kind, Enum):
+            self.column(list(map(attrgetter("_name_", "_value_"), values)), path, altered)
+        elif issubclass(kind, str | PurePath):
+            self._texts[path] += values if kind is str else map(str, values)
+        elif issubclass(kind, bytes | bytearray):
+            self.notes[path].append(b"".join(map(xxh3_128_digest, values)))
+        elif issubclass(kind, np.generic):
+            self.notes[path].append(array_digest(np.array(values), 2**62))
+        elif issubclass(kind, int | float | range):
+            self._plain(list(map(repr, values)), path)
+        elif kind is tuple:
+            self._sequences(values, path, altered)
+        elif not (values := self._unseen(values, path)):
+            pass
+        elif issubclass(kind, np.ndarray | torch.Tensor):
+            self._arrays(values, path, altered)
+        elif kind is list:
+            self._sequences(values, path, altered)
+        elif kind is dict:
+            self._mappings(values, path, altered)
+        elif issubclass(kind, FunctionType | MethodType | BuiltinMethodType):
+            for function in values:
+                self._function(function, path)
+        elif issubclass(kind, Dataset) and len(values) == 1:
+            self.dataset(values[0], path, lambda: self._objects(values, kind, path, altered))
+        else:
+            self._objects(values, kind, path, altered)
+
+    def _unseen(self, values: Sequence[Any], path: str) -> Sequence[Any]:
+        """Each object is walked once, and after that is noted by where it was first met."""
+        ids = list(map(id, values))
+        new = dict.fromkeys(ids, path)
+        if len(new) < len(ids) or not self._seen.keys().isdisjoint(new.keys()):
+            firsts: dict[int, int] = {}
+            places = [self._seen.get(at) or firsts.setdefault(at, n) for n, at in enumerate(ids)]
+            self._plain(places, path)
+            values = [values[n] for n in firsts.values()]
+            new = dict.fromkeys(firsts, path)
+        self._seen |= new
+        self._alive.append(values)
+        return values
+
+    def _sequences(self, rows: Sequence[Any], path: str, altered: set[Steps]) -> None:
+        lengths = list(map(len, rows))
+        longest = max(lengths)
+        if longest and type(next(filter(None, rows))[0]) in _NUMBERS and len(rows) > 1:
+            with suppress(ValueError):  # Rows of token numbers, say, need no taking apart.
+                if _NUMBERS.issuperset(map(type, chain(*spaced(rows, _FEW)))):
+                    return self._plain(rows, path)
+        self._plain(lengths, f"len({path})")
+        items = rows[0] if len(rows) == 1 else None
+        is_record = min(lengths) == longest <= _FEW
+        if items is not None and longest:  # A short list of paths or samples is still a column.
+            kinds = set(map(type, spaced(items, _FEW)))
+            is_data = issubclass(type(items[0]), str | PurePath | tuple | list | dict | int | float)
+            is_record = (is_record and not (is_data and len(kinds) == 1)) or any(
+                issubclass(kind, Dataset) for kind in kinds
+            )
+        if is_record:
+            for place in range(longest):
+                column = list(map(itemgetter(place), rows))
+                self.column(column, f"{path}[{place}]", below(altered, str(place)))
+        elif not any(steps[0].isdigit() for steps in altered):
+            items = list(chain.from_iterable(rows)) if items is None else items
+            self.column(items, f"{path}[]", below(altered, ANY_ITEM))
+        return None
+
+    def _mappings(
+        self, rows: Sequence[dict[Any, Any]], path: str, altered: set[Steps], form: str = "{}[{!r}]"
+    ) -> None:
+        keys = set().union(*rows) if len(rows[0]) <= _FEW or form != "{}[{!r}]" else None
+        if keys is None or (form == "{}[{!r}]" and not _are_fields(keys)):
+            self._plain(list(map(len, rows)), f"len({path})")
+            self.column(list(chain.from_iterable(rows)), f"{path}.keys()", set())
+            values = list(chain.from_iterable(map(dict.values, rows)))
+            self.column(values, f"{path}[]", below(altered, ANY_ITEM))
+            return
+        for key in sorted(keys, key=str):
+            column = list(map(methodcaller("get", key, _MISSING), rows))
+            self.column(column, form.format(path, key), below(altered, key))
+
+    def _arrays(self, arrays: Sequence[Any], path: str, altered: set[Steps]) -> None:
+        first = arrays[0]
+        if isinstance(first, torch.nn.Parameter):
+            self.notes[path + WEIGHTS] = [b""]
+        if len(arrays) > _FEW and (joined := _joined(arrays)):
+            self._plain([*map(tuple, map(attrgetter("shape"), arrays))], path)
+            arrays = joined
+        for array in arrays:
+            if isinstance(array, torch.Tensor):
+                most = 2**22 if self._quick else 2**32
+                if (
+                    self._quick
+                    and array.numel() * array.itemsize > most
+                    and not array.is_inference()
+                ):
+                    self.notes[path].append(str(array._version))  # noqa: SLF001
+                self.notes[path].append(array_digest(array, most))
+            elif array.dtype.names:
+                self.column([{name: array[name] for name in array.dtype.names}], path, altered)
+            elif array.dtype.kind in "OUST":
+                items = array.ravel().tolist()
+                items = list(map(os.fsdecode, items)) if array.dtype.kind == "S" else items
+                self._plain(array.shape, path)
+                self.column(items, f"{path}[]", below(altered, ANY_ITEM))
+            elif file := _mapped_file(array):
+                self._texts[f"{path}.filename"].append(file)
+                self.notes[path].append(array_digest(array, 2**22))
+            else:
+                self.notes[path].append(array_digest(array, 2**28 if self._quick else 2**32))
+
+    def _objects(self, values: Sequence[Any], kind: type, path: str, altered: set[Steps]) -> None:
+        if values[0] is _MISSING:
+            return
+        if issubclass(kind, GENERATORS):
+            self.notes[path + GENERATOR] = [b""]
+        altered = altered | self._altered.get(id(values[0]), set())
+        if (first := stand_in(values[0], self._quick)) is not None:
+            parts = [first, *(stand_in(value, self._quick) or {} for value in values[1:])]
+        else:
+            self.notes[f"type({path})"].append(kind.__name__)
+            altered |= usage_of_self(kind).altered
+            parts = list(map(attributes, values))
+            if issubclass(kind, set | frozenset):
+                self._sequences([sorted(value, key=_rank) for value in values], path, altered)
+            elif issubclass(kind, dict):
+                self._mappings([dict(dict.items(value)) for value in values], path, altered)
+            elif issubclass(kind, list | tuple):  # Its own `__iter__` may load the samples.
+                base: Any = list if issubclass(kind, list) else tuple
+                self._sequences([list(base.__iter__(value)) for value in values], path, altered)
+        self._mappings(parts, path, altered, "{}.{}")
+
+    def _function(self, function: Any, path: str) -> None:
+        if isinstance(function, BuiltinMethodType):
+            owner = None if function.__name__ in MUTATORS else function.__self__
+            self.column([(function.__name__.encode(), owner)], path, set())
+        elif isinstance(function, MethodType):
+            self._parts(function.__self__, {function.__name__}, path, set())
+        else:
+            code = function.__code__
+            defaults = function.__defaults__ or ()
+            names = code.co_varnames[code.co_argcount - len(defaults) : code.co_argcount]
+            bound = dict(zip(names, defaults, strict=True)) | (function.__kwdefaults__ or {})
+            for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+                with suppress(ValueError):  # It is not yet assigned.
+                    bound[name] = cell.cell_contents
+            digest = repr(sorted(fingerprint(code).items())).encode()
+            self.notes[f"{path}'s code"].append(digest)
+            for name, value in bound.items():
+                usage = usage_of(code, name)
+                if usage.is_whole or not hasattr(value, "__dict__"):
+                    self.column([value], f"{path}.{name}", usage.altered)
+                else:
+                    self._parts(value, usage.attributes, f"{path}.{name}", usage.altered)
+
+    def _parts(self, owner: Any, names: set[str], path: str, altered: set[Steps]) -> None:
+        """Only what these attributes and methods use: the owner may be a whole trainer."""
+        if () in altered:
+            return
+        kind = type(owner)
+        usage = usage_of_self(kind, tuple(sorted(names)))
+        altered = self._altered[id(owner)] = self._altered[id(owner)] | altered | usage.altered
+        self._alive.append(owner)
+        held, used = attributes(owner), sorted(names | usage.attributes)
+        methods = [function for name in used for function in functions_named(kind, name)]
+        self.column([[method.__code__ for method in methods]], f"{path}'s code", set())
+        if isinstance(owner, torch.nn.Module):
+            held = held | held["_modules"] | held["_parameters"] | held["_buffers"]
+        is_plain = hasattr(owner, "__dict__") and not isinstance(owner, dict | list | torch.Tensor)
+        if usage.is_whole or not is_plain or stand_in(owner, True) is not None:
+            self.column([owner], path, altered)
+        else:
+            self._mappings(
+                [{name: held[name] for name in used if name in held}], path, altered, "{}.{}"
+            )
+
+
+def _are_fields(keys: Collection[Any]) -> bool:
+    """Whether a dict is a record, and not a table by file name or by token."""
+    return len(keys) <= _FEW and all(type(key) is str and key.isidentifier() for key in keys)
+
+
+def _rank(value: Any) -> str:
+    """An order for a set's members that is the same in every process."""
+    is_plain = type(value) in _NUMBERS or isinstance(value, str | bytes | PurePath)
+    return repr(value if is_plain else sorted(fingerprint(value, quick=True).items()))
+
+
+def _mapped_file(array: Any) -> str | None:
+    while isinstance(array, np.ndarray) and not getattr(array, "filename", None):
+        array = array.base
+    return str(array.filename) if isinstance(array, np.memmap) else None
+
+
+def _joined(arrays: Sequence[Any]) -> Any:
+    """Many small arrays end to end, in pieces. None if they do not go together."""
+    some = spaced(arrays, _FEW)
+    if not all(type(a) in (np.ndarray, torch.Tensor) and 0 < a.nbytes < 2**12 for a in some):
+        return None
+    if len(set(map(attrgetter("dtype"), arrays))) > 1:
+        return None
+
+    def join(piece: Sequence[Any]) -> Any:
+        if isinstance(piece[0], np.ndarray):
+            return np.concatenate(piece, axis=None)
+        try:
+            return torch.cat(list(piece)) if piece[0].ndim else torch.stack(list(piece))
+        except RuntimeError:
+            return torch.cat([tensor.reshape(-1) for tensor in piece])
+
+    return (join(arrays[start : start + _PIECE]) for start in range(0, len(arrays), _PIECE))
+
+
+dataset_facts = fingerprint

@@ -7,7 +7,7 @@ from fmgd_torch.datasets.photos.archive import PhotoArchive
 from fmgd_torch.datasets.photos.layout import PhotoLayout, find_layout, stratified_split, thinned
 from fmgd_torch.datasets.photos.spool import PhotoSpool
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
-from fmgd_torch.packs.writing.freshness import holds
+from fmgd_torch.packs.writing.reuse import is_up_to_date
 from fmgd_torch.packs.writing.spool import spooling
 from fmgd_torch.packs.writing.staging import check_destination
 from fmgd_torch.partition import Partition
@@ -70,7 +70,7 @@ def pack_splits(
             "train_fraction": train_fraction,
             "max_photos": max_photos,
         }
-        if all(holds(path, made_from) for path in paths):
+        if all(is_up_to_date(path, made_from) for path in paths):
             return paths
         for path in paths:
             check_destination(path, overwrite=True)

@@ -17,7 +17,7 @@ from fmgd_torch.datasets.tables.options import TableOptions
 from fmgd_torch.datasets.tables.packing import pack_table
 from fmgd_torch.files import write_json
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
-from fmgd_torch.packs.writing.freshness import holds
+from fmgd_torch.packs.writing.reuse import is_up_to_date
 from fmgd_torch.warnings import DataWarning, warn
 
 
@@ -43,7 +43,7 @@ def cached_pack(
         stack.enter_context(FileLock(folder / f"{name}.lock"))
         dest = folder / f"{name}.pack"
         notes = folder / f"{name}.warnings.json"
-        if holds(dest, source) and notes.exists():
+        if is_up_to_date(dest, source) and notes.exists():
             for message in json.loads(notes.read_bytes()):
                 warn(message, DataWarning)
         else:

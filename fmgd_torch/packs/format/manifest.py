@@ -26,6 +26,8 @@ MAX_HEADER_BYTES = 100_000_000  # safetensors' own limit.
 MAX_SHARD_BYTES = 2**40
 MAX_SHARD_BATCHES = 2**20
 MAX_SAMPLES = 2**48
+# An epoch's order takes 8 bytes a batch, so batches that take no room in the files must be few.
+MAX_BATCHES, MAX_WEIGHTLESS_BATCHES = 2**28, 2**22
 
 # Given the name of a file in the pack and the size it should have, it returns the file's bytes.
 ReadFile = Callable[[str, int], bytes]
@@ -78,6 +80,7 @@ class Manifest:
             _at_most("The size of the index", len(data), MAX_INDEX_BYTES)
             checksum = xxh3_64_hexdigest(data)
             index = {"file": self.index_file, "bytes": len(data), "checksum": checksum}
+        _check_batch_count(self.shards)
         has_axis = self.sample_axis and partition.total <= _most_samples(self.shards)
         content = {
             "format": FORMAT,
@@ -145,6 +148,7 @@ def _validated(content: dict[str, Any], file: str, read_file: ReadFile) -> Manif
         _at_most("batches", shard.batches, MAX_SHARD_BATCHES)
         _at_most("bytes", shard.bytes, MAX_SHARD_BYTES)
         _at_most("header_bytes", shard.header_bytes, min(shard.bytes, MAX_HEADER_BYTES))
+    _check_batch_count(shards)
     if (axis := content["sample_axis"]) is not None:
         check_axis(axis)
     most_samples = MAX_SAMPLES if axis is None else _most_samples(shards)
@@ -190,6 +194,11 @@ def _read_index(
         return decode_index(data, size, seed)
     except ValueError as error:
         raise damaged(name, f"it is invalid ({str(error).rstrip('.')})") from error
+
+
+def _check_batch_count(shards: list[ShardEntry]) -> None:
+    limit = min(MAX_BATCHES, max(MAX_WEIGHTLESS_BATCHES, sum(shard.bytes for shard in shards)))
+    _at_most("the number of batches", sum(shard.batches for shard in shards), limit)
 
 
 def _most_samples(shards: list[ShardEntry]) -> int:

@@ -28,6 +28,11 @@ class Contents:
     def __reduce__(self) -> tuple[Any, ...]:
         return Contents, (self.shelf,)  # A spawned worker fills its own caches.
 
+    def cache_identity(self) -> dict[str, Any]:
+        """What a fingerprint sees of a pack."""
+        checksums = [shard.header_checksum for shard in self.manifest.shards]
+        return {"shards": checksums, "partition": self.partition.settings()}
+
     def shard(self, number: int) -> Shard:
         return self.shelf.shard(number)
 

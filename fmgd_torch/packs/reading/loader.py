@@ -8,16 +8,12 @@ from torch.utils.data import DataLoader, Dataset
 
 from fmgd_torch.batch.prefetch import prefetch_to_device
 from fmgd_torch.devices import choose_device
+from fmgd_torch.loading.workers import unchanged, worker_options
 from fmgd_torch.packs.reading.contents import Contents
-from fmgd_torch.packs.reading.steps import Steps, as_read
+from fmgd_torch.packs.reading.steps import Steps
 from fmgd_torch.position import Position
 from fmgd_torch.sampler import IndexSampler
 from fmgd_torch.sharding import Sharding
-
-_WORKER_OPTIONS = (
-    *("num_workers", "timeout", "worker_init_fn", "multiprocessing_context", "generator"),
-    *("prefetch_factor", "persistent_workers", "in_order"),
-)
 
 
 class _ByIndex(Dataset[Any]):
@@ -83,7 +79,7 @@ class PackedLoader(DataLoader[Any]):
     def _batches(self, epoch: int, first_step: int) -> Iterator[Any]:
         # As in any DataLoader, these attributes may be set between epochs.
         collate_fn = self.collate_fn if self.dataset.by_sample else None
-        options = {name: getattr(self, name) for name in _WORKER_OPTIONS}
+        options = worker_options(self) | {"generator": self.generator}
         if self._steps is None or self._steps[0] != (collate_fn, options):
             steps = Steps(self.dataset.contents, self.sharding, collate_fn, options)
             self._steps = (collate_fn, options), steps
@@ -111,7 +107,7 @@ def make_loader(
         position=position,
         device=None if chosen and chosen.type == "cpu" and collate_fn is None else chosen,
         batch_sampler=IndexSampler(sharding, position),
-        collate_fn=collate_fn or as_read,
+        collate_fn=collate_fn or unchanged,
         **options,
     )
 

@@ -1,13 +1,15 @@
 """Reading one rank's steps of an epoch, in threads or through DataLoader's workers."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import accumulate
 from operator import methodcaller
 from typing import Any
 
 import numpy as np
-from torch.utils.data import DataLoader, Dataset
+import torch
 
+from fmgd_torch.loading.workers import WorkerPool
 from fmgd_torch.packs.reading.contents import Contents
 from fmgd_torch.packs.reading.gathering import Gathered, gather_steps, samples_in_a_window
 from fmgd_torch.packs.reading.picking import Picked
@@ -29,23 +31,20 @@ class Steps:
         worker_options: dict[str, Any],
     ) -> None:
         self._contents, self._sharding, self._collate_fn = contents, sharding, collate_fn
-        self._requests = _Requests()
-        self._workers = None
+        worker_options = dict(worker_options)
+        generator = worker_options.pop("generator")
+        self._generator, self._workers = generator, None
         # Workers would ask a server for each batch apart. So this process reads a remote pack,
         # many batches at a time, and leaves them only the collating.
         if worker_options["num_workers"] and (collate_fn or not contents.shelf.is_remote):
-            self._workers = DataLoader(
-                _WorkerReader(contents, by_sample=collate_fn is not None),
-                batch_sampler=self._requests,
-                collate_fn=collate_fn or as_read,
-                **worker_options,
-            )
+            work = partial(_read_step, contents, collate_fn)
+            self._workers = WorkerPool(contents, work, worker_options)
 
     def read(self, epoch: int, first_step: int) -> Iterable[Any]:
         contents, sharding = self._contents, self._sharding
         if self._workers is not None:
-            self._requests.next_pass = self._for_workers(epoch, first_step)
-            return self._workers
+            seed = torch.randint(2**62, (), generator=self._generator, device="cpu")
+            return self._workers.map(self._for_workers(epoch, first_step), int(seed))
         if self._collate_fn:
             gathered = gather_steps(contents.shelf, self._windows(epoch, first_step), stack=False)
             return map(self._collate_fn, map(methodcaller("samples"), gathered))
@@ -77,33 +76,16 @@ class Steps:
             yield positions, [0, *accumulate(stop - start for start, stop in spans)]
 
 
-def as_read(batch: Any) -> Any:
-    return batch
-
-
-class _Requests(Iterable[Any]):
-    """The workers' batch sampler. It holds no position, because workers run ahead of training."""
-
-    next_pass: Iterator[_Request] | None = None
-
-    def __iter__(self) -> Iterator[_Request]:
-        # Taken at the first `next`: DataLoader makes an iterator that it never starts.
-        requests, self.next_pass = self.next_pass, None
-        yield from requests or ()
-
-
-class _WorkerReader(Dataset[Any]):
-    def __init__(self, contents: Contents, by_sample: bool) -> None:
-        self._contents, self._by_sample = contents, by_sample
-
-    def __getitems__(self, request: _Request) -> Any:
+def _read_step(
+    contents: Contents, collate_fn: Callable[[list[Any]], Any] | None, request: _Request
+) -> Any:
+    if collate_fn is not None:
         if isinstance(request, Gathered | Picked):
-            return request.samples()
-        if self._by_sample:
-            return self._contents.read_samples(np.asarray(request))
-        if isinstance(request, range):
-            return self._contents.read_span(request)
-        return self._contents.read_scattered(request)
+            return collate_fn(request.samples())
+        return collate_fn(contents.read_samples(np.asarray(request)))
+    if isinstance(request, range):
+        return contents.read_span(request)
+    return contents.read_scattered(np.asarray(request))
 
 
 def _groups(spans: Iterable[tuple[int, int]], samples: int) -> Iterator[list[tuple[int, int]]]:

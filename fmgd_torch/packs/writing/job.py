@@ -1,112 +1,171 @@
 """The course of one call of `pack`: claim the path, write what is missing, and publish."""
 
+import math
 import sys
-from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import KW_ONLY, dataclass
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from typing import Any
 
+import numpy as np
+from torch.utils.data import default_collate
 from tqdm.auto import tqdm
 
-from fmgd_torch.batch.digest import json_digest
 from fmgd_torch.checks import differences
 from fmgd_torch.chosen_partition import AnyPartition, warn_if_unfair
+from fmgd_torch.loading.batches import GATHER_BYTES, BatchMaker, TensorRows
+from fmgd_torch.loading.cache_key import CacheKey, partition_settings
 from fmgd_torch.loading.collation import STACKING, probe_collation
-from fmgd_torch.loading.fingerprint import dataset_facts
-from fmgd_torch.loading.probes import Collate, warn_if_random
-from fmgd_torch.packs.writing.draft import Draft, fresh_or_locked
-from fmgd_torch.packs.writing.freshness import Origin
-from fmgd_torch.packs.writing.making import Maker, SpooledStream
-from fmgd_torch.packs.writing.shards import ShardSeries
+from fmgd_torch.loading.probes import warn_if_random
+from fmgd_torch.loading.workers import call_in_worker
+from fmgd_torch.packs.format.manifest import Manifest
+from fmgd_torch.packs.writing import staging
+from fmgd_torch.packs.writing.shards import JoinedBatches, ShardSeries
 from fmgd_torch.packs.writing.spool import spooling
-from fmgd_torch.packs.writing.staging import Stage
-from fmgd_torch.packs.writing.team import Team, share_out
+from fmgd_torch.packs.writing.streams import SpooledStream
+from fmgd_torch.packs.writing.writer import PackWriter, reuse_or_lock
+from fmgd_torch.packs.writing.writer_group import WriterGroup, divide
+from fmgd_torch.partition import Indices
+from fmgd_torch.warnings import warn
 
 
 @dataclass(frozen=True)
-class Job:
+class PackJob:
     """The fields are `pack`'s arguments."""
 
-    stage: Stage
+    stage: staging.Stage
     _: KW_ONLY
-    collate_fn: Collate | None
-    num_workers: int
     overwrite: bool
-    reuse: bool
-    version: Any
     batches_per_shard: int | None
-    metadata: dict[str, Any]
     progress: bool
+    metadata: dict[str, Any] = field(default_factory=dict)
+    collate_fn: Callable[[list[Any]], Any] | None = None
+    num_workers: int = 0
+    reuse: bool = False
+    version: Any = None
 
-    def pack_indexed(self, dataset: Any, partition: AnyPartition, random: bool, team: Team) -> None:
-        maker = Maker(dataset, partition, self.collate_fn, self.num_workers)
-        settings = Origin(self._settings(partition), None).record
-        for rank, theirs in enumerate(everyones := team.each(lambda: settings)):
+    def pack_indexed(self, dataset: Any, partition: AnyPartition, group: WriterGroup) -> None:
+        maker = BatchMaker(dataset, self.collate_fn, {"num_workers": self.num_workers})
+        indices, rows, size = partition.indices(), maker.tensor_rows(), partition.length(0)
+
+        def members(number: int) -> list[int]:
+            return indices[partition.start(number) : partition.start(number + 1)].tolist()
+
+        def batches(run: range) -> Iterable[Any]:
+            if rows:
+                return _joined(rows, partition, indices, run)
+            return maker.batches(map(members, run), (partition.seed + run.start) % 2**64)
+
+        def begin() -> list[range] | None:
+            nonlocal writer
+            if not self._claim(key, partition.seed):
+                return None
+            afresh = not self.reuse and (self.overwrite or group.size == 1)
+            writer = PackWriter(self.stage, key, self.batches_per_shard, afresh=afresh)
+            return writer.missing(len(partition))
+
+        def publish() -> None:
+            assert writer is not None
+            probe = partial(probe_collation, dataset, self.collate_fn, size, maker.options)
+            writer.publish(partition, STACKING if rows else probe(), self.metadata)
+
+        random = not rows and _warn_if_random(maker, size)
+        key = CacheKey.of_batches(
+            maker, members, len(partition), partition, version=self.version, random=random
+        )
+        self._require_agreement(key, group)
+        writer: PackWriter | None = None
+        try:
+            if (missing := group.first(begin)) is not None:
+                runs = divide(missing, group.size, self.batches_per_shard or 1)[group.rank]
+                nbytes = rows and rows.row_bytes * partition.total
+                group.each(partial(self._write, batches, partition, runs, nbytes))
+                group.first(publish)
+        finally:
+            if writer is not None:
+                writer.close(keep=self.reuse or group.size > 1)
+
+    def pack_stream(self, samples: Any, partition_of: Callable[[int], AnyPartition]) -> None:
+        endless, length = partition_of(sys.maxsize), None
+        with suppress(TypeError, NotImplementedError):
+            length = len(samples)
+        collate_fn = self.collate_fn or default_collate
+        settings = {"version": self.version, **partition_settings(endless), "size": length}
+        key = CacheKey(settings, {"collate_fn": collate_fn, "dataset": samples})
+        key.record  # noqa: B018  (of the stream as it is before it is read)
+        if not self._claim(key, endless.seed):
+            return
+        with ExitStack() as cleanup:
+            cleanup.callback(self.stage.unlock)
+            spool = cleanup.enter_context(spooling(self.stage.destination))
+            once = iter(samples)  # tqdm would start it twice.
+            with tqdm(once, "Reading", length, unit="sample", disable=not self.progress) as counted:
+                stream = SpooledStream(counted, spool)
+            partition = partition_of(len(stream))
+            warn_if_unfair(partition)
+            warn_if_random(stream, self.collate_fn, partition.length(0))
+            collation = probe_collation(stream, self.collate_fn, partition.length(0))
+            writer = PackWriter(
+                self.stage,
+                key,
+                self.batches_per_shard,
+                afresh=not self.reuse,
+                samples=stream.digest,
+            )
+            cleanup.callback(writer.close, keep=self.reuse)
+            writer.drop_after_gap()
+            self._write(
+                lambda run: map(collate_fn, stream.batches(partition, run)),
+                partition,
+                writer.missing(len(partition)),
+            )
+            writer.publish(partition, collation, self.metadata)
+
+    def pack_batches(self, batches: Iterable[Any], partition: AnyPartition) -> None:
+        self.stage.lock(overwrite=self.overwrite, patience=staging.LOCK_WAIT_SECONDS)
+        writer = PackWriter(self.stage, None, self.batches_per_shard, afresh=True)
+        try:
+            self._write(lambda run: batches, partition, [range(len(partition))])
+            writer.publish(partition, metadata=self.metadata)
+        finally:
+            writer.close(keep=False)
+
+    def _require_agreement(self, key: CacheKey, group: WriterGroup) -> None:
+        ours = {"batches_per_shard": self.batches_per_shard, "metadata": self.metadata}
+        everyones = group.each(lambda: key.settings | ours)
+        for rank, theirs in enumerate(everyones):
             if changes := differences(everyones[0], theirs):
                 raise ValueError(
                     f"From rank 0 to rank {rank}, {changes}. With distributed=True, give every "
                     "rank the whole dataset and the same arguments."
                 )
-        keep = self.reuse or team.size > 1
-        afresh = not self.reuse and (self.overwrite or team.size == 1)
-        draft: Draft | None = None
 
-        def begin() -> list[tuple[int, int]] | None:
-            nonlocal draft
-            origin = Origin(settings | dataset_facts(dataset), maker.batch, random)
-            if not self._claim(origin):
-                return None
-            draft = Draft(self.stage, origin, afresh=afresh)
-            return [(run.start, run.stop) for run in draft.missing(len(partition))]
-
-        try:
-            if (missing := team.first(begin)) is not None:
-                runs = [range(*run) for run in missing]
-                share = share_out(runs, team.size, self.batches_per_shard or 1)[team.rank]
-                team.each(lambda: self._write(maker, share))
-                team.first(lambda: self._publish(draft, maker))
-        finally:
-            if draft is not None:
-                draft.close(keep=keep)
-
-    def pack_stream(self, samples: Any, partition_of: Callable[[int], AnyPartition]) -> None:
-        settings = self._settings(partition_of(sys.maxsize)) | {"size": None}
-        origin = Origin(settings | dataset_facts(samples), None)
-        if not self._claim(origin):
-            return
-        with ExitStack() as cleanup:
-            cleanup.callback(self.stage.unlock)
-            spool = cleanup.enter_context(spooling(self.stage.destination))
-            once, total = iter(samples), origin.facts.get("length")  # tqdm would start it twice.
-            with tqdm(once, "Reading", total, unit="sample", disable=not self.progress) as counted:
-                stream = SpooledStream(counted, spool)
-            partition = partition_of(len(stream))
-            warn_if_unfair(partition)
-            warn_if_random(stream, self.collate_fn, partition.length(0))
-            maker = Maker(stream, partition, self.collate_fn, num_workers=0)
-            collation = probe_collation(stream, self.collate_fn, partition.length(0))
-            draft = Draft(self.stage, origin, afresh=not self.reuse, contents=stream.digest)
-            cleanup.callback(draft.close, keep=self.reuse)
-            draft.drop_after_gap()
-            self._write(maker, draft.missing(len(partition)))
-            draft.publish(partition, collation, self.metadata)
-
-    def _settings(self, partition: AnyPartition) -> dict[str, Any]:
-        return partition.settings() | {
-            "version": self.version,
-            "batches_per_shard": self.batches_per_shard,
-            "the metadata's digest": json_digest(self.metadata),
-        }
-
-    def _claim(self, origin: Origin) -> bool:
+    def _claim(self, key: CacheKey, seed: int) -> bool:
         """Lock the stage, unless there is a pack to reuse."""
-        origin.record  # noqa: B018  (a bad version is better found before a long read)
         if self.reuse:
-            return fresh_or_locked(self.stage, origin) is None
-        self.stage.lock(overwrite=self.overwrite, patient=False)
+            return reuse_or_lock(self.stage, key, math.inf, partial(self._why_unfit, seed)) is None
+        self.stage.lock(overwrite=self.overwrite, patience=staging.LOCK_WAIT_SECONDS)
         return True
 
-    def _write(self, maker: Maker, runs: list[range]) -> None:
+    def _why_unfit(self, seed: int, manifest: Manifest) -> str:
+        """Of a pack of the right batches, by the arguments that are not in their key."""
+        if manifest.metadata != self.metadata:
+            return "its metadata has changed"
+        per_shard = (manifest.source or {}).get("batches_per_shard")
+        return differences(
+            {"seed": manifest.partition.seed, "batches_per_shard": per_shard},
+            {"seed": seed, "batches_per_shard": self.batches_per_shard},
+        )
+
+    def _write(
+        self,
+        batches: Callable[[range], Iterable[Any]],
+        partition: AnyPartition,
+        runs: list[range],
+        nbytes: int | None = None,
+    ) -> None:
         if not self.stage.receipts.is_dir():
             raise FileNotFoundError(
                 f"This rank cannot see the folder that rank 0 made beside {self.stage.path}. With "
@@ -115,25 +174,37 @@ class Job:
         title, total = f"Packing {self.stage.path.name}", sum(map(len, runs))
         with tqdm(None, title, total, unit="batch", disable=not self.progress) as bar:
             for run in runs:
-                series = ShardSeries(
-                    self.stage, run.start, self.batches_per_shard, maker.total_bytes
-                )
+                series = ShardSeries(self.stage, run.start, self.batches_per_shard, nbytes)
                 try:
-                    if maker.gathers:
-                        for columns, lengths in maker.gathered(run):
-                            series.add_rows(columns, lengths)
-                            bar.update(len(lengths))
-                    else:
-                        for batch, number in zip(maker.batches(run), run, strict=True):
-                            series.add(batch, maker.partition.length(number))
-                            bar.update()
+                    for batch in batches(run):
+                        first = series.stop
+                        series.add(batch, partition.length(first))
+                        bar.update(series.stop - first)
                     series.flush()
                 finally:
                     series.abandon()
 
-    def _publish(self, draft: Draft | None, maker: Maker) -> None:
-        assert draft is not None
-        collation = STACKING
-        if not maker.gathers:
-            collation = probe_collation(maker.dataset, self.collate_fn, maker.partition.length(0))
-        draft.publish(maker.partition, collation, self.metadata)
+
+def _joined(
+    rows: TensorRows, partition: AnyPartition, indices: Indices, run: range
+) -> Iterator[JoinedBatches]:
+    step = max(1, GATHER_BYTES * len(partition) // max(1, rows.row_bytes * partition.total))
+    for first in run[::step]:
+        bounds = partition.starts(np.arange(first, min(first + step, run.stop) + 1))
+        yield JoinedBatches(rows.take(indices[bounds[0] : bounds[-1]]), np.diff(bounds).tolist())
+
+
+def _warn_if_random(maker: BatchMaker, batch_size: int) -> bool:
+    probe = partial(warn_if_random, maker.dataset, maker.collate_fn, batch_size)
+    if not maker.options["num_workers"]:
+        return probe()
+    is_random, caught = call_in_worker(maker.dataset, partial(_catching, probe), maker.options)
+    for message in caught if is_random else ():
+        warn(*message)
+    return is_random
+
+
+def _catching(probe: Callable[[], bool]) -> tuple[bool, list[tuple[str, type[Warning]]]]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return probe(), [(str(warning.message), warning.category) for warning in caught[-1:]]

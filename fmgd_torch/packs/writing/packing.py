@@ -2,22 +2,20 @@
 
 import json
 from collections.abc import Callable, Iterable
+from contextlib import closing
 from functools import partial
 from typing import Any
 
 from torch.utils.data import Dataset
-from tqdm.auto import tqdm
 
 from fmgd_torch.checks import whole_number
 from fmgd_torch.chosen_partition import AnyPartition, Batches, make_partition, warn_if_unfair
 from fmgd_torch.files import StrPath
-from fmgd_torch.loading.probes import warn_if_random
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
-from fmgd_torch.packs.writing.draft import Draft
-from fmgd_torch.packs.writing.job import Job
-from fmgd_torch.packs.writing.making import is_stream
+from fmgd_torch.packs.writing.job import PackJob
 from fmgd_torch.packs.writing.staging import Stage, local_path
-from fmgd_torch.packs.writing.team import assembled
+from fmgd_torch.packs.writing.streams import is_stream
+from fmgd_torch.packs.writing.writer_group import WriterGroup
 
 
 def pack(
@@ -49,10 +47,10 @@ def pack(
         batch_size, num_batches, batches, seed: As for `FixedPartitionSampler`.
         num_workers, collate_fn: As for DataLoader.
         overwrite: Replace a pack at `path`. Other files are never replaced.
-        reuse: Return the pack at `path` if it is fresh, replace it if not, and go on with an
-            interrupted one. Of several processes one packs, and the others wait for it.
-        version: A string or number to change when the data does. `reuse` compares it, and
-            without it never reuses an iterable dataset's pack.
+        reuse: Return the pack at `path` if it is up to date, replace it if not, and go on with
+            an interrupted one. Of several processes one packs, and the others wait for it.
+        version: A string or number to change when the data does in a way that `reuse` cannot
+            see. Without it, `reuse` never reuses an iterable dataset's pack.
         distributed: Divide the work among the ranks, which must all make this call and share
             `path`. What they have written is kept if one fails.
         batches_per_shard: The batches in each file. By default, a file has up to about 32 MiB.
@@ -67,8 +65,8 @@ def pack(
     >>> packed.samples[7]
     [tensor(7)]
     """
-    with assembled(distributed) as team:
-        job = Job(
+    with closing(WriterGroup(distributed)) as group:
+        job = PackJob(
             Stage(local_path(path)),
             collate_fn=collate_fn,
             num_workers=whole_number("num_workers", num_workers, minimum=0),
@@ -77,7 +75,7 @@ def pack(
             version=version,
             batches_per_shard=_shard_length(batches_per_shard),
             metadata=_as_json(metadata or {}),
-            progress=progress and team.rank == 0,
+            progress=progress and group.rank == 0,
         )
         partition_of = partial(
             make_partition,
@@ -87,12 +85,11 @@ def pack(
             seed=seed,
         )
         if is_stream(dataset):  # Its reading cannot be divided.
-            team.first(partial(job.pack_stream, dataset, partition_of))
+            group.first(partial(job.pack_stream, dataset, partition_of))
         else:
             partition = partition_of(len(dataset))  # type: ignore[arg-type]
             warn_if_unfair(partition)
-            random = warn_if_random(dataset, collate_fn, partition.length(0))
-            job.pack_indexed(dataset, partition, random, team)
+            job.pack_indexed(dataset, partition, group)
     return PackedShardDataset(path)
 
 
@@ -107,18 +104,13 @@ def write_pack(
     progress: bool = True,
 ) -> None:
     """Store the stacked batches of `partition`, which must come in order."""
-    batches_per_shard, metadata = _shard_length(batches_per_shard), _as_json(metadata or {})
-    stage = Stage(local_path(path))
-    stage.lock(overwrite=overwrite, patient=False)
-    draft = Draft(stage, None, batches_per_shard, afresh=True)
-    try:
-        title = f"Packing {stage.path.name}"
-        with tqdm(batches, title, len(partition), unit="batch", disable=not progress) as counted:
-            for batch, number in zip(counted, range(len(partition)), strict=True):
-                draft.add(batch, partition.length(number))
-        draft.publish(partition, metadata=metadata)
-    finally:
-        draft.close(keep=False)
+    PackJob(
+        Stage(local_path(path)),
+        overwrite=overwrite,
+        batches_per_shard=_shard_length(batches_per_shard),
+        metadata=_as_json(metadata or {}),
+        progress=progress,
+    ).pack_batches(batches, partition)
 
 
 def _shard_length(batches: int | None) -> int | None:

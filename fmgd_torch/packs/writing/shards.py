@@ -7,6 +7,7 @@ are all that a later run, or another rank, needs to know what has been done.
 import json
 import math
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from typing import Any
 from torch import Tensor
 
 from fmgd_torch.batch.flattener import Flattener
+from fmgd_torch.batch.size import count_samples
 from fmgd_torch.batch.structure import Array, Node, flatten
 from fmgd_torch.errors import PackError
 from fmgd_torch.packs.format.manifest import MAX_SHARD_BATCHES, ShardEntry
@@ -31,6 +33,8 @@ class Receipt:
     entry: ShardEntry
     findings: dict[str, Any]
     """What the writer's `Flattener` had learnt by then."""
+    counts: list[int]
+    """The samples in each batch."""
 
     @property
     def batches(self) -> range:
@@ -38,6 +42,14 @@ class Receipt:
 
     def open(self, stage: Stage) -> Shard:
         return Shard(LocalStore(stage.folder).open(self.entry), self.entry, self.first)
+
+
+@dataclass(frozen=True)
+class JoinedBatches:
+    """Batches that are lists of tensors, end to end."""
+
+    columns: list[Tensor]
+    lengths: list[int]
 
 
 def whole_shards(stage: Stage, *, verify: bool) -> list[Receipt]:
@@ -56,7 +68,8 @@ def keep_only(stage: Stage, receipts: list[Receipt]) -> None:
     wanted |= {stage.folder / receipt.entry.file for receipt in receipts}
     for path in [*stage.receipts.iterdir(), *stage.folder.iterdir()]:
         if path not in wanted:
-            path.unlink()
+            with suppress(OSError):  # The file system's own litter may not be ours to remove.
+                path.unlink()
 
 
 def read_batch(shard: Shard, number: int) -> Any:
@@ -97,31 +110,44 @@ class ShardSeries:
         self._filling: ShardWriter | None = None
         self._spare: ShardWriter | None = None
         self._flattener, self._unsaved = Flattener(), 0
+        self._counts: list[int] = []
         self._saving: Future[Receipt] | None = None
 
     def add(self, batch: Any, count: int) -> None:
-        self._add(*self._flattener.flatten(batch, count))
+        """A batch of `count` samples, unless it shows otherwise, or several `JoinedBatches`."""
+        if isinstance(batch, JoinedBatches):
+            self._add_rows(batch.columns, batch.lengths)
+        else:
+            structure, fields = self._flattener.flatten(batch, count)
+            self._add(structure, fields, self._flattener.count or count_samples(batch) or 1)
 
-    def add_rows(self, columns: list[Tensor], lengths: list[int]) -> None:
+    @property
+    def nbytes(self) -> int:
+        """Of the shards that are saved, and of the one that is filling."""
+        saved = sum(receipt.entry.bytes for receipt in self.receipts)
+        return saved + (self._filling.nbytes if self._filling and self._unsaved else 0)
+
+    def _add_rows(self, columns: list[Tensor], lengths: list[int]) -> None:
         """Like `add` for each piece of these tensors, but alike ones are not looked at again."""
         structure, joined = flatten(columns)
         start, plain_length = 0, None
         for length in lengths:
             if length == plain_length:
-                self._add(structure, [values[start : start + length] for values in joined])
+                self._add(structure, [values[start : start + length] for values in joined], length)
             else:
                 batch = [column[start : start + length] for column in columns]
                 stored, fields = self._flattener.flatten(batch, length)
-                self._add(stored, fields)
+                self._add(stored, fields, length)
                 plain_length = length if stored == structure else None
             start += length
 
-    def _add(self, structure: Node, fields: list[Array]) -> None:
+    def _add(self, structure: Node, fields: list[Array], count: int) -> None:
         try:
             if self._filling is None or self._filling.structure != structure:
                 self._start_saving()
                 self._filling = ShardWriter(structure)
             self._filling.add(fields)
+            self._counts[self._unsaved :] = [count]
             self.stop, self._unsaved = self.stop + 1, self._unsaved + 1
             if self._is_full(self._filling):
                 self._start_saving()
@@ -161,19 +187,24 @@ class ShardSeries:
             return
         self._wait()
         full, spare, first = self._filling, self._spare, self.stop - self._unsaved
-        self._unsaved, self._spare = 0, full
+        counts, self._unsaved, self._spare = self._counts[: self._unsaved], 0, full
         alike = spare is not None and spare.structure == full.structure
         self._filling = spare if alike else None
         thread = ThreadPoolExecutor(1, "fmgd-writer")
-        self._saving = thread.submit(_save, self._stage, full, first, self._flattener.findings())
+        self._saving = thread.submit(
+            _save, self._stage, full, first, self._flattener.findings(), counts
+        )
         thread.shutdown(wait=False)
 
 
-def _save(stage: Stage, shard: ShardWriter, first: int, findings: dict[str, Any]) -> Receipt:
+def _save(
+    stage: Stage, shard: ShardWriter, first: int, findings: dict[str, Any], counts: list[int]
+) -> Receipt:
     path = stage.shard_path(first)
     try:
-        receipt = Receipt(first, shard.write(path), findings)
-        stage.receipt_path(first).write_text(json.dumps(asdict(receipt)))
+        receipt = Receipt(first, shard.write(path), findings, counts)
+        content = vars(receipt) | {"entry": asdict(receipt.entry)}
+        stage.receipt_path(first).write_text(json.dumps(content))
     except OSError as error:
         raise OSError(
             f"{stage.destination / path.name} cannot be written ({error}). "

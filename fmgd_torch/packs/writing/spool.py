@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fmgd_torch.chosen_partition import AnyPartition
+from fmgd_torch.packs.writing.staging import scratch_folder
 from fmgd_torch.partition import Indices, Partition
 
 BUCKET_BYTES = 8 * 2**20
@@ -32,7 +33,8 @@ Finish = Callable[[Records], NDArray[Any]]
 @contextmanager
 def spooling(destination: Path) -> Iterator["Spool"]:
     """A spool of nameless files on the pack's disk: the temporary folder is often in memory."""
-    folder = next(parent for parent in destination.absolute().parents if parent.is_dir())
+    near = scratch_folder(destination.resolve())
+    folder = next(folder for folder in (near, *near.parents) if folder.is_dir())
     with ExitStack() as files:
         with _explained(destination):
             arrivals, buckets = (_scratch_file(folder, files) for _ in range(2))

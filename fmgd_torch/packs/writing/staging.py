@@ -5,22 +5,29 @@ An old one is replaced by moving the shards in under unused names and then swapp
 so that at every moment the destination is a whole pack.
 """
 
-import math
+import errno
+import os
 import re
 import shutil
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from filelock import BaseFileLock
+
 from fmgd_torch.errors import PackError
-from fmgd_torch.files import StrPath, flush_to_disk
+from fmgd_torch.files import StrPath, flush_to_disk, replacing
 from fmgd_torch.packs.format.manifest import FORMAT, INDEX_NAME, MANIFEST_NAME, SHARD_NAME, Manifest
 from fmgd_torch.packs.reading.local import LocalStore
-from fmgd_torch.packs.writing.locking import Lock, acquire
+from fmgd_torch.packs.writing.locking import acquire, release
 
 # How long a writer that will not share another's pack waits for it.
 LOCK_WAIT_SECONDS = 10
-_FILE_BROWSER_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+# What file systems and file browsers leave in a folder, and our own unfinished work.
+_LITTER = re.compile(
+    r"\.(_|nfs|smb|fuse_hidden|Trash|(.*\.)?partial).*"
+    r"|\.DS_Store|\.directory|\.ipynb_checkpoints|Thumbs\.db|desktop\.ini|@eaDir|lost\+found"
+)
 
 
 class Stage:
@@ -29,17 +36,16 @@ class Stage:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.destination = path.resolve()
-        self._workspace = self.destination.with_name(f".{self.destination.name}.partial")
-        self.folder = self._workspace / "pack"
-        self.receipts = self._workspace / "receipts"
-        self.origin_path = self._workspace / "origin.json"
+        self.workspace = scratch_folder(self.destination) / f".{self.destination.name}.partial"
+        self.folder = self.workspace / "pack"
+        self.receipts = self.workspace / "receipts"
+        self.notes_path = self.origin_path = self.workspace / "notes.json"
         self._suffix = _unused_suffix(self.destination)
-        self._lock: Lock | None = None
+        self._lock: BaseFileLock | None = None
 
-    def lock(self, *, overwrite: bool, patient: bool) -> None:
+    def lock(self, *, overwrite: bool, patience: float = 1e9, patient: bool = True) -> None:
         check_destination(self.path, overwrite)
-        patience = math.inf if patient else LOCK_WAIT_SECONDS
-        self._lock = acquire(self._workspace / "lock", self.destination, patience)
+        self._lock = acquire(self.workspace / "lock", self.destination, patience)
         try:
             check_destination(self.path, overwrite)  # Another packer may have just finished.
         except BaseException:
@@ -49,15 +55,15 @@ class Stage:
 
     def unlock(self) -> None:
         if self._lock is not None:
-            self._lock.release()
-            self._lock = None
+            lock, self._lock = self._lock, None
+            release(lock)
 
     @property
     def is_locked(self) -> bool:
         return self._lock is not None
 
     def clear(self) -> None:
-        self.origin_path.unlink(missing_ok=True)  # First, so that no part is ever continued.
+        self.notes_path.unlink(missing_ok=True)  # First, so that no part is ever continued.
         for folder in (self.receipts, self.folder):
             shutil.rmtree(folder, ignore_errors=True)
 
@@ -77,17 +83,20 @@ class Stage:
         for name, data in files.items():
             (self.folder / name).write_bytes(data)
             flush_to_disk(self.folder / name)
-        with suppress(OSError):
-            self.destination.rmdir()  # Succeeds only if it is empty.
         if not self.destination.exists():
+            _sync_folder(self.folder)
             self.folder.rename(self.destination)
+            _sync_folder(self.destination.parent)
             return
         names = [*(shard.file for shard in named.shards), *files]
         unwanted = {match[0] for match in _data_files(self.destination)} - {*names}
-        for name in names:
-            (self.folder / name).replace(self.destination / name)
+        # After a power cut too, the manifest must name only shards that are there.
+        for step in (names[:-1], names[-1:]):
+            for name in step:
+                _move(self.folder / name, self.destination / name)
+            _sync_folder(self.destination)
         for name in unwanted:
-            (self.destination / name).unlink()
+            (self.destination / name).unlink(missing_ok=True)
 
     def _named(self, new: Manifest) -> Manifest:
         """With the files' final names. A pack like the old one takes its, so that readers go on."""
@@ -102,6 +111,32 @@ class Stage:
         return replace(new, shards=shards, index_file=index_file)
 
 
+def scratch_folder(destination: Path) -> Path:
+    """On the pack's own file system: beside the pack if it can be, and else within it."""
+    inside = os.path.ismount(destination) or not os.access(destination.parent, os.W_OK)
+    return destination if inside and destination.is_dir() else destination.parent
+
+
+def _move(source: Path, target: Path) -> None:
+    try:
+        source.replace(target)
+    except OSError as error:
+        if error.errno != errno.EXDEV:  # A bind mount does not show as a mount point.
+            raise
+        with replacing(target) as scratch:
+            shutil.copyfile(source, scratch)
+        source.unlink()
+
+
+def _sync_folder(folder: Path) -> None:
+    with suppress(OSError):  # Windows and some network file systems cannot.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def local_path(path: StrPath) -> Path:
     if isinstance(path, str) and "://" in path:
         raise ValueError(f"Cannot write to {path}. Pack into a local folder, then upload it.")
@@ -114,7 +149,7 @@ def check_destination(path: Path, overwrite: bool) -> None:
         return
     if not path.is_dir():
         raise FileExistsError(f"{path} is a file, and a pack is a folder. Choose another path.")
-    names = {entry.name for entry in path.iterdir()} - _FILE_BROWSER_LITTER
+    names = {entry.name for entry in path.iterdir() if not _LITTER.fullmatch(entry.name)}
     pack_names = {name for name in names if name == MANIFEST_NAME or _data_name(name)}
     if not any(_bears_our_mark(path / name) for name in pack_names):
         pack_names = set()
@@ -123,10 +158,10 @@ def check_destination(path: Path, overwrite: bool) -> None:
             f"{path} holds files that are not a pack's, such as {foreign[0]!r}, and is never "
             "overwritten. Choose a new or empty folder."
         )
-    if names and not overwrite:
+    if MANIFEST_NAME in names and not overwrite:
         raise FileExistsError(
             f"{path} already holds a pack. Replace it with overwrite=True (--overwrite), "
-            "keep it while it is fresh with pack(reuse=True), or choose another path."
+            "reuse it while it is up to date with pack(reuse=True), or choose another path."
         )
 
 

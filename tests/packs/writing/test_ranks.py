@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 from fmgd_torch import pack
-from fmgd_torch.packs.writing.team import share_out
+from fmgd_torch.packs.writing.writer_group import divide
 from tests.packs.writing.helpers import posix_only, values
 
 
@@ -39,7 +39,7 @@ def test_two_ranks(tmp_path):
     assert "rank 0 reached the end" in outputs[0]
 
 
-def test_one_process_is_a_team_too(tmp_path):
+def test_one_process_is_a_group_too(tmp_path):
     pack(range(4), tmp_path / "p", 2, distributed=True)
     assert values(tmp_path / "p") == [0, 1, 2, 3]
 
@@ -50,7 +50,7 @@ def test_shares_cover_the_work_evenly():
         cuts = sorted(chance.sample(range(60), 2 * chance.randint(0, 4)))
         runs = list(map(range, cuts[::2], cuts[1::2]))
         unit = chance.randint(1, 5)
-        shares = share_out(runs, chance.randint(1, 6), unit)
+        shares = divide(runs, chance.randint(1, 6), unit)
         done = [batch for share in shares for run in share for batch in run]
         assert done == [batch for run in runs for batch in run]
         shards = [sum(len(run[::unit]) for run in share) for share in shares]

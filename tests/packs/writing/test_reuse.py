@@ -13,7 +13,9 @@ from PIL import Image
 from torch.utils.data import ConcatDataset, Subset, TensorDataset
 
 from fmgd_torch import FixedPartitionSampler, pack
-from fmgd_torch.packs.writing import freshness, staging
+from fmgd_torch.loading import cache_key
+from fmgd_torch.packs.writing import reuse as reusing
+from fmgd_torch.packs.writing import staging
 from tests.packs.writing.helpers import (
     Calls,
     Mapped,
@@ -95,7 +97,7 @@ def test_rounding_is_no_change_but_a_small_column_is(reuse):
     ids=["alone", "subset", "concat"],
 )
 def test_one_changed_value_of_a_tensor_is_noticed(reuse, monkeypatch, wrap):
-    monkeypatch.setattr(freshness, "PROBED_BATCHES", 0)
+    monkeypatch.setattr(cache_key, "PROBED_BATCHES", 0)
     rows = ROWS.clone()
     reuse(wrap(TensorDataset(rows)))
     assert reuse(wrap(TensorDataset(rows.clone()))) is None
@@ -107,7 +109,7 @@ def test_a_changed_photo_or_hugging_face_row_is_noticed(reuse, tmp_path, monkeyp
     from datasets import Dataset
     from torchvision.datasets import ImageFolder
 
-    monkeypatch.setattr(freshness, "PROBED_BATCHES", 0)
+    monkeypatch.setattr(cache_key, "PROBED_BATCHES", 0)
     (tmp_path / "photos/cat").mkdir(parents=True)
     for number in range(4):
         Image.new("RGB", (2, 2)).save(tmp_path / f"photos/cat/{number}.png")
@@ -146,8 +148,8 @@ def test_randomness_that_cannot_be_seeded_needs_a_version(reuse):
 
 @pytest.mark.parametrize("harm", ["flip", "cut", "remove", "manifest"])
 def test_a_damaged_pack_is_rebuilt(reuse, tmp_path, monkeypatch, harm):
-    monkeypatch.setattr(freshness, "PROBED_BATCHES", 0)
-    monkeypatch.setattr(freshness, "VERIFIED_BYTES", 0)  # As if the pack were huge.
+    monkeypatch.setattr(cache_key, "PROBED_BATCHES", 0)
+    monkeypatch.setattr(reusing, "VERIFIED_BYTES", 0)  # As if the pack were huge.
     reuse(range(60), batches_per_shard=1)
     shard = tmp_path / "p/00003.safetensors"
     if harm == "remove":

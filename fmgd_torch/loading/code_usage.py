@@ -1,0 +1,141 @@
+"""What a function does with the objects that it is bound to, read from its source.
+
+A counter, a memo or a file that is opened on first use changes as a dataset is read, and is no
+change of its data. The source tells them apart without running anything.
+"""
+
+import ast
+import inspect
+import linecache
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from types import CodeType, FunctionType
+from typing import Any
+
+Steps = tuple[str, ...]
+"""The way from an object to a part of it, by attributes and keys."""
+ANY_ITEM = "*"
+
+_READERS = ("__getitem__", "__getitems__", "__len__", "__iter__", "__next__", "__call__", "forward")
+_ALWAYS_ALTER = {"append", "appendleft", "extend", "setdefault", "pop", "popleft", "popitem"}
+MUTATORS = _ALWAYS_ALTER | {"add", "update", "insert", "remove", "discard", "clear", "move_to_end"}
+
+
+@dataclass
+class Usage:
+    """Of one variable.
+
+    Attributes:
+        attributes: Those that the code names.
+        is_whole: Whether the code also hands the object on, or cannot be read.
+        altered: The parts that it writes to.
+        texts: The strings in the code, which may be the names of files.
+    """
+
+    attributes: set[str] = field(default_factory=set)
+    is_whole: bool = False
+    altered: set[Steps] = field(default_factory=set)
+    texts: set[str] = field(default_factory=set)
+
+
+@lru_cache(4096)
+def usage_of(code: CodeType, variable: str) -> Usage:
+    definitions = _definitions(code.co_filename).get((code.co_firstlineno, code.co_name), [])
+    nodes = [node for definition in definitions for node in ast.walk(definition)]
+    usage, followed = Usage(is_whole=not nodes), set()
+    for node in nodes:
+        if isinstance(node, ast.Attribute) and _is_variable(node.value, variable):
+            usage.attributes.add(node.attr)
+            followed.add(node.value)
+        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+            usage.texts.add(node.value)
+        if (steps := _steps(_altered_by(node), variable)) is not None:
+            usage.altered.add(steps)
+    usage.is_whole |= any(_is_variable(node, variable) for node in set(nodes) - followed)
+    return usage
+
+
+@lru_cache(1024)
+def usage_of_self(kind: type, methods: tuple[str, ...] = _READERS) -> Usage:
+    """By these methods, and by all the methods and properties that they reach."""
+    total, waiting = Usage(), list(methods)
+    while waiting:
+        for code in (function.__code__ for function in functions_named(kind, waiting.pop())):
+            if not code.co_argcount:
+                total.is_whole = True
+                continue
+            usage = usage_of(code, code.co_varnames[0])
+            waiting += usage.attributes - total.attributes
+            total.attributes |= usage.attributes
+            total.is_whole |= usage.is_whole
+            total.altered |= usage.altered - {()}
+            total.texts |= usage.texts
+    return total
+
+
+def functions_named(kind: type, name: str) -> Iterator[FunctionType]:
+    """In the class and its bases, as `super()` may call any of them."""
+    for base in kind.__mro__:
+        member: Any = vars(base).get(name)
+        if isinstance(member, property | cached_property):
+            member = member.fget if isinstance(member, property) else member.func
+        if callable(member) and isinstance(member := inspect.unwrap(member), FunctionType):
+            yield member
+
+
+def below(altered: Iterable[Steps], step: str) -> set[Steps]:
+    """The same parts, as seen from one step down."""
+    return {steps[1:] for steps in altered if steps[0] in (step, ANY_ITEM)}
+
+
+@lru_cache(32)
+def _definitions(filename: str) -> dict[tuple[int, str], list[ast.AST]]:
+    found = defaultdict(list)
+    try:
+        module = ast.parse("".join(linecache.getlines(filename)))
+    except (SyntaxError, ValueError):
+        return {}
+    for node in ast.walk(module):
+        if isinstance(node, ast.Lambda):
+            found[node.lineno, "<lambda>"].append(node)
+        elif isinstance(node, ast.FunctionDef):
+            first = node.decorator_list[0] if node.decorator_list else node
+            found[first.lineno, node.name].append(node)
+    return dict(found)
+
+
+def _altered_by(node: ast.AST) -> ast.AST | None:
+    if isinstance(getattr(node, "ctx", None), ast.Store | ast.Del):
+        return node
+    call = node.value if isinstance(node, ast.Expr) else node
+    if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Attribute)):
+        return None
+    name, receiver = call.func.attr, call.func.value
+    if call is node:  # Its result may be what is wanted, as of a row's `pop` or a tensor's `add`.
+        return (
+            receiver if name in _ALWAYS_ALTER and not isinstance(receiver, ast.Subscript) else None
+        )
+    if name == "shuffle" and call.args:
+        return call.args[0]
+    return receiver if name in MUTATORS or name in ("add_", "copy_", "fill_") else None
+
+
+def _steps(node: ast.AST | None, variable: str) -> Steps | None:
+    steps: list[str] = []
+    while isinstance(node, ast.Attribute | ast.Subscript):
+        if isinstance(node, ast.Attribute):
+            steps.append(node.attr)
+        elif isinstance(node.slice, ast.Constant):
+            steps.append(str(node.slice.value))
+        elif steps:  # To write to any item is to alter the container.
+            steps.append(ANY_ITEM)
+        node = node.value
+    return tuple(reversed(steps)) if _is_variable(node, variable) else None
+
+
+def _is_variable(node: ast.AST | None, variable: str) -> bool:
+    if isinstance(node, ast.Call) and variable == "self":
+        return isinstance(node.func, ast.Name) and node.func.id == "super"
+    return isinstance(node, ast.Name) and node.id == variable
