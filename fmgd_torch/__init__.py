@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from fmgd_torch.comparing.results import Comparison as Comparison
     from fmgd_torch.errors import PackError as PackError
     from fmgd_torch.fixed_loader.loader import FixedLoader as FixedLoader
+    from fmgd_torch.frozen.model import cache_frozen as cache_frozen
+    from fmgd_torch.frozen.model import cache_info as cache_info
     from fmgd_torch.glm.fitting.fit import fit as fit
     from fmgd_torch.glm.fitting.result import GLMFit as GLMFit
     from fmgd_torch.optimizer import FMGD as FMGD
@@ -48,6 +50,8 @@ _MODULES = {
     "StagewiseDecay": "schedulers",
     "StaleWarning": "warnings",
     "batches_by_length": "batching",
+    "cache_frozen": "frozen.model",
+    "cache_info": "frozen.model",
     "compare": "comparing.compare",
     "fit": "glm.fitting.fit",
     "pack": "packs.writing.packing",

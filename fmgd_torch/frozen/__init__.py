@@ -1,0 +1,1 @@
+"""`cache_frozen`: running the frozen part of a model once for each input."""

@@ -1,0 +1,168 @@
+"""`cache_frozen` and `cache_info`. Dynamo is imported only when a model is given."""
+
+# ruff: noqa: SLF001
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from torch import nn
+from tqdm import tqdm
+
+from fmgd_torch.fixed_loader.loader import FixedLoader
+from fmgd_torch.memory import byte_count
+from fmgd_torch.warnings import CacheWarning, warn
+
+if TYPE_CHECKING:
+    from fmgd_torch.frozen.capture import CachedCall
+
+Model = TypeVar("Model", bound=nn.Module)
+
+_UNCALLED = (
+    "model(...) has not run. Calls of model.forward(...) or of a submodule are not cached, nor "
+    "are those inside torch.compile"
+)
+
+
+def cache_frozen(model: Model, *, max_memory: int | str | None = None) -> Model:
+    """Run the frozen part of `model(...)` once for each distinct input, and reuse its result.
+
+    The frozen part is what depends only on the inputs and on parameters with
+    `requires_grad=False`, and draws nothing at random. Training gives the same losses, weights,
+    buffers and random draws as without the cache, to rounding. Inputs must repeat for this to
+    pay, as a `FixedLoader`'s batches do.
+
+    Args:
+        model: It is changed in place, and returned. Its copies and pickles are plain models.
+        max_memory: Bytes, or text such as "8GB". By default, what is safely free.
+
+    >>> import torch
+    >>> model = cache_frozen(nn.Sequential(nn.Linear(4, 8).requires_grad_(False), nn.Linear(8, 2)))
+    >>> for epoch in range(3):
+    ...     output = model(torch.ones(5, 4))
+    >>> print(cache_info(model))
+    Cached up to: 0 (Linear)
+    Stopped by: 1.weight is trainable
+    Size: 1 batch in 660B
+    Hits: 2 of 3
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"cache_frozen takes a torch.nn.Module, not a {type(model).__name__}.")
+    limit = None if max_memory is None else byte_count("max_memory", max_memory)
+    from fmgd_torch.frozen.capture import COMPILED, CachedCall
+    from fmgd_torch.frozen.store import ResultStore
+
+    is_wrapper = isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel)
+    module = model.get_submodule("module") if is_wrapper else model
+    if _is_compiled(module):
+        warn(f"cache_frozen caches nothing of this model: {COMPILED}.", CacheWarning)
+        return model
+    calls = _calls(module)
+    if (call := calls.get("")) and call.is_root and call.store.max_memory == limit:
+        return model
+    for call in calls.values():
+        call.module._compiled_call_impl = None
+    module._compiled_call_impl = CachedCall(module, ResultStore(limit))
+    return model
+
+
+@dataclass(frozen=True)
+class ModelCacheInfo:
+    """What `cache_frozen` has done.
+
+    Attributes:
+        cut: The last cached layer, or None if nothing is cached.
+        reason: What stopped the caching there.
+        batches: How many results are held.
+        nbytes: The memory that they take.
+        hits: How often a result was reused.
+        misses: How often one was computed.
+        notes: Whatever else has cost hits.
+    """
+
+    cut: str | None
+    reason: str
+    batches: int = 0
+    nbytes: int = 0
+    hits: int = 0
+    misses: int = 0
+    notes: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        if self.cut is None:
+            return "\n".join([f"Nothing is cached: {self.reason}", *self.notes])
+        size = tqdm.format_sizeof(self.nbytes, "B")
+        lines = [
+            f"Cached up to: {self.cut}",
+            f"Stopped by: {self.reason}",
+            f"Size: {self.batches} batch{'es' * (self.batches != 1)} in {size}",
+            f"Hits: {self.hits} of {self.hits + self.misses}",
+        ]
+        return "\n".join([*lines, *self.notes])
+
+
+def cache_info(cached: nn.Module | FixedLoader) -> Any:
+    """What a `FixedLoader`, or a model under `cache_frozen`, has cached. Print it, or read its fields."""
+    if isinstance(cached, FixedLoader):
+        from fmgd_torch.fixed_loader.info import loader_info
+
+        return loader_info(cached)
+    if not isinstance(cached, nn.Module):
+        raise TypeError(
+            f"cache_info takes a FixedLoader or a torch.nn.Module, not a {type(cached).__name__}."
+        )
+    return _model_info(cached)
+
+
+def _model_info(model: nn.Module) -> ModelCacheInfo:
+    from fmgd_torch.frozen.capture import COMPILED
+
+    calls = list(_calls(model).values())
+    parts = [part for call in calls for part in call.parts]
+    failures = [call.failure for call in calls if call.failure]
+    # Of a module's graphs, the busiest that holds results tells most. It is usually training's.
+    main = [
+        max(call.parts[::-1], key=lambda part: bool(part.results) * (part.hits + part.misses))
+        for call in calls
+        if call.parts
+    ]
+    if not (cuts := [part.split for part in main if part.split.cut]):
+        reasons = [
+            *([COMPILED] if any(map(_is_compiled, model.modules())) and not parts else []),
+            *failures,
+            *(part.split.reason for part in main),
+            *(call.bypass for call in calls if call.bypass),
+            _UNCALLED if calls else "cache_frozen was not called on this model, or it is a copy",
+        ]
+    notes = [f"some calls were not cached: {c.bypass}" for c in calls[:1] if cuts and c.bypass]
+    if changes := sum(part.invalidations for part in parts):
+        notes.append(f"times that changed weights or buffers emptied the cache: {changes}")
+    if any(part.has_given_up for part in parts):
+        notes.append("caching was given up, since the memory was full and no batch came twice")
+    elif any(call.store.is_full for call in calls):
+        notes.append("the memory is full, so further batches are computed each time")
+    names = list(dict.fromkeys(str(split.cut) for split in cuts))
+    return ModelCacheInfo(
+        cut=(", ".join(names) if len(names) < 4 else f"{names[0]}, ..., {names[-1]}") or None,
+        reason=(failures or [cuts[-1].reason])[0] if cuts else reasons[0],
+        batches=sum(len(part.results) for part in parts),
+        nbytes=sum(part.nbytes for part in parts),
+        hits=sum(part.hits for part in parts),
+        misses=sum(part.misses for part in parts),
+        notes=tuple(f"Note: {note}" for note in notes),
+    )
+
+
+def _calls(model: nn.Module) -> dict[str, "CachedCall"]:
+    from fmgd_torch.frozen.capture import CachedCall
+
+    calls = {name: module._compiled_call_impl for name, module in model.named_modules()}
+    return {name: call for name, call in calls.items() if isinstance(call, CachedCall)}
+
+
+def _is_compiled(module: nn.Module) -> bool:
+    from torch._dynamo import OptimizedModule
+
+    from fmgd_torch.frozen.capture import CachedCall
+
+    call = module._compiled_call_impl
+    return isinstance(module, OptimizedModule) or not isinstance(call, CachedCall | None)

@@ -1,0 +1,102 @@
+"""The cached results of a model's frozen parts, within one memory budget."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from fmgd_torch.frozen.hashing import digests
+from fmgd_torch.frozen.splitting import Split
+from fmgd_torch.memory import MemoryBudget
+from fmgd_torch.warnings import CacheWarning, warn
+
+# A full cache has no hit before its first epoch ends, so it waits this many times its own length.
+_PATIENCE = 4
+_BYTES_OF_TENSOR_OBJECT = 500
+
+
+@dataclass(eq=False)
+class FrozenPart:
+    """One captured graph, and its frozen part's results by the digest of their inputs."""
+
+    split: Split
+    weight_ids: set[int]
+    results: dict[bytes, Any] = field(default_factory=dict)
+    weights_digest: bytes = b""
+    nbytes: int = 0
+    hits: int = 0
+    misses: int = 0
+    invalidations: int = 0
+    has_given_up: bool = False
+
+
+class ResultStore:
+    def __init__(self, max_memory: int | None) -> None:
+        self.max_memory = max_memory
+        self.parts: list[FrozenPart] = []
+        self.is_full = self._has_warned = False
+        self._budget: MemoryBudget | None = None
+
+    def run(self, part: FrozenPart, args: tuple[Any, ...]) -> Any:
+        split = part.split
+        if split.cut is None or part.has_given_up:
+            return split.rest(*split.frozen(*args), *args)
+        with torch._C.DisableTorchFunctionSubclass():  # noqa: SLF001
+            key, weights = digests(
+                [args[i] for i in split.inputs], [args[i] for i in split.weights]
+            )
+        if weights != part.weights_digest:
+            part.invalidations += bool(part.weights_digest)
+            part.weights_digest = weights
+            self.clear(part)
+        if key in part.results:
+            part.hits += 1
+            results = _copy(part.results[key])
+        else:
+            part.misses += 1
+            results = split.frozen(*args)
+            self._add(part, key, results)
+        return split.rest(*results, *args)
+
+    def clear(self, part: FrozenPart) -> None:
+        if part.results:
+            part.results, part.nbytes = {}, 0
+            self._budget, self.is_full = None, False
+
+    def _add(self, part: FrozenPart, key: bytes, results: Any) -> None:
+        tensors = [leaf for leaf in tree_leaves(results) if isinstance(leaf, Tensor)]
+        nbytes = sum(tensor.nbytes + _BYTES_OF_TENSOR_OBJECT for tensor in tensors)
+        device = max(tensors, key=Tensor.numel).device if tensors else torch.device("cpu")
+        if self._budget is None or self._budget.device != device:
+            self._budget = MemoryBudget(self.max_memory, device)
+            self._budget.take(sum(other.nbytes for other in self.parts))
+        self.is_full = not self._budget.take(nbytes)
+        if not self.is_full:
+            part.results[key] = _copy(results)
+            part.nbytes += nbytes
+        elif not part.hits:
+            self._give_up_in_time(part)
+
+    def _give_up_in_time(self, part: FrozenPart) -> None:
+        longest = max(len(other.results) for other in self.parts)
+        # A part that found the budget spent, as in validation, had no chance of a hit.
+        if part.misses <= _PATIENCE * longest or (longest and not part.results):
+            return
+        part.has_given_up = True
+        self.clear(part)
+        if not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"cache_frozen has stopped caching {part.split.cut}: its memory is full, and "
+                f"none of {part.misses} batches came twice. Wrap a loader that shuffles in "
+                "FixedLoader, and give it views= if it augments. If the batches do repeat, raise "
+                "max_memory.",
+                CacheWarning,
+            )
+
+
+def _copy(results: Any) -> Any:
+    """Later layers may change their input in place. A copy of a view also frees its base."""
+    return tree_map_only(Tensor, Tensor.clone, results)
