@@ -155,7 +155,7 @@ def make_partition(
 
 
 def warn_if_unfair(partition: AnyPartition) -> None:
-    """Warn the caller's caller of a partition that treats the same samples badly for ever."""
+    """Warn of a partition that treats the same samples badly for ever."""
     drawn = isinstance(partition, Partition)
     if advice := _on_short_batch(partition) if drawn else _on_coverage(partition):
         warn(advice, CoverageWarning)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Protocol, TypeVar
 
 from fmgd_torch.checks import differences, whole_number
+from fmgd_torch.integrations import lightning
 from fmgd_torch.partial_epochs import PartialEpochs
 from fmgd_torch.partition import Mode
 
@@ -15,6 +16,10 @@ class Plan(Protocol):
 
     @property
     def mode(self) -> Mode: ...
+    @property
+    def fixes_order(self) -> bool:
+        """Whether every epoch begins with the same batches, where a stock loader's would not."""
+
     @property
     def steps(self) -> int | None: ...
     def ranks(self) -> tuple[int, int]: ...
@@ -31,8 +36,9 @@ class Position:
         has_run: Whether a pass has begun.
     """
 
-    def __init__(self, plan: Plan, **more_settings: Any) -> None:
-        self._plan, self._more_settings = plan, more_settings
+    def __init__(self, plan: Plan, *, of_loader: bool = False, **more_settings: Any) -> None:
+        """`of_loader` says that it counts the batches handed out, not those that workers took."""
+        self._plan, self._of_loader, self._more_settings = plan, of_loader, more_settings
         self.epoch = self.next_batch = self.running_epoch = 0
         self.has_run = self._in_pass = False
         self._restored: tuple[int, int] | None = None
@@ -45,6 +51,10 @@ class Position:
     def is_new(self) -> bool:
         """Whether it has yet to run a pass or be given a step."""
         return not (self.has_run or self._restored or self.next_batch)
+
+    @property
+    def steps(self) -> int | None:
+        return self._plan.steps
 
     def run(self, batches_of: Callable[[int, int], Iterable[Batch]]) -> Iterator[Batch]:
         """Yield `batches_of(epoch, first_step)`. The pass that yielded last holds the position.
@@ -59,7 +69,7 @@ class Position:
         epoch, first_step, jumps, steps = self.epoch, self.next_batch, self._jumps, plan.steps
         self.running_epoch = self._latest_epoch = epoch
         self.has_run = self._in_pass = True
-        self._partial_epochs.begin(plan.mode, steps)
+        self._partial_epochs.begin(plan.fixes_order, steps)
         for step, batch in enumerate(batches_of(epoch, first_step), first_step + 1):
             if jumps == self._jumps:
                 self.epoch = self.running_epoch = epoch
@@ -83,6 +93,12 @@ class Position:
     def set_epoch(self, epoch: int, start_batch: int = 0) -> None:
         epoch = whole_number("epoch", epoch, minimum=0)
         start_batch = self._checked_step("start_batch", start_batch)
+        knows_better = self._of_loader and not self.is_new
+        if knows_better and (step := lightning.step_if_miscounting()) is not None:
+            if step == 0 and self.next_batch and not self._in_pass:
+                self._restored = None
+                self._move_on()
+            return
         if self._in_pass and epoch != self.epoch and self._plan.mode != "fixed":
             self._overruled = self._jumps
         if self._restored and self._restored[0] == epoch and start_batch == 0:
@@ -93,6 +109,13 @@ class Position:
         if not (self._in_pass and epoch == self.epoch):
             self._jumps += 1
         self._move_to(epoch, start_batch)
+
+    def skip_to(self, epoch: int | None, step: int) -> None:
+        """Begin the next pass at `step`, in `epoch` or else in the one that comes next."""
+        if epoch is None and self._in_pass:
+            self._move_on()
+        self._restored = None
+        self.set_epoch(self.epoch if epoch is None else epoch, min(step, self._plan.steps or step))
 
     def state_dict(self) -> dict[str, Any]:
         return {**self._settings(), "epoch": self.epoch, "next_batch": self.next_batch}
@@ -106,7 +129,7 @@ class Position:
         if changed := differences({key: state.get(key) for key in settings}, settings):
             raise ValueError(
                 f"This state is from another partition: {changed}. "
-                "Use the saved settings, or start afresh."
+                "Use the saved settings, or start again."
             )
         self._move_to(
             whole_number("epoch", state["epoch"], minimum=0),

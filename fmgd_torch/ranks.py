@@ -1,5 +1,6 @@
 """This process's place in `torch.distributed`."""
 
+import os
 from typing import Any
 
 import torch.distributed as dist
@@ -14,7 +15,9 @@ def current_ranks() -> tuple[int, int]:
 
 def shared_store() -> Any:
     """The group's key-value store, or None. Unlike a collective, a note there holds nobody up."""
-    if current_ranks()[1] == 1 or not hasattr(dist.group.WORLD, "get_group_store"):
+    if current_ranks()[1] == 1:
         return None
-    assert dist.group.WORLD is not None
-    return dist.group.WORLD.get_group_store()
+    store = dist.distributed_c10d._get_default_store()  # noqa: SLF001 - public only from torch 2.9.
+    # After an elastic restart, the store still holds the notes of the last attempt.
+    attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
+    return dist.PrefixStore(f"fmgd/{attempt}", store)  # type: ignore[attr-defined]

@@ -7,7 +7,8 @@ from torch.utils.data import Sampler
 
 from fmgd_torch.checks import whole_number
 from fmgd_torch.chosen_partition import Batches, make_partition, warn_if_unfair
-from fmgd_torch.integrations.frameworks import lightning_position, refuse_accelerate_sharding
+from fmgd_torch.integrations import accelerate, lightning
+from fmgd_torch.integrations.callers import is_being_batched
 from fmgd_torch.partition import Indices, Mode
 from fmgd_torch.position import Position
 from fmgd_torch.sharding import Sharding, Split
@@ -28,8 +29,14 @@ class IndexSampler(Sampler[list[int]]):
         return len(self._sharding)
 
     def __iter__(self) -> Iterator[list[int]]:
-        refuse_accelerate_sharding(self)
-        if self._position.is_new and (resumed := lightning_position(self)) and any(resumed):
+        accelerate.refuse_dealing(self)
+        if not self._position.has_run and is_being_batched(self):
+            warn(
+                "FixedPartitionSampler yields whole batches, and this DataLoader stacks them into "
+                "batches of batches. Write DataLoader(dataset, batch_sampler=sampler), with no "
+                "batch_size."
+            )
+        if self._position.is_new and (resumed := lightning.trainers_position(self)) and any(resumed):
             self.set_epoch(*resumed)
         yield from self._position.run(self._batches)
 
@@ -151,28 +158,21 @@ class FixedPartitionSampler(IndexSampler):
         return {**self.__dict__, "_watched": None}  # A saved sampler holds no data.
 
     def _batches(self, epoch: int, first_step: int) -> Iterator[list[int]]:
-        if self._watched is not None and warn_if_resized(
-            self._watched, self._sharding.partition.size
-        ):
+        size = self._sharding.partition.size
+        if self._watched is not None and (now := len(self._watched)) != size:
             self._watched = None
+            warn(
+                f"The dataset had {size} samples when its batches were fixed, and now has {now}. "
+                f"The batches still cover the first {size} places. Make a new sampler whenever "
+                "the dataset changes.",
+                CoverageWarning,
+            )
         return super()._batches(epoch, first_step)
 
 
 def sharding_of(sampler: IndexSampler) -> Sharding:
     """For the library's own use."""
     return sampler._sharding  # noqa: SLF001
-
-
-def warn_if_resized(dataset: Sized, size: int) -> bool:
-    if len(dataset) == size:
-        return False
-    warn(
-        f"The dataset had {size} samples when its batches were fixed, and now has {len(dataset)}. "
-        f"The batches still cover the first {size} places. Make a new sampler or loader whenever "
-        "the dataset changes.",
-        CoverageWarning,
-    )
-    return True
 
 
 def size_of(dataset: Sized | int) -> int:

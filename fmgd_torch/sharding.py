@@ -14,7 +14,7 @@ Split = Literal["samples", "batches"]
 
 
 class Sharding:
-    """A partition, shared out: ranks cut each batch into slices, or take whole batches in turn."""
+    """A partition, divided: ranks cut each batch into slices, or take whole batches in turn."""
 
     def __init__(
         self,
@@ -24,7 +24,7 @@ class Sharding:
         world_size: int | None = None,
     ) -> None:
         self.partition, self.split = partition, one_of("split", split, get_args(Split))
-        self._given_ranks = _checked_ranks(rank, world_size)
+        self._given_ranks = checked_ranks(rank, world_size)
         self._last_order: tuple[int, Indices] | None = None
         self.ranks()
 
@@ -35,6 +35,10 @@ class Sharding:
     @property
     def mode(self) -> Mode:
         return self.partition.mode
+
+    @property
+    def fixes_order(self) -> bool:
+        return self.mode == "fixed"
 
     @property
     def steps(self) -> int:
@@ -108,9 +112,11 @@ def _too_small(partition: AnyPartition, world_size: int) -> ValueError:
     )
 
 
-def _checked_ranks(rank: int | None, world_size: int | None) -> tuple[int, int] | None:
+def checked_ranks(rank: int | None, world_size: int | None) -> tuple[int, int] | None:
     if rank is None and world_size is None:
         return None
+    if rank is None and world_size == 1:
+        rank = 0
     if rank is None or world_size is None:
         raise ValueError(f"Give both of rank={rank} and world_size={world_size}, or neither.")
     rank, world_size = whole_number("rank", rank, minimum=0), whole_number("world_size", world_size)

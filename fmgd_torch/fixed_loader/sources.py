@@ -1,167 +1,157 @@
-"""Where batches come from: anything that yields them, and lists of them."""
+"""Where batches come from: a DataLoader, a sequence of batches, or a stream of them."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
-from contextlib import AbstractContextManager
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from itertools import chain, islice
 from typing import Any
 
-import numpy as np
-from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, default_collate
+from torch.utils.data import DataLoader
 
-from fmgd_torch.batch.digest import field_digests, json_digest
-from fmgd_torch.batch.tree import copied, tensors_in
-from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition, any_order
-from fmgd_torch.integrations.frameworks import shares_out_loaders
-from fmgd_torch.loading.collation import STACKING, Collation
-from fmgd_torch.loading.fingerprint import dataset_facts
-from fmgd_torch.loading.probes import warn_if_random
-from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
-from fmgd_torch.partition import Indices, Mode, derive_seed
-from fmgd_torch.ranks import current_ranks
-from fmgd_torch.sampler import IndexSampler
+from fmgd_torch.batch.tree import copied
+from fmgd_torch.chosen_partition import AnyPartition
+from fmgd_torch.fixed_loader.sample_loader import SampleLoader
+from fmgd_torch.loading.batches import BatchMaker
+from fmgd_torch.loading.cache_key import CacheKey
+from fmgd_torch.loading.collation import STACKING, Collation, probe_collation
+from fmgd_torch.loading.samplers import length_of
+from fmgd_torch.loading.sampling import Sampling
+from fmgd_torch.loading.split import Cut, find_cut
+from fmgd_torch.loading.workers import call_in_worker, worker_options
+from fmgd_torch.packs.reading.dataset import PackedShardDataset
+from fmgd_torch.partition import derive_seed
 from fmgd_torch.seeding import fork_rng
 
 
-class Source:
-    """An iterable that can only be read from its start. Subclasses can make any one batch.
+class Source(ABC):
+    """A *view* is one version of the batches. Views differ only where something is random."""
 
-    Attributes:
-        ranks: This process's rank and the number of processes, when the source was taken.
-        is_indexed: Whether `batch` works, and `read` can start anywhere.
-    """
+    def __init__(self, loader: Any) -> None:
+        self.loader = loader
 
-    is_indexed = False
+    def count(self, view: int) -> int | None:
+        """The number of batches, as far as it is known before they are read."""
+        return length_of(self.loader)
 
-    def __init__(self, loader: Any, seed: int) -> None:
-        self.loader, self.seed, self.ranks = loader, seed, current_ranks()
-        self._sizes: dict[int, int] = {}
+    @abstractmethod
+    def read(self, view: int, numbers: Iterable[int]) -> Iterator[Any]:
+        """The batches of those numbers."""
+
+    @abstractmethod
+    def cache_key(self, view: int, **options: Any) -> CacheKey:
+        """What a pack of the batches must match to be reused."""
+
+    def rows(self, view: int, number: int) -> int | None:
+        """The samples in that batch, where that is known and not just likely."""
+        return None
+
+    def layout(self, view: int) -> tuple[AnyPartition | None, Collation]:
+        """Which samples the batches hold and where, if that is known."""
+        return None, STACKING
+
+
+class DataLoaderSource(Source):
+    """A DataLoader on a map-style dataset. Its sampler's batches are made by index."""
+
+    def __init__(self, loader: DataLoader[Any], sampling: Sampling, seed: int, rank: int) -> None:
+        super().__init__(loader)
+        self.sampling, self.seed, self.rank = sampling, seed, rank
+        options = worker_options(loader)
+        self.maker = BatchMaker(loader.dataset, loader.collate_fn, options, batched=sampling.batched)
+        self._draws: dict[int, Sequence[Any]] = {}
+
+    @cached_property
+    def cut(self) -> Cut:
+        """Up to where its work is deterministic."""
+        return find_cut(self.maker, self.sampling.some_members())
 
     @property
-    def count(self) -> int | None:
-        """The number of batches that the source claims."""
-        try:
-            return len(self.loader)
-        except (TypeError, ValueError, NotImplementedError):
-            return None
+    def is_random(self) -> bool:
+        return self.sampling.behaviour == "redraws" or self.cut.varies != "nothing"
 
-    @property
-    def is_shared_out(self) -> bool:
-        """Whether it is known to give each rank its own part."""
-        samplers = (getattr(self.loader, name, None) for name in ("sampler", "batch_sampler"))
-        return any(isinstance(one, DistributedSampler | IndexSampler) for one in samplers)
+    def members(self, view: int) -> Sequence[Any]:
+        if view == 0 or self.sampling.behaviour != "redraws":
+            return self.sampling.fixed
+        if view not in self._draws:
+            self._draws[view] = self.sampling.draw(view)
+        return self._draws[view]
 
-    def read(self, first: int) -> Iterator[Any]:
-        assert first == 0
-        if not reads_by_index(self.loader):
-            return iter(self.loader)
-        with self.seeding():  # A subclass's shuffle draws its seed with the first batch.
-            batches = iter(self.loader)
-            return chain(list(islice(batches, 1)), batches)
+    def count(self, view: int) -> int:
+        return len(self.members(view))
 
-    def batch(self, number: int) -> Any:
-        raise NotImplementedError
+    def read(self, view: int, numbers: Iterable[int]) -> Iterator[Any]:
+        members = self.members(view)
+        if self.cut.varies == "nothing":
+            return self.maker.batches(map(members.__getitem__, numbers), self.seed_of(self.seed, view))
+        nothing = {"max_memory": 0, "path": None, "version": None, "keys": None, "settings": {}}
+        requests = ((members[n], self.seed_of(self.seed, view, n)) for n in numbers)
+        return SampleLoader(self.maker, self.cut, **nothing).batches(requests, None, False)
 
-    def close(self) -> None:
-        """End the persistent workers of a loader that will not be read again."""
-        if isinstance(self.loader, DataLoader):
-            inner = getattr(self.loader, "base_dataloader", self.loader)  # Accelerate's.
-            if getattr(inner, "_iterator", None) is not None:
-                inner._iterator = None  # noqa: SLF001 - torch has no public way.
+    def cache_key(self, view: int, **options: Any) -> CacheKey:
+        members = self.members(view)
+        if self.cut.varies != "nothing":
+            options |= {"random": True, "settings": {**options["settings"], "seed": self.seed}}
+        partition = self.sampling.partition_of(members)
+        return CacheKey.of_batches(self.maker, members.__getitem__, len(members), partition, **options)
 
-    def order(self, count: int, mode: Mode, epoch: int) -> Indices:
-        return any_order(count, mode, self.seed, epoch)
+    def rows(self, view: int, number: int) -> int | None:
+        return len(self.members(view)[number]) if self.sampling.batched else None
 
-    def settings(self) -> dict[str, Any]:
-        """What a saved state must share with this source. The same on every rank."""
-        return {"num_batches": self.count} if self.ranks[1] == 1 else {}
+    def layout(self, view: int) -> tuple[AnyPartition | None, Collation]:
+        maker, members = self.maker, self.members(view)
+        if (partition := self.sampling.partition_of(members)) is None:
+            return None, STACKING
+        probe = partial(probe_collation, maker.dataset, maker.collate_fn, len(members[0]))
+        return partition, call_in_worker(maker.dataset, probe, maker.options)
 
-    def facts(self) -> dict[str, Any]:
-        """What a reused pack must share with it."""
-        dataset = self.loader.dataset if isinstance(self.loader, DataLoader) else self.loader
-        batch_size = getattr(self.loader, "batch_size", None)
-        return {
-            "num_batches": self.count,
-            "batch_size": batch_size if isinstance(batch_size, int) else None,
-            "dataset": dataset_facts(dataset),
-        }
-
-    def warn_if_random(self) -> bool:
-        """Only a DataLoader's indexed dataset and its `collate_fn` can be tried."""
-        loader = self.loader
-        if not reads_by_index(loader) or loader.batch_sampler is None:
-            return False
-        return warn_if_random(loader.dataset, loader.collate_fn, loader.batch_size or 0)
-
-    def digest(self, first_batch: Any) -> str:
-        """Equal on two ranks if they train on the same samples."""
-        return batch_digest(first_batch)
-
-    def warn_if_resized(self) -> None:
-        pass
-
-    def note_size(self, number: int, batch: Any) -> None:
-        """Is shown the batches that go into a pack, whose samples it counts by their look."""
-        first = next((tensor for tensor in tensors_in(batch) if tensor.ndim), ())
-        self._sizes[number] = (
-            batch.num_graphs if hasattr(type(batch), "num_graphs") else len(first)
-        ) or 1
-
-    def rows(self, number: int) -> int | None:
-        """The samples in a batch, where that is known and not just likely."""
-        stacks = getattr(self.loader, "collate_fn", None) is default_collate
-        return self._sizes[number] if stacks else None
-
-    def collation(self) -> Collation:
-        return STACKING
-
-    def partition(self, count: int) -> AnyPartition:
-        """What a pack of `count` batches says of its samples, which are numbered as they came."""
-        for number in set(range(count)) - set(self._sizes):  # An earlier run kept these.
-            self.note_size(number, self.batch(number))
-        bounds = np.cumsum([0, *map(self._sizes.get, range(count))])
-        return ChosenPartition(int(bounds[-1]), bounds, seed=self.seed)
-
-    def seeding(self) -> AbstractContextManager[None]:
-        """For users' samplers, which draw from the global generators."""
-        # A framework expects its ranks to draw alike. Without one, they have drawn independently.
-        return fork_rng(derive_seed(self.seed, 0 if shares_out_loaders() else self.ranks[0]))
+    def seed_of(self, base: int, *place: int) -> int:
+        """The seed of the draws at a place, such as an epoch and a batch, on this rank."""
+        return derive_seed(base, self.rank, *place)
 
 
-class Listed(Source):
+class SequenceSource(Source):
     """A list of batches, or a pack."""
 
-    is_indexed = True
-
-    def read(self, first: int) -> Iterator[Any]:
-        if isinstance(self.loader, PackedShardDataset) and first == 0:
+    def read(self, view: int, numbers: Iterable[int]) -> Iterator[Any]:
+        if isinstance(self.loader, PackedShardDataset) and numbers == range(len(self.loader)):
             return iter(self.loader)
-        return map(self.batch, range(first, len(self.loader)))
+        return map(self._batch, numbers)
 
-    def batch(self, number: int) -> Any:
+    def cache_key(self, view: int, **options: Any) -> CacheKey:
+        return CacheKey.of_source(self.loader, len(self.loader), batch=self._batch, **options)
+
+    def _batch(self, number: int) -> Any:
         return copied(self.loader[number])  # `prepare` may change what it is given.
 
-    def facts(self) -> dict[str, Any]:
-        facts = super().facts()
-        if isinstance(self.loader, PackedShardDataset):
-            shards = contents_of(self.loader).manifest.shards
-            facts["the pack's checksum"] = json_digest([shard.header_checksum for shard in shards])
-        return facts
+
+class StreamSource(Source):
+    """Any other iterable. It is read from its start, whatever numbers are asked for.
+
+    Args:
+        inner: The DataLoader that it is known to wrap. Its shuffle then follows that one's seed.
+    """
+
+    def __init__(self, loader: Any, inner: DataLoaderSource | None = None) -> None:
+        super().__init__(loader)
+        self.inner, self.can_restart = inner, not isinstance(loader, Iterator)
+
+    def read(self, view: int, numbers: Iterable[int]) -> Iterator[Any]:
+        if self.inner is None:
+            return _ending_workers(self.loader)
+        with fork_rng(derive_seed(self.inner.seed, view)):  # Its draws begin with the first batch.
+            batches = _ending_workers(self.loader)
+            return chain(list(islice(batches, 1)), batches)
+
+    def cache_key(self, view: int, **options: Any) -> CacheKey:
+        return CacheKey.of_source(self.loader, self.count(view), batch=None, **options)
 
 
-def batch_digest(batch: Any) -> str:
-    return json_digest(field_digests(batch))
-
-
-def reads_by_index(loader: Any) -> bool:
-    return (
-        isinstance(loader, DataLoader)
-        and isinstance(loader.dataset, Sized)
-        and not isinstance(loader.dataset, IterableDataset)
-    )
-
-
-def is_listed(loader: Any) -> bool:
-    return isinstance(loader, Sequence | PackedShardDataset)
+def _ending_workers(loader: Any) -> Iterator[Any]:
+    """A pass over it, with which even persistent workers end."""
+    batches = iter(loader)
+    if getattr(loader, "__dict__", {}).get("_iterator") is batches:
+        loader._iterator = None  # noqa: SLF001 - torch has no public way.
+    return batches
 
 
 def require_batches(loader: Any) -> None:

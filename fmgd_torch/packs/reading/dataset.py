@@ -11,7 +11,7 @@ from torch.utils.data import Dataset
 from fmgd_torch.batch.fields import Array
 from fmgd_torch.chosen_partition import ChosenPartition, warn_if_unfair
 from fmgd_torch.files import StrPath
-from fmgd_torch.integrations.frameworks import refuse_lightning_shuffling
+from fmgd_torch.integrations import lightning
 from fmgd_torch.packs.reading.batches import consecutive_windows
 from fmgd_torch.packs.reading.contents import Contents
 from fmgd_torch.packs.reading.loader import PackedLoader, make_loader
@@ -55,7 +55,7 @@ class PackedShardDataset(Dataset[Any]):
                 shelf.store.open(entry)
 
     def __len__(self) -> int:
-        refuse_lightning_shuffling()
+        lightning.refuse_shuffling()
         return len(self._contents.partition)
 
     def __getitem__(self, index: int) -> Any:

@@ -8,6 +8,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from fmgd_torch.batch.prefetch import prefetch_to_device
 from fmgd_torch.devices import choose_device
+from fmgd_torch.loading.loader import ResumableLoader
 from fmgd_torch.loading.workers import unchanged, worker_options
 from fmgd_torch.packs.reading.contents import Contents
 from fmgd_torch.packs.reading.steps import Steps
@@ -38,8 +39,8 @@ class _ByIndex(Dataset[Any]):
         return contents.read_scattered(contents.positions_of(indices))
 
 
-class PackedLoader(DataLoader[Any]):
-    """Made by `PackedShardDataset.loader`. Its position is that of the batches handed out."""
+class PackedLoader(ResumableLoader):
+    """Made by `PackedShardDataset.loader`."""
 
     dataset: _ByIndex
 
@@ -53,7 +54,6 @@ class PackedLoader(DataLoader[Any]):
         **options: Any,
     ) -> None:
         super().__init__(dataset, **options)
-        # Lightning rebuilds a loader from the attributes that are named as its arguments.
         self.sharding, self.position, self.device = sharding, position, device
         self._steps: tuple[tuple[Any, ...], Steps] | None = None
 
@@ -61,20 +61,11 @@ class PackedLoader(DataLoader[Any]):
         if type(self.batch_sampler) is not IndexSampler:  # A framework wants to see each index.
             if _cuts_batches(self.sharding):
                 self.dataset.contents.require_known_order()
-            return prefetch_to_device(super().__iter__(), self.device)
-        return self.position.run(self._batches)
+            return prefetch_to_device(DataLoader.__iter__(self), self.device)
+        return super().__iter__()
 
-    def set_epoch(self, epoch: int, start_batch: int = 0) -> None:
-        """As `FixedPartitionSampler.set_epoch`."""
-        self.position.set_epoch(epoch, start_batch)
-
-    def state_dict(self) -> dict[str, Any]:
-        """The settings and the position, exact with any number of workers."""
-        return self.position.state_dict()
-
-    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        """As `FixedPartitionSampler.load_state_dict`."""
-        self.position.load_state_dict(state_dict)
+    def _position(self) -> Position:
+        return self.position
 
     def _batches(self, epoch: int, first_step: int) -> Iterator[Any]:
         # As in any DataLoader, these attributes may be set between epochs.
@@ -100,7 +91,7 @@ def make_loader(
     if collate_fn is not None or _cuts_batches(sharding):
         contents.require_sample_axis()
     chosen = None if device is None else choose_device(device)
-    position = Position(sharding, pack_seed=contents.partition.seed)
+    position = Position(sharding, of_loader=True, pack_seed=contents.partition.seed)
     return PackedLoader(
         _ByIndex(contents, by_sample=collate_fn is not None),
         sharding=sharding,

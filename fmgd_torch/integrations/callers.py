@@ -1,0 +1,40 @@
+"""Looking up the stack, for what a framework does not tell the loader that it calls."""
+
+import inspect
+from collections.abc import Iterator
+from itertools import islice
+from types import FrameType
+
+from torch.utils.data import BatchSampler
+
+
+def callers() -> Iterator[FrameType]:
+    """The frames on the stack that are not this library's, the nearest first."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if package_of(frame) != "fmgd_torch":
+            yield frame
+
+
+def package_of(frame: FrameType) -> str:
+    return frame.f_globals.get("__name__", "").partition(".")[0]
+
+
+def direct_caller(packages: tuple[str, ...], function: str) -> FrameType | None:
+    """The frame that called into this library, if it runs that function of those packages."""
+    for frame in islice(callers(), 1):
+        if frame.f_code.co_name == function and package_of(frame) in packages:
+            return frame
+    return None
+
+
+def call_site() -> str:
+    """Equal on the ranks that came here by the same lines of the same program."""
+    return " ".join(f"{frame.f_code.co_name}:{frame.f_lineno}" for frame in callers())
+
+
+def is_being_batched(sampler: object) -> bool:
+    """Whether torch's BatchSampler is reading it, and so takes each of its items for an index."""
+    frame = direct_caller(("torch",), "__iter__")
+    batching = frame and frame.f_locals.get("self")
+    return type(batching) is BatchSampler and batching.sampler is sampler

@@ -1,0 +1,98 @@
+"""Lightning and Fabric.
+
+They tell a dataset or sampler nothing until it is too late, so their objects are looked for among
+the callers.
+"""
+
+import sys
+from itertools import islice
+from types import FrameType
+from typing import Any
+
+from torch.utils.data import DistributedSampler
+
+from fmgd_torch.integrations.callers import callers, direct_caller, package_of
+
+_PACKAGES = ("lightning", "pytorch_lightning", "lightning_fabric")
+# Where it expects to find the dataset of a loader that was made inside one of its hooks.
+SAVED_DATASET = "__dataset"
+
+
+def is_fabric_loader(loader: Any) -> bool:
+    return _is_a(loader, "_FabricDataLoader")
+
+
+def records_indices(batch_sampler: Any) -> bool:
+    """Whether `predict` reports what it yields as the batches' indices."""
+    return _is_a(batch_sampler, "_IndexBatchSamplerWrapper")
+
+
+def refuse_shuffling() -> None:
+    for frame in islice(callers(), 3):
+        sampler = _self_of(frame)
+        by_lightning = frame.f_back and package_of(frame.f_back) in _PACKAGES
+        if isinstance(sampler, DistributedSampler) and by_lightning and frame.f_locals["shuffle"]:
+            raise RuntimeError(
+                "Lightning is about to shuffle this pack's batches and deal them out to its "
+                "processes, which is not FMGD. Train on packed.loader(), with "
+                "Trainer(use_distributed_sampler=False)."
+            )
+
+
+def trainers_position(sampler: object) -> tuple[int, int] | None:
+    """The epoch and step at which a trainer is about to train with a sampler or loader.
+
+    It starts a DataLoader's workers before it calls `set_epoch`, and never gives the step.
+    """
+    if not (trainer := _trainer()):
+        return None
+    loaders = trainer.train_dataloader
+    several = isinstance(loaders, list | tuple | dict)
+    members = loaders.values() if isinstance(loaders, dict) else loaders if several else [loaders]
+    if not any(sampler is one or sampler is getattr(one, "batch_sampler", None) for one in members):
+        return None
+    epoch, step = _position_of(trainer)
+    return epoch, 0 if several else step
+
+
+def step_if_miscounting() -> int | None:
+    """Where `set_epoch` is being called with a number that is not the loader's, the caller's step.
+
+    A trainer with several loaders cycles the shorter ones within an epoch, and Fabric counts from
+    0 again after resuming. The step is 0 only if a trainer is known to begin an epoch.
+    """
+    if not (frame := direct_caller(_PACKAGES, "_set_sampler_epoch")) or not frame.f_back:
+        return None
+    if is_fabric_loader(_self_of(frame.f_back)):
+        return -1
+    trainer = _trainer()
+    if trainer and trainer.training and isinstance(trainer.train_dataloader, list | tuple | dict):
+        return _position_of(trainer)[1]
+    return None
+
+
+def _position_of(trainer: Any) -> tuple[int, int]:
+    begun = trainer.fit_loop.epoch_progress.current.started
+    if begun <= trainer.current_epoch:
+        return trainer.current_epoch, 0
+    if trainer.is_last_batch:
+        return begun, 0
+    return trainer.current_epoch, trainer.fit_loop.epoch_loop.batch_progress.current.ready
+
+
+def _trainer() -> Any:
+    modules = filter(None, map(sys.modules.get, ("lightning.pytorch", "pytorch_lightning")))
+    if not (kinds := tuple(module.Trainer for module in modules)):
+        return None
+    return next((one for one in map(_self_of, callers()) if isinstance(one, kinds)), None)
+
+
+def _is_a(value: Any, name: str) -> bool:
+    return type(value).__name__ == name and type(value).__module__.partition(".")[0] in _PACKAGES
+
+
+def _self_of(frame: FrameType) -> Any:
+    # Reading a frame's locals keeps them alive, so only the frameworks' own methods are read.
+    known = package_of(frame) in _PACKAGES
+    known = known or frame.f_globals.get("__name__") == DistributedSampler.__module__
+    return frame.f_locals.get("self") if known else None

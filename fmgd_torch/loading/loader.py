@@ -1,0 +1,43 @@
+"""The DataLoader class behind `FixedLoader` and a pack's loader."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from torch.utils.data import DataLoader
+
+from fmgd_torch.integrations import lightning
+from fmgd_torch.position import Position
+
+
+class ResumableLoader(DataLoader[Any]):
+    """A DataLoader that knows its epoch and step: those of the batches that it has handed out.
+
+    Lightning and ignite rebuild a DataLoader by passing its public attributes to its class. So a
+    subclass takes its state as arguments, and stores each under the argument's name.
+    """
+
+    def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
+        position = self._position()
+        # Lightning reads ahead in a loader that has no length, so a saved position is too far on.
+        reads_ahead = not position.has_run and position.steps is None
+        if reads_ahead and (at := lightning.trainers_position(self)):
+            position.set_epoch(*at)
+        yield from position.run(self._batches)
+
+    def set_epoch(self, epoch: int, start_batch: int = 0) -> None:
+        """As `FixedPartitionSampler.set_epoch`."""
+        self._position().set_epoch(epoch, start_batch)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The settings and the position, but no batches. Exact with any number of workers."""
+        return self._position().state_dict()
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        """Continue where the state was saved."""
+        self._position().load_state_dict(state_dict)
+
+    def _position(self) -> Position:
+        raise NotImplementedError
+
+    def _batches(self, epoch: int, first_step: int) -> Iterator[Any]:
+        raise NotImplementedError

@@ -1,0 +1,137 @@
+"""Looking inside a wrapper, such as Accelerate's or timm's, for the DataLoader that it holds.
+
+The wrapper goes on doing its own work in every epoch. While it runs, and only then, it finds a
+stand-in in that DataLoader's place.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from torch.utils.data import DataLoader, Dataset, IterableDataset
+
+from fmgd_torch.integrations import accelerate, lightning, torchdata
+from fmgd_torch.loading.loader import ResumableLoader
+from fmgd_torch.loading.samplers import length_of
+
+_DEPTH = 3
+
+
+class Wrapper:
+    """
+    Attributes:
+        outer: What the user iterates.
+        is_a_frameworks: Whether it is known to do nothing to a batch but move it.
+        was_used: Whether it has ever iterated the stand-in.
+    """
+
+    def __init__(self, outer: Any, holder: Any, name: str | None) -> None:
+        """`holder.name` is the DataLoader. Without a name, it is `holder`'s own base class."""
+        self.outer, self._holder, self._name = outer, holder, name
+        is_mover = accelerate.is_prepared(outer) or lightning.is_fabric_loader(outer)
+        self.is_a_frameworks, self.was_used = is_mover and holder is outer, False
+
+    @property
+    def inner(self) -> Any:
+        if self._name is None:
+            return self._holder
+        inner = vars(self._holder)[self._name]
+        return inner.loader if isinstance(inner, _StandIn) else inner
+
+    def run(self, passes: Callable[[int], Iterator[Any]]) -> Iterator[Any]:
+        """The wrapper's batches. `passes(n)` stands for its n-th pass over the DataLoader."""
+        stand_in, end = _StandIn(self.inner, passes), object()
+        with self._standing_in(stand_in):
+            batches = iter(self.outer)
+        while True:
+            with self._standing_in(stand_in):
+                batch = next(batches, end)
+            self.was_used |= stand_in.count > 0
+            if batch is end:
+                return
+            yield batch
+
+    @contextmanager
+    def _standing_in(self, stand_in: "_StandIn") -> Iterator[None]:
+        attributes = vars(self._holder)
+        swaps: dict[str, Any] = {self._name: stand_in} if self._name else {}
+        swaps = swaps or {"_get_iterator": stand_in.__iter__, "persistent_workers": False}
+        before = {name: attributes[name] for name in swaps if name in attributes}
+        attributes.update(swaps)
+        try:
+            yield
+        finally:
+            for name in swaps:
+                del attributes[name]
+            attributes.update(before)
+
+
+class _StandIn:
+    def __init__(self, loader: Any, passes: Callable[[int], Iterator[Any]]) -> None:
+        self.loader, self._passes, self.count = loader, passes, 0
+
+    def __iter__(self) -> Iterator[Any]:
+        self.count += 1
+        return self._passes(self.count - 1)
+
+    def __len__(self) -> int:
+        return len(self.loader)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("loader", "state_dict"):  # The DataLoader is not running, and has no state.
+            raise AttributeError(name)
+        return getattr(self.loader, name)
+
+
+def is_data_loader(value: Any) -> bool:
+    return issubclass(type(value), DataLoader)  # Accelerate's wrapper passes for one.
+
+
+def iterates_as_torch(loader: Any) -> bool:
+    """Whether its batches are what its samplers, dataset and `collate_fn` make."""
+    if not is_data_loader(loader):
+        return False
+    if isinstance(loader, ResumableLoader):  # A pack's is, and a FixedLoader is not.
+        return type(loader).__iter__ is not ResumableLoader.__iter__
+    return torchdata.is_own(loader, "StatefulDataLoader") or all(
+        getattr(type(loader), method) is getattr(DataLoader, method)
+        for method in ("__iter__", "_get_iterator")
+    )
+
+
+def is_indexed(loader: Any) -> bool:
+    """Whether it is a DataLoader on a map-style dataset that has a length."""
+    dataset = loader.dataset if is_data_loader(loader) else None
+    return not isinstance(dataset, IterableDataset) and bool(length_of(dataset))
+
+
+def find_wrapper(outer: Any) -> Wrapper | None:
+    """None unless it holds exactly one DataLoader, or is a subclass that iterates in its own way."""
+    holder = outer
+    for _ in range(_DEPTH):
+        if is_data_loader(holder):
+            is_subclass = type(holder)._get_iterator is DataLoader._get_iterator  # noqa: SLF001
+            is_subclass &= not (iterates_as_torch(holder) or isinstance(holder, ResumableLoader))
+            return Wrapper(outer, holder, None) if is_subclass and is_indexed(holder) else None
+        # A stream that holds a DataLoader may be read by a DataLoader's workers.
+        if isinstance(holder, Dataset | Iterator):
+            return None
+        held = {name: part for name, part in _parts(holder).items() if _holds_a_loader(part)}
+        if len(held) != 1:
+            return None
+        ((name, part),) = held.items()
+        if iterates_as_torch(part):
+            return Wrapper(outer, holder, name)
+        holder = part
+    return None
+
+
+def _parts(value: Any) -> dict[str, Any]:
+    attributes = getattr(value, "__dict__", {})
+    return {name: part for name, part in attributes.items() if isinstance(part, Iterable)}
+
+
+def _holds_a_loader(value: Any) -> bool:
+    if isinstance(value, Dataset | Iterator):
+        return False
+    return is_data_loader(value) or any(map(is_data_loader, _parts(value).values()))
