@@ -11,6 +11,7 @@ from weakref import WeakSet
 
 import torch
 import torch.distributed as dist
+from tqdm import tqdm
 
 from fmgd_torch.checks import whole_number
 
@@ -87,6 +88,10 @@ def byte_count(name: str, value: Any) -> int:
         raise ValueError(f"{name} must be a number of bytes, or text such as '8GB', not {value!r}.")
     power = " kmgt".index(found[2] or " ")
     return int(float(found[1]) * (1024 if found[3] else 1000) ** power)
+
+
+def size_text(nbytes: int) -> str:
+    return tqdm.format_sizeof(nbytes, "B")
 
 
 def free_bytes(device: torch.device) -> int | None:

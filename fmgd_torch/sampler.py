@@ -36,7 +36,11 @@ class IndexSampler(Sampler[list[int]]):
                 "batches of batches. Write DataLoader(dataset, batch_sampler=sampler), with no "
                 "batch_size."
             )
-        if self._position.is_new and (resumed := lightning.trainers_position(self)) and any(resumed):
+        if (
+            self._position.is_new
+            and (resumed := lightning.trainers_position(self))
+            and any(resumed)
+        ):
             self.set_epoch(*resumed)
         yield from self._position.run(self._batches)
 

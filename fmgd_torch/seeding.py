@@ -34,6 +34,12 @@ def fork_rng(seed: int) -> AbstractContextManager[None]:
     return seeded(seed, torch.device("cpu"))
 
 
+def draw_seed(generator: torch.Generator | None) -> int:
+    """From that generator, or else from torch's global one."""
+    device = generator.device if generator else "cpu"
+    return int(torch.randint(2**31, (), generator=generator, device=device))
+
+
 def generator_states(more: Iterable[Any] = ()) -> list[Any]:
     """Changes when a number is drawn from a global generator, or from one of `more`."""
     generators = [random, np.random, torch.default_generator, *more]

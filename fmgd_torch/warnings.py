@@ -43,6 +43,18 @@ def warn(message: str, category: type[Warning] = FMGDWarning) -> None:
     warnings.warn(message, category, stacklevel=level + 1)
 
 
+class WarnOnce:
+    """Gives an object's warning of each kind at most once."""
+
+    def __init__(self) -> None:
+        self._given: set[str] = set()
+
+    def __call__(self, kind: str, message: str, category: type[Warning]) -> None:
+        if kind not in self._given:
+            self._given.add(kind)
+            warn(message, category)
+
+
 def _distance_from_user(frame: FrameType) -> int:
     # The user's own program may be installed too, and is then the nearest library but torch.
     package = frame.f_globals.get("__name__", "").partition(".")[0]

@@ -14,7 +14,7 @@ from fmgd_torch.comparing.cloning import clone_loader
 from fmgd_torch.comparing.identity import describe_batch
 from fmgd_torch.comparing.named_loaders import set_epoch, spread_over
 from fmgd_torch.comparing.random_streams import with_own_rng
-from fmgd_torch.fixed_loader.loader import FixedLoader, unkept_batches
+from fmgd_torch.fixed_loader.loader import FixedLoader, pipeline_of
 from fmgd_torch.memory import CPU
 from fmgd_torch.seeding import seeded
 
@@ -52,7 +52,7 @@ def first_batch(loader: Any) -> Any:
 
 
 def describe_loader(loader: Any) -> str:
-    mode = f" {clone_loader(loader).state_dict()['mode']}" if type(loader) is FixedLoader else ""
+    mode = f" {pipeline_of(loader).mode}" if type(loader) is FixedLoader else ""
     return f"{type(loader).__name__}{mode} {describe_batch(lambda: first_batch(loader))}"
 
 
@@ -74,7 +74,9 @@ def _read(original: Any) -> Iterator[Any]:
     loader, empty = clone_loader(original), True
     set_epoch(loader, 0)
     with seeded(0, CPU):
-        batches = unkept_batches(loader) if isinstance(loader, FixedLoader) else loader
+        batches = (
+            pipeline_of(loader).uncached_batches() if isinstance(loader, FixedLoader) else loader
+        )
     for batch in with_own_rng(batches, 0):
         empty = False
         yield batch

@@ -3,7 +3,6 @@
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain, count, islice
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +15,9 @@ from fmgd_torch.fixed_loader.memory_cache import MemoryCache
 from fmgd_torch.fixed_loader.options import LoaderOptions
 from fmgd_torch.fixed_loader.pack_cache import PackCache
 from fmgd_torch.fixed_loader.sources import Source
-from fmgd_torch.loading.fingerprint import weights_digest
+from fmgd_torch.loading.array_digest import weights_digest
 from fmgd_torch.partition import derive_seed
+from fmgd_torch.ranks import current_ranks
 from fmgd_torch.seeding import fork_rng
 
 # Given the number of batches, the order to visit them in. None takes them as they come.
@@ -28,7 +28,8 @@ class Reader:
     """A pass's own iterator over the source. `number` is that of the batch that it gives next."""
 
     def __init__(self, batches: Iterator[Any] = iter(()), number: int = -1) -> None:
-        self.batches, self.number, self.has_ended = batches, number, False
+        self.batches, self.number = batches, number
+        self.has_ended = self.has_opened = False
 
 
 class BatchLoop:
@@ -50,13 +51,12 @@ class BatchLoop:
         source: Source,
         view: int,
         options: LoaderOptions,
-        *,
         seed: int,
-        ranks: tuple[int, int],
+        rank: int,
         input_device: torch.device | None = None,
     ) -> None:
         self.source, self._view, self._options = source, view, options
-        self._seed, self._ranks, self._input_device = seed, ranks, input_device
+        self._seed, self._rank, self._input_device = seed, rank, input_device
         self.is_whole = self.is_full = False
         self._lock = threading.RLock()
         self._ready: list[Any] = []  # Batch 0, if it had to be prepared ahead.
@@ -116,8 +116,9 @@ class BatchLoop:
 
     def _is_filling(self, reader: Reader) -> bool:
         with self._lock:
-            if isinstance(self.cache, PackCache) and not self.is_whole:
+            if isinstance(self.cache, PackCache) and not (self.is_full or reader.has_opened):
                 self.cache.open()
+                reader.has_opened = self.cache.is_whole
                 self.is_whole = self.cache.is_whole
             return not (self.is_whole or self.is_full)
 
@@ -147,6 +148,10 @@ class BatchLoop:
 
     def _finish(self) -> None:
         if isinstance(self.cache, PackCache):
+            if self.source.has_surprised and not self._options.freezes:
+                self.cache.clear()  # The next run must not take these batches for deterministic.
+                self.is_full = True
+                return
             # What `prepare` does to a batch's rows cannot be learnt without running it again.
             partition, collation = self.source.layout(self._view)
             self.cache.finish(partition, *() if self._options.preparation else [collation])
@@ -182,14 +187,14 @@ class BatchLoop:
         batch = to_device(batch, self._input_device) if self._input_device else batch
         if preparation.has_run and not preparation.is_random and self._options.views is None:
             return preparation(batch)
-        with fork_rng(derive_seed(self._seed, self._ranks[0], self._view, number, 0)):
+        with fork_rng(derive_seed(self._seed, self._rank, self._view, number, 0)):
             return preparation(batch)
 
     def _rows(self, number: int) -> int | None:
         return None if self._options.preparation else self.source.rows(self._view, number)
 
     def _pack_cache(self, path: Path) -> PackCache:
-        preparation, (rank, world_size) = self._options.preparation, self._ranks
+        preparation, (rank, world_size) = self._options.preparation, current_ranks()
         self._look_at_first_batch()
         modules = preparation.modules if preparation else []
         key = self.source.cache_key(

@@ -1,40 +1,60 @@
-"""One line that makes any DataLoader do its work once."""
+"""One line that makes a DataLoader do its deterministic work once."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, Literal
+from typing import Any
 
 import torch
+from torch.utils.data import DataLoader
 
 from fmgd_torch.checks import whole_number
-from fmgd_torch.devices import choose_device
 from fmgd_torch.files import StrPath
-from fmgd_torch.fixed_loader.epochs import Epochs
-from fmgd_torch.fixed_loader.preparing import Preparation
-from fmgd_torch.fixed_loader.samplers import BatchSamplerView, SamplerView
+from fmgd_torch.fixed_loader import frameworks
+from fmgd_torch.fixed_loader.options import LoaderMode, checked_options
+from fmgd_torch.fixed_loader.pipeline import Pipeline
+from fmgd_torch.fixed_loader.sampler_views import BatchSamplerView, SamplerView, without_views
 from fmgd_torch.fixed_loader.sources import require_batches
-from fmgd_torch.integrations.frameworks import lightning_position
-from fmgd_torch.packs.writing.staging import check_destination, local_path
+from fmgd_torch.fixed_loader.states import load_state, save_state
+from fmgd_torch.integrations import accelerate, lightning
+from fmgd_torch.loading import samplers
+from fmgd_torch.loading.loader import ResumableLoader
+from fmgd_torch.loading.wrappers import is_data_loader
+from fmgd_torch.position import Position
+
+# A DataLoader's attributes, with what stands for them where the source is none.
+_ATTRIBUTES = {
+    name: None if name in ("dataset", "sampler", "batch_sampler", "batch_size") else value
+    for name, value in vars(DataLoader([], None)).items()  # type: ignore[arg-type,var-annotated]
+    if not name.startswith("_")
+} | {"multiprocessing_context": None}
 
 
-# Not a DataLoader: frameworks would rebuild it from its dataset, and silently lose `prepare`.
-class FixedLoader:
-    """Keeps a loader's batches during the first pass, and replays them in every later one.
+class FixedLoader(ResumableLoader):
+    """Wraps a loader, fixes which samples share a batch, and caches its deterministic work.
 
-    A `shuffle=True` DataLoader gets the batches of `FixedPartitionSampler` for `seed`. Any other
-    sampler is asked once. Every batch handed out is a copy, and is the caller's to change.
-    Attributes such as `dataset` and `batch_size` are the source's.
+    Whatever is random, such as augmentation or a weighted sampler, is still drawn anew in each
+    epoch. Every batch is a copy, and is yours to change. Attributes such as `dataset` and
+    `batch_size` are read from the source, and are written to it.
 
     Args:
         loader: A DataLoader, a pack, or any iterable of batches.
-        path: Keep the batches in a pack here, not in memory. The next run reuses it if it is
-            fresh, and continues it if it was interrupted.
-        mode: `"fixed"` replays the batches in their first order, `"reordered"` in a new one.
-        seed: Decides the batches of a shuffling loader, and the orders.
-        prepare: Called once on each of the source's batches, without gradients. What it returns
-            is kept.
-        device: Where batches are delivered. In memory, they are kept there.
-        version: Anything that JSON can hold. A pack kept under another version is rebuilt, and
-            that of a stream is reused only if it has one.
+        path: Cache in a pack here, not in memory. The next run reuses it if it is up to date, and
+            continues it if it was interrupted.
+        mode: `"fixed"` repeats the batches in one order, and `"reordered"` in a new order each
+            epoch. `"shuffled"` makes new batches each epoch, from cached samples.
+        seed: Decides the batches of a shuffling loader, and the orders. None follows the script's
+            seed: that of the loader's `generator`, or else torch's.
+        prepare: Called once on each batch, without gradients. What it returns is cached.
+        device: Where batches are delivered. Batches that are cached in memory are held there.
+        version: Anything that JSON can hold. A pack of another version is rebuilt, and that of a
+            stream is reused only if it has one.
+        views: Cache this many epochs of finished batches, random draws included, and repeat them
+            in turn.
+        max_memory: Bytes for each rank, or text such as "8GB". What does not fit is loaded in
+            each epoch. By default, what is safely free.
+        rank: This process's place among those that divide the data.
+        world_size: Their number. `batch_size` stays that of one rank. With `rank=0` and
+            `world_size=1`, FixedLoader does no sharding.
+        **rebuilt: Only for frameworks, which make a copy of a loader with another sampler.
 
     >>> from torch.utils.data import DataLoader
     >>> loader = FixedLoader(DataLoader(range(6), batch_size=3, shuffle=True))
@@ -47,79 +67,145 @@ class FixedLoader:
         loader: Iterable[Any],
         path: StrPath | None = None,
         *,
-        mode: Literal["fixed", "reordered"] = "fixed",
-        seed: int = 0,
+        mode: LoaderMode = "fixed",
+        seed: int | None = 0,
         prepare: Callable[[Any], Any] | None = None,
         device: str | torch.device | None = None,
         version: Any = None,
+        views: int | None = None,
+        max_memory: int | str | None = None,
+        rank: int | None = None,
+        world_size: int | None = None,
+        **rebuilt: Any,
     ) -> None:
-        require_batches(loader)
-        if mode not in ("fixed", "reordered"):
-            raise ValueError(
-                f"mode must be 'fixed' or 'reordered', not {mode!r}. Kept batches cannot be drawn "
-                "anew; for that, use the loader as it is."
+        if rebuilt and "batch_sampler" not in rebuilt:
+            raise TypeError(
+                f"FixedLoader has no argument {next(iter(rebuilt))!r}. Give a DataLoader's "
+                "arguments to the DataLoader that it wraps."
             )
-        folder = None if path is None else local_path(path).absolute()
-        if folder:
-            check_destination(folder, overwrite=True)
-        self._epochs = Epochs(
-            loader,
-            folder,
-            mode,
-            whole_number("seed", seed, minimum=0),
-            None if prepare is None else Preparation(prepare),
-            None if device is None else choose_device(device),
-            version,
-        )
-        self._epochs.source  # noqa: B018 - leaves this rank's note for the others early.
-
-    def __iter__(self) -> Iterator[Any]:
-        position = self._epochs.position
-        # Lightning reads ahead in a loader that has no length, so a saved position is too far on.
-        if self._epochs.steps is None and not position.has_run and (at := lightning_position(self)):
-            position.set_epoch(*at)
-        yield from position.run(self._epochs.batches)
+        if isinstance(loader, Pipeline):
+            pipeline = loader
+        else:
+            require_batches(loader)
+            options = checked_options(
+                path, mode, seed, prepare, device, version, views, max_memory, rank, world_size
+            )
+            pipeline = Pipeline(loader, options)
+        if rebuilt:
+            pipeline = frameworks.rebuilt(pipeline, rebuilt)
+        # Under the argument's name, which is how frameworks pass it on to their copy.
+        self.__setstate__({"loader": pipeline})
+        frameworks.take_over_state(pipeline)
+        pipeline.automatic_sharding()
 
     def __len__(self) -> int:
-        return len(self._epochs)
+        return pipeline_of(self).require_length()
 
     def __bool__(self) -> bool:
-        return self._epochs.steps != 0
+        return samplers.length_of(pipeline_of(self).loader) != 0
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
+        if name == lightning.SAVED_DATASET:
+            return self.dataset
+        if name.startswith("__") or "loader" not in vars(self):
             raise AttributeError(name)
-        return getattr(self._epochs.loader, name)
+        return getattr(pipeline_of(self).loader, name)
 
-    @property
-    def sampler(self) -> Any:
-        """The source's sampler, whose `set_epoch` is now this loader's."""
-        return SamplerView(self._epochs, getattr(self._epochs.loader, "sampler", None))
+    def __setattr__(self, name: str, value: Any) -> None:
+        is_own = name.startswith("_") or (hasattr(type(self), name) and name not in _ATTRIBUTES)
+        source = pipeline_of(self).loader if "loader" in vars(self) else None
+        if is_own or not hasattr(source, "__dict__"):
+            vars(self)[name] = value
+            return
+        if name == "collate_fn" and (given := vars(self).pop("_collate_fn", None)):
+            given.stop_preparing()
+        setattr(source, name, without_views(value))
+        self._show_attributes()
 
-    @property
-    def batch_sampler(self) -> Any:
-        """Has `loss_weight`, as `FixedPartitionSampler` does."""
-        return BatchSamplerView(self._epochs, getattr(self._epochs.loader, "batch_sampler", None))
+    def __getstate__(self) -> dict[str, Any]:
+        left_out = {*_ATTRIBUTES, "_collate_fn"}
+        return {k: v for k, v in vars(self).items() if k not in left_out and not k.startswith("__")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._show_attributes()
 
     def set_epoch(self, epoch: int, start_batch: int = 0) -> None:
-        """As `FixedPartitionSampler.set_epoch`."""
-        self._epochs.position.set_epoch(epoch, start_batch)
+        """As `FixedPartitionSampler.set_epoch`. The source, or its sampler, is told too."""
+        super().set_epoch(epoch, start_batch)
+        source = pipeline_of(self).loader
+        if callable(getattr(source, "set_epoch", None)):
+            source.set_epoch(epoch)
+        elif is_data_loader(source):
+            batching = source.batch_sampler
+            samplers.set_epoch(source.sampler if batching is None else batching, epoch)
 
     def batch_order(self, epoch: int) -> list[int]:
-        """Which kept batch each step of `epoch` visits, for `FMGD.step(batch_index=)`."""
-        return self._epochs.order(epoch).tolist()
+        """Which fixed batch each step of `epoch` visits, for `FMGD.step(batch_index=)`."""
+        return list(pipeline_of(self).order(whole_number("epoch", epoch, minimum=0)))
 
     def state_dict(self) -> dict[str, Any]:
-        """The settings and the position, but no batches. Exact with any number of workers."""
-        return self._epochs.state_dict()
+        """The settings, the position and the base of the random draws, but no batches."""
+        return save_state(pipeline_of(self))
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        """Continue where the state was saved. Batches that are not in a pack are made again."""
-        self._epochs.load_state_dict(state_dict)
+        """Continue where the state was saved. What is not in a pack is cached again."""
+        load_state(pipeline_of(self), state_dict)
+
+    @property
+    def _is_accelerate_prepared(self) -> bool:
+        pipeline = pipeline_of(self)
+        if (call := accelerate.PrepareCall.running()) and not vars(self).get("_was_prepared"):
+            self._was_prepared = True
+            frameworks.prepare_for_accelerate(pipeline, call)
+            frameworks.take_over_state(pipeline)
+            self._show_attributes()
+        return bool(vars(self).get("_was_prepared") or accelerate.is_prepared(pipeline.loader))
+
+    def _position(self) -> Position:
+        return pipeline_of(self).position
+
+    def _batches(self, epoch: int, first_step: int) -> Iterator[Any]:
+        return pipeline_of(self).batches(epoch, first_step)
+
+    def _attribute(self, name: str) -> Any:
+        pipeline = pipeline_of(self)
+        source, options = pipeline.loader, pipeline.options
+        value = getattr(source, name, _ATTRIBUTES[name])
+        if name == "sampler":
+            return SamplerView.of(pipeline, value)
+        if name == "batch_sampler" and (value is not None or not is_data_loader(source)):
+            return BatchSamplerView.of(pipeline, value)
+        if name == "collate_fn" and (options.preparation or options.device):
+            return vars(self).setdefault(
+                "_collate_fn", frameworks.PreparingCollate(value, pipeline)
+            )
+        return value
+
+    def _show_attributes(self) -> None:
+        """Lightning, Fabric and ignite read a loader's `__dict__`."""
+        names = _ATTRIBUTES.keys() - {"multiprocessing_context"}
+        vars(self).update({name: self._attribute(name) for name in names})
 
 
-def unkept_batches(loader: FixedLoader) -> Iterator[Any]:
-    """What the first pass would keep, with nothing kept. For the library's own use."""
-    epochs = loader._epochs  # noqa: SLF001
-    batches = epochs.source.read(0)
-    return map(epochs.preparation, batches) if epochs.preparation else batches
+def pipeline_of(loader: FixedLoader) -> Pipeline:
+    """For the library's own use."""
+    return vars(loader)["loader"]
+
+
+def _forwarded(name: str) -> property:
+    def read(loader: FixedLoader) -> Any:
+        stand_in = accelerate.skipping_stand_in(loader, pipeline_of(loader).position.skip_to)
+        return loader._attribute(name) if stand_in is None else getattr(stand_in, name)  # noqa: SLF001
+
+    return property(read, doc="The source's.")
+
+
+def _wrapped_loader(loader: FixedLoader) -> Any:
+    source = pipeline_of(loader).loader
+    return getattr(source, "loader", source)
+
+
+for _name in _ATTRIBUTES:
+    setattr(FixedLoader, _name, _forwarded(_name))
+FixedLoader.loader = property(_wrapped_loader)  # type: ignore[attr-defined]

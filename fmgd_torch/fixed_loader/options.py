@@ -6,6 +6,7 @@ from typing import Any, Literal, get_args
 
 import torch
 
+from fmgd_torch.batch.move import to_device
 from fmgd_torch.checks import one_of, whole_number
 from fmgd_torch.devices import choose_device
 from fmgd_torch.fixed_loader.preparing import Preparation
@@ -33,9 +34,13 @@ class LoaderOptions:
         """Whether finished batches are cached even if they are random."""
         return self.views is not None or self.preparation is not None
 
+    def finished(self, batch: Any) -> Any:
+        """After `prepare`, and on the device."""
+        batch = self.preparation(batch) if self.preparation else batch
+        return to_device(batch, self.device) if self.device else batch
+
 
 def checked_options(
-    *,
     path: Any,
     mode: Any,
     seed: Any,

@@ -1,26 +1,22 @@
 """Running `prepare`, and noticing when its result should not be cached."""
 
 import inspect
-import random
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
+from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 from torch import nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
+from fmgd_torch.batch.allclose import COARSE_MODEL_ROUNDING, MODEL_ROUNDING
 from fmgd_torch.batch.tree import copied
+from fmgd_torch.loading.generators import Generators
 from fmgd_torch.loading.probes import is_random
-from fmgd_torch.seeding import generator_states
 from fmgd_torch.warnings import StaleWarning, warn
 from fmgd_torch.weights import read_bytes, sample_weights
-
-_GENERATORS = (random.Random, np.random.RandomState, np.random.Generator, torch.Generator)
 
 
 class Preparation:
@@ -53,6 +49,13 @@ class Preparation:
             raise TypeError("prepare returned None. It must return the batch that is to be cached.")
         return prepared
 
+    @property
+    def rounding(self) -> float:
+        """How far its results may differ from one run to the next."""
+        if not self.modules:
+            return 0.0
+        return COARSE_MODEL_ROUNDING if self.is_coarse else MODEL_ROUNDING
+
     def warn_if_weights_changed(self) -> None:
         if self._weights and self._sample() != self._samples:
             self._weights = []
@@ -67,11 +70,11 @@ class Preparation:
 
     def _watched_call(self, batch: Any) -> Any:
         # The batch is tried again only if numbers were drawn, so `prepare` is seldom run twice.
-        spare, generators = copied(batch), _generators_in(self._prepare)
-        before = generator_states(generators)
+        spare, generators = copied(batch), Generators(self._prepare)
+        before = generators.states()
         with _noting_modules() as ran:
             prepared = self._prepare(batch)
-        has_drawn = generator_states(generators) != before
+        has_drawn = generators.states() != before
         self.modules = _outermost([*self.modules, *ran])
         self.is_coarse = any(ran.values())
         if not self.has_run:
@@ -153,26 +156,3 @@ def _reads_mode(module: nn.Module) -> bool:
 
 def _tracks_statistics(module: nn.Module) -> bool:
     return getattr(module, "running_mean", None) is not None and hasattr(module, "momentum")
-
-
-def _generators_in(value: Any, depth: int = 4) -> list[Any]:
-    """The random generators that a function or an object refers to."""
-    if isinstance(value, _GENERATORS):
-        return [] if isinstance(value, random.SystemRandom) else [value]
-    parts: list[Any] = []
-    if depth == 0 or inspect.ismodule(value) or inspect.isclass(value):
-        return []
-    if inspect.ismethod(value):
-        parts = [value.__self__, value.__func__]
-    elif isinstance(value, partial):
-        parts = [value.func, *value.args, *value.keywords.values()]
-    elif inspect.isfunction(value):
-        with suppress(ValueError):  # A variable of its closure is not set yet.
-            names = inspect.getclosurevars(value)
-            parts = [*names.nonlocals.values(), *names.globals.values()]
-        parts += value.__defaults__ or ()
-    elif isinstance(value, list | tuple):
-        parts = list(value[:20])
-    else:
-        parts = list(getattr(value, "__dict__", {}).values())
-    return [generator for part in parts for generator in _generators_in(part, depth - 1)]

@@ -14,16 +14,17 @@ import torch
 
 from fmgd_torch.batch.allclose import allclose
 from fmgd_torch.batch.prefetch import prefetch_to_device
-from fmgd_torch.fixed_loader.sample_cache import SampleCache, size_text
+from fmgd_torch.fixed_loader.sample_cache import SampleCache
 from fmgd_torch.fixed_loader.sample_pack import SamplePack
 from fmgd_torch.fixed_loader.sample_work import SampleReply, SampleRequest, SampleWork
 from fmgd_torch.loading.batches import BatchMaker
-from fmgd_torch.loading.cache_key import fingerprint
+from fmgd_torch.loading.fingerprint import fingerprint
 from fmgd_torch.loading.finishing import converted
 from fmgd_torch.loading.records import decode, sample_key
 from fmgd_torch.loading.split import Cut, cached_part
 from fmgd_torch.loading.workers import WorkerPool, call_in_worker
-from fmgd_torch.warnings import CacheWarning, warn
+from fmgd_torch.memory import size_text
+from fmgd_torch.warnings import CacheWarning, WarnOnce
 
 _REREAD_SAMPLES = 4
 
@@ -32,7 +33,6 @@ class SampleLoader:
     """
     Args:
         keys: Every sample that this rank can be asked for. None is all of the dataset's.
-        settings: JSON that tells this pack from those of other ranks and loaders.
         previous: The loader from before the dataset changed. Its cache is taken over if only
             steps that are rerun have changed.
     """
@@ -46,23 +46,27 @@ class SampleLoader:
         path: Path | None = None,
         version: Any = None,
         keys: Sequence[Any] | None = None,
-        settings: dict[str, Any] | None = None,
         previous: "SampleLoader | None" = None,
     ) -> None:
         self._maker, self._max_memory, self._path = maker, max_memory, path
-        self._version, self._settings, self._keys = version, settings or {}, keys
+        self._version, self._keys = version, keys
         # A TensorDataset's samples are in memory already.
         self._cut = cut if cut.has_samples and (path or not maker.tensor_rows()) else None
         self._cache: SampleCache | None = None
         self._pack: SamplePack | None = None
         self._numbers: dict[Hashable, int] = {}  # Of the samples in the pack.
         self._pool: WorkerPool | None = None
-        self._warned: set[str] = previous._warned if previous else set()  # noqa: SLF001
-        self._source: Any = None
-        if self._cut and not path and max_memory != 0:
-            self._source = fingerprint(cached_part(maker.dataset, cut)), cut.starts, cut.lengths
-            if previous and previous._source == self._source:  # noqa: SLF001
-                self._take_over(previous._cache)  # noqa: SLF001
+        self._warn_once: WarnOnce = previous._warn_once if previous else WarnOnce()  # noqa: SLF001
+        self._source = _cached_work(maker, cut) if self.caches else None
+        if previous and self._source and previous._source == self._source and not path:  # noqa: SLF001
+            self._take_over(previous._cache)  # noqa: SLF001
+
+    @property
+    def caches(self) -> bool:
+        return self._cut is not None and bool(self._path or self._max_memory != 0)
+
+    def would_cache_alike(self, maker: BatchMaker, cut: Cut) -> bool:
+        return self._source == _cached_work(maker, cut)
 
     @property
     def nbytes(self) -> int:
@@ -120,7 +124,7 @@ class SampleLoader:
     def _open(self) -> WorkerPool:
         if self._cache and self._cache.owner != os.getpid():
             self.close()
-        if self._source and not self._cache:
+        if self.caches and not (self._path or self._cache):
             self._cache = SampleCache(self._max_memory, self._count())
         if self._cut and self._path and not self._pack:
             keys = (
@@ -128,9 +132,7 @@ class SampleLoader:
                 if self._keys is None
                 else list(map(sample_key, self._keys))
             )
-            self._pack = SamplePack(
-                self._path, self._maker, self._cut, keys, self._version, self._settings
-            )
+            self._pack = SamplePack(self._path, self._maker, self._cut, keys, self._version)
             self._numbers = {key: number for number, key in enumerate(keys)}
         # Only persistent workers keep their view of the dataset, as under a DataLoader.
         if not (self._pool and self._maker.options.get("persistent_workers")):
@@ -151,6 +153,7 @@ class SampleLoader:
                 f"Some samples of the dataset cannot be cached, as {reply.trouble}. They are "
                 "loaded anew in each epoch. To cache them, leave all that is random to the "
                 "dataset's transform, and return its result as it is.",
+                CacheWarning,
             )
         if not (cache and reply.new):
             return
@@ -165,12 +168,8 @@ class SampleLoader:
                 f"Only {len(cache.offsets):,} samples ({size_text(cache.size)}) fit in memory, and "
                 "the others are loaded anew in each epoch. Give FixedLoader a path to cache them "
                 "all on disk, or raise max_memory.",
+                CacheWarning,
             )
-
-    def _warn_once(self, kind: str, message: str) -> None:
-        if kind not in self._warned:
-            self._warned.add(kind)
-            warn(message, CacheWarning)
 
     def _take_over(self, cache: SampleCache | None) -> None:
         """A few samples are read again, since a fingerprint does not cover globals."""
@@ -184,3 +183,7 @@ class SampleLoader:
             ]
             if allclose(now, [cache.file.read(cache.offsets[key], cache.size) for key in keys]):
                 self._cache = cache
+
+
+def _cached_work(maker: BatchMaker, cut: Cut) -> tuple[Any, ...]:
+    return fingerprint(cached_part(maker.dataset, cut), quick=True), cut.starts, cut.lengths

@@ -13,13 +13,14 @@ from tqdm import tqdm
 from fmgd_torch.batch.digest import json_digest
 from fmgd_torch.chosen_partition import ChosenPartition
 from fmgd_torch.fixed_loader.pack_cache import PackCache
-from fmgd_torch.fixed_loader.sample_cache import SizeEstimate, size_text
+from fmgd_torch.fixed_loader.sample_cache import SizeEstimate
 from fmgd_torch.fixed_loader.sample_work import SampleWork
 from fmgd_torch.loading.batches import BatchMaker
 from fmgd_torch.loading.cache_key import CacheKey
 from fmgd_torch.loading.records import Record, decode
 from fmgd_torch.loading.split import Cut, cached_part
 from fmgd_torch.loading.workers import WorkerPool, call_in_worker
+from fmgd_torch.memory import size_text
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 
 _SAMPLES_AT_A_TIME = 16
@@ -35,7 +36,6 @@ class SamplePack:
         cut: Cut,
         keys: Sequence[Any],
         version: Any,
-        settings: dict[str, Any],
     ) -> None:
         work = SampleWork(maker, cut)
 
@@ -50,9 +50,7 @@ class SamplePack:
             "cut": json_digest([cut.starts, cut.lengths]),
         }
         source = cached_part(maker.dataset, cut)
-        key = CacheKey.of_source(
-            source, len(keys), batch=reread, version=version, settings=settings | samples
-        )
+        key = CacheKey.of_source(source, len(keys), batch=reread, version=version, settings=samples)
         cache = PackCache(path, key)
         cache.open()
         try:

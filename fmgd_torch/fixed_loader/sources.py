@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property
 from itertools import chain, islice
 from typing import Any
 
@@ -14,10 +15,11 @@ from fmgd_torch.fixed_loader.sample_loader import SampleLoader
 from fmgd_torch.loading.batches import BatchMaker
 from fmgd_torch.loading.cache_key import CacheKey
 from fmgd_torch.loading.collation import STACKING, Collation, probe_collation
+from fmgd_torch.loading.loader import ResumableLoader
 from fmgd_torch.loading.samplers import length_of
 from fmgd_torch.loading.sampling import Sampling
 from fmgd_torch.loading.split import Cut, find_cut
-from fmgd_torch.loading.workers import call_in_worker, worker_options
+from fmgd_torch.loading.workers import unchanged, worker_options
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.partition import derive_seed
 from fmgd_torch.seeding import fork_rng
@@ -25,6 +27,9 @@ from fmgd_torch.seeding import fork_rng
 
 class Source(ABC):
     """A *view* is one version of the batches. Views differ only where something is random."""
+
+    has_surprised = False
+    """Whether making a batch drew random numbers, though a trial had drawn none."""
 
     def __init__(self, loader: Any) -> None:
         self.loader = loader
@@ -57,13 +62,20 @@ class DataLoaderSource(Source):
         super().__init__(loader)
         self.sampling, self.seed, self.rank = sampling, seed, rank
         options = worker_options(loader)
-        self.maker = BatchMaker(loader.dataset, loader.collate_fn, options, batched=sampling.batched)
+        self.maker = BatchMaker(
+            loader.dataset, loader.collate_fn, options, batched=sampling.batched
+        )
         self._draws: dict[int, Sequence[Any]] = {}
 
     @cached_property
     def cut(self) -> Cut:
         """Up to where its work is deterministic."""
+        if isinstance(self.loader, ResumableLoader) and self.maker.collate_fn is unchanged:
+            return Cut("nothing", "a pack is read")
         return find_cut(self.maker, self.sampling.some_members())
+
+    def forget_cut(self) -> None:
+        vars(self).pop("cut", None)
 
     @property
     def is_random(self) -> bool:
@@ -82,17 +94,25 @@ class DataLoaderSource(Source):
     def read(self, view: int, numbers: Iterable[int]) -> Iterator[Any]:
         members = self.members(view)
         if self.cut.varies == "nothing":
-            return self.maker.batches(map(members.__getitem__, numbers), self.seed_of(self.seed, view))
-        nothing = {"max_memory": 0, "path": None, "version": None, "keys": None, "settings": {}}
+            wanted, seed = map(members.__getitem__, numbers), self.seed_of(self.seed, view)
+            return self.maker.batches(wanted, seed, on_draw=self._note_draw)
         requests = ((members[n], self.seed_of(self.seed, view, n)) for n in numbers)
-        return SampleLoader(self.maker, self.cut, **nothing).batches(requests, None, False)
+        return SampleLoader(self.maker, self.cut, max_memory=0).batches(requests)
+
+    def _note_draw(self) -> None:
+        """The trial missed it: only a rare class may be augmented, say."""
+        varies: Any = "transform" if self.cut.has_samples else "dataset"
+        self.cut = replace(self.cut, varies=varies, reason="some samples are random")
+        self.has_surprised = True
 
     def cache_key(self, view: int, **options: Any) -> CacheKey:
         members = self.members(view)
         if self.cut.varies != "nothing":
             options |= {"random": True, "settings": {**options["settings"], "seed": self.seed}}
         partition = self.sampling.partition_of(members)
-        return CacheKey.of_batches(self.maker, members.__getitem__, len(members), partition, **options)
+        return CacheKey.of_batches(
+            self.maker, members.__getitem__, len(members), partition, **options
+        )
 
     def rows(self, view: int, number: int) -> int | None:
         return len(self.members(view)[number]) if self.sampling.batched else None
@@ -101,8 +121,9 @@ class DataLoaderSource(Source):
         maker, members = self.maker, self.members(view)
         if (partition := self.sampling.partition_of(members)) is None:
             return None, STACKING
-        probe = partial(probe_collation, maker.dataset, maker.collate_fn, len(members[0]))
-        return partition, call_in_worker(maker.dataset, probe, maker.options)
+        return partition, probe_collation(
+            maker.dataset, maker.collate_fn, len(members[0]), maker.options
+        )
 
     def seed_of(self, base: int, *place: int) -> int:
         """The seed of the draws at a place, such as an epoch and a batch, on this rank."""

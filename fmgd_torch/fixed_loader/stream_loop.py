@@ -12,7 +12,7 @@ from fmgd_torch.batch.tree import copied
 from fmgd_torch.fixed_loader.batch_loop import BatchLoop, Order, Reader
 from fmgd_torch.fixed_loader.memory_cache import MemoryCache
 from fmgd_torch.fixed_loader.sources import StreamSource
-from fmgd_torch.memory import CPU, MemoryBudget
+from fmgd_torch.memory import MemoryBudget
 from fmgd_torch.seeding import generator_states
 
 # Draws in workers cannot be seen from here, so more of their batches are compared.
@@ -41,6 +41,10 @@ class StreamLoop(BatchLoop):
     @property
     def is_cached(self) -> bool:
         return not self.varies or self._options.freezes
+
+    @property
+    def is_checked(self) -> bool:
+        return self._checked > max(self.digests, default=0)
 
     def batches(self, first_step: int, order: Order) -> Iterator[Any]:
         reader = Reader()
@@ -92,9 +96,13 @@ class StreamLoop(BatchLoop):
         if number not in (0, stop - 1):
             return True
         preparation, prepared = self._options.preparation, self._prepared(copied(batch), number)
-        return allclose(prepared, *self._cached([number]), preparation.rounding if preparation else 0)
+        return allclose(
+            prepared, *self._cached([number]), preparation.rounding if preparation else 0
+        )
 
-    def _on_difference(self, reader: Reader, number: int, rest: Iterator[Any]) -> Iterator[Any] | None:
+    def _on_difference(
+        self, reader: Reader, number: int, rest: Iterator[Any]
+    ) -> Iterator[Any] | None:
         # What an earlier run or a short pass cached may be wrong, and the stream right.
         self.varies = self.varies or (bool(self.digests) and self._fell_short_at is None)
         if self.is_whole and self._options.freezes:

@@ -3,13 +3,12 @@
 # ruff: noqa: SLF001
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from torch import nn
-from tqdm import tqdm
 
-from fmgd_torch.fixed_loader.loader import FixedLoader
-from fmgd_torch.memory import byte_count
+from fmgd_torch.fixed_loader.loader import FixedLoader, pipeline_of
+from fmgd_torch.memory import byte_count, size_text
 from fmgd_torch.warnings import CacheWarning, warn
 
 if TYPE_CHECKING:
@@ -90,7 +89,7 @@ class ModelCacheInfo:
     def __str__(self) -> str:
         if self.cut is None:
             return "\n".join([f"Nothing is cached: {self.reason}", *self.notes])
-        size = tqdm.format_sizeof(self.nbytes, "B")
+        size = size_text(self.nbytes)
         lines = [
             f"Cached up to: {self.cut}",
             f"Stopped by: {self.reason}",
@@ -100,20 +99,22 @@ class ModelCacheInfo:
         return "\n".join([*lines, *self.notes])
 
 
-def cache_info(cached: nn.Module | FixedLoader) -> Any:
-    """What a `FixedLoader`, or a model under `cache_frozen`, has cached. Print it, or read its fields."""
-    if isinstance(cached, FixedLoader):
-        from fmgd_torch.fixed_loader.info import loader_info
+def cache_info(cached: nn.Module | FixedLoader) -> str:
+    """A few lines on what is cached, its size, and what is rerun and why.
 
-        return loader_info(cached)
+    Args:
+        cached: A `FixedLoader`, or a model that was given to `cache_frozen`.
+    """
+    if isinstance(cached, FixedLoader):
+        return pipeline_of(cached).info()
     if not isinstance(cached, nn.Module):
         raise TypeError(
             f"cache_info takes a FixedLoader or a torch.nn.Module, not a {type(cached).__name__}."
         )
-    return _model_info(cached)
+    return str(model_info(cached))
 
 
-def _model_info(model: nn.Module) -> ModelCacheInfo:
+def model_info(model: nn.Module) -> ModelCacheInfo:
     from fmgd_torch.frozen.capture import COMPILED
 
     calls = list(_calls(model).values())

@@ -28,6 +28,11 @@ def is_prepared(loader: Any) -> bool:
     return is_a(loader, "DataLoaderShard", "DataLoaderDispatcher")
 
 
+def is_dispatcher(loader: Any) -> bool:
+    """Whether one process reads for all."""
+    return is_a(loader, "DataLoaderDispatcher")
+
+
 def is_dealer(sampler: Any) -> bool:
     """Whether it deals the batches of its `batch_sampler` out to the processes."""
     return is_a(sampler, "BatchSamplerShard")
@@ -50,7 +55,9 @@ class PrepareCall:
 
     def __init__(self, arguments: dict[str, Any]) -> None:
         self._accelerator = arguments["self"]
-        self._options = {key: arguments[key] for key in ("device_placement", "slice_fn_for_dispatch")}
+        self._options = {
+            key: arguments[key] for key in ("device_placement", "slice_fn_for_dispatch")
+        }
         self.processes: int = self._accelerator.num_processes
 
     @classmethod

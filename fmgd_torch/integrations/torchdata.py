@@ -7,7 +7,10 @@ def is_own(value: Any, name: str) -> bool:
     """Whether it iterates as torchdata's class of that name does."""
     method = getattr(type(value), "__iter__", None)
     module = getattr(method, "__module__", "")
-    return module.startswith("torchdata.") and getattr(method, "__qualname__", "") == f"{name}.__iter__"
+    return (
+        module.startswith("torchdata.")
+        and getattr(method, "__qualname__", "") == f"{name}.__iter__"
+    )
 
 
 def is_restored(loader: Any) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain, islice
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from torch.utils.data import Subset, TensorDataset, default_collate, default_convert
 
+from fmgd_torch.loading.generators import Generators
 from fmgd_torch.loading.workers import WorkerPool
 from fmgd_torch.partition import Indices
 
@@ -48,12 +50,20 @@ class BatchMaker:
         samples = fetch(self.dataset, members) if self.batched else self.dataset[members]
         return self.collate_fn(samples)
 
-    def batches(self, members: Iterable[Any], seed: int = 0) -> Iterator[Any]:
-        """In the workers, if there are any. They are seeded by `seed`, and end with the pass."""
+    def batches(
+        self, members: Iterable[Any], seed: int = 0, on_draw: Callable[[], None] | None = None
+    ) -> Iterator[Any]:
+        """In the workers, if there are any. They are seeded by `seed`, and end with the pass.
+
+        `on_draw` is called here for each batch whose making drew a random number.
+        """
         if rows := self.tensor_rows():
             return self._gathered(rows, iter(members))
         options = self.options | {"persistent_workers": False}
-        return WorkerPool(self.dataset, self.batch, options).map(members, seed)
+        if on_draw is None:
+            return WorkerPool(self.dataset, self.batch, options).map(members, seed)
+        watched = WorkerPool(self.dataset, _Watched(self), options).map(members, seed)
+        return ((has_drawn and on_draw()) or batch for batch, has_drawn in watched)
 
     def tensor_rows(self) -> "TensorRows | None":
         """The dataset's tensors, if its batches are just rows of them."""
@@ -70,6 +80,19 @@ class BatchMaker:
                 yield from map(list, zip(*columns, strict=True))
             else:
                 yield from map(self.batch, group)
+
+
+@dataclass
+class _Watched:
+    maker: BatchMaker
+
+    @cached_property  # After `worker_init_fn`, which may make generators.
+    def _generators(self) -> Generators:
+        return Generators(self.maker.dataset, self.maker.collate_fn)
+
+    def __call__(self, members: Any) -> tuple[Any, bool]:
+        before = self._generators.states()
+        return self.maker.batch(members), self._generators.states() != before
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,7 @@ from fmgd_torch.batch.digest import digest, field_digests, json_digest
 from fmgd_torch.checks import differences
 from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition
 from fmgd_torch.loading.batches import BatchMaker
-from fmgd_torch.loading.fingerprint import GENERATOR, WEIGHTS, fingerprint_all
-from fmgd_torch.loading.fingerprint import fingerprint as fingerprint
+from fmgd_torch.loading.fingerprint import GENERATOR, WEIGHTS, fingerprint, fingerprint_all
 from fmgd_torch.loading.legacy_key import legacy_key_matches
 from fmgd_torch.loading.named_files import FILES, LOCATION
 from fmgd_torch.loading.workers import call_in_worker, unchanged

@@ -23,7 +23,6 @@ from torch.utils.data import Dataset
 from xxhash import xxh3_64_hexdigest, xxh3_128_digest
 
 from fmgd_torch.loading.array_digest import array_digest
-from fmgd_torch.loading.array_digest import weights_digest as weights_digest
 from fmgd_torch.loading.code_usage import (
     ANY_ITEM,
     MUTATORS,
@@ -328,6 +327,3 @@ def _joined(arrays: Sequence[Any]) -> Any:
             return torch.cat([tensor.reshape(-1) for tensor in piece])
 
     return (join(arrays[start : start + _PIECE]) for start in range(0, len(arrays), _PIECE))
-
-
-dataset_facts = fingerprint

@@ -7,14 +7,13 @@ from typing import Any
 from torch.utils.data import default_collate
 
 from fmgd_torch.batch.allclose import Snapshot
-from fmgd_torch.loading.batches import fetch as fetch
+from fmgd_torch.loading.batches import fetch
 from fmgd_torch.seeding import fork_rng, generator_states
 from fmgd_torch.warnings import StaleWarning, warn
 
 Collate = Callable[[list[Any]], Any]
 
 _PROBED_SAMPLES = 10
-QUICK_SECONDS = 0.02
 
 
 def frozen_randomness(culprit: str) -> str:

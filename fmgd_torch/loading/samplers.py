@@ -19,8 +19,6 @@ from fmgd_torch.integrations import accelerate, torchdata
 from fmgd_torch.partition import derive_seed
 from fmgd_torch.seeding import fork_rng
 
-_BATCHES_AT_A_TIME = 1024
-
 
 def length_of(value: Any) -> int | None:
     try:
@@ -41,7 +39,9 @@ def batched_sampler(batch_sampler: Any) -> Any:
 
 def is_shuffle(sampler: Any, size: int) -> bool:
     """Whether it is what `shuffle=True` gives."""
-    if not (iterates_as(sampler, RandomSampler) or accelerate.is_a(sampler, "SeedableRandomSampler")):
+    if not (
+        iterates_as(sampler, RandomSampler) or accelerate.is_a(sampler, "SeedableRandomSampler")
+    ):
         return False
     return not sampler.replacement and len(sampler) == len(sampler.data_source) == size
 
@@ -59,7 +59,9 @@ def nested_samplers(sampler: Any) -> list[Any]:
     """It, and those that it wraps."""
     found = [sampler]
     for outer in found:
-        parts = map(getattr(outer, "__dict__", {}).get, ("batch_sampler", "_batch_sampler", "sampler"))
+        parts = map(
+            getattr(outer, "__dict__", {}).get, ("batch_sampler", "_batch_sampler", "sampler")
+        )
         found += [part for part in parts if part is not None and all(part is not f for f in found)]
     return found
 
@@ -94,16 +96,16 @@ def listed(batches: Iterable[Any], batched: bool) -> list[Any]:
     return [keys.tolist() if hasattr(keys, "tolist") else list(keys) for keys in batches]
 
 
-def run_seeded(sampler: Any, batched: bool, seed: int) -> Iterator[Any]:
+def run_seeded(sampler: Any, batched: bool, seed: int, at_a_time: int = 1024) -> Iterator[Any]:
     """A pass over a sampler that draws from torch's, NumPy's or Python's generator, or its own."""
     # Some samplers are their own iterators, and start again whenever `iter` is called.
     batches = chain.from_iterable([sampler])
     for number in count():  # It may never end.
         piece_seed = derive_seed(seed, number)
         with fork_rng(piece_seed), seeded_generators(sampler, piece_seed):
-            piece = listed(islice(batches, _BATCHES_AT_A_TIME), batched)
+            piece = listed(islice(batches, at_a_time), batched)
         yield from piece
-        if len(piece) < _BATCHES_AT_A_TIME:
+        if len(piece) < at_a_time:
             return
 
 
@@ -119,7 +121,9 @@ def seeded_generators(sampler: Any, seed: int) -> Iterator[None]:
 
 def _generator_holders(sampler: Any) -> list[Any]:
     parts = nested_samplers(sampler)
-    return [p for p in parts if isinstance(getattr(p, "__dict__", {}).get("generator"), torch.Generator)]
+    return [
+        p for p in parts if isinstance(getattr(p, "__dict__", {}).get("generator"), torch.Generator)
+    ]
 
 
 def _is_data(value: Any) -> bool:

@@ -1,12 +1,14 @@
 """What a DataLoader's sampler does from epoch to epoch, and the fixed batches that stand for it."""
 
 import copy
+import random
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
+from operator import ne
 from typing import Any, Literal
 
 import numpy as np
@@ -18,7 +20,7 @@ from fmgd_torch.integrations import accelerate, lightning
 from fmgd_torch.loading import samplers
 from fmgd_torch.partition import Indices, Partition, derive_seed
 from fmgd_torch.sampler import IndexSampler, sharding_of
-from fmgd_torch.seeding import fork_rng
+from fmgd_torch.seeding import draw_seed, fork_rng, generator_states
 from fmgd_torch.sharding import Sharding
 
 # The same batches in every epoch; the same samples in other batches; or other samples.
@@ -96,13 +98,33 @@ class Sampling:
             batches = _Spans(sharding, number)
         return batches if self._dealer is None else accelerate.deal(self._dealer, batches)
 
-    def run(self, seed: int) -> Iterator[Any] | None:
-        """This epoch's batches, from the user's own sampler. None if the fixed ones stand for them.
+    @property
+    def batch_size(self) -> int | None:
+        size = getattr(self._whole, "batch_size", None)
+        return size if type(size) is int else None
 
-        A sampler that was taken to repeat or to shuffle is held to that in every epoch.
-        """
-        if self.behaviour == "redraws":
-            return samplers.run_seeded(self.sampler, self.batched, seed)
+    def run(self, seed: int) -> Iterator[Any]:
+        """An epoch of the user's own sampler. It may adapt to training, so it is not read ahead."""
+        return samplers.run_seeded(self.sampler, self.batched, seed, at_a_time=1)
+
+    def draw_base(self) -> int:
+        """A seed from the generator that the sampler draws from. Ranks may share only that one."""
+        clone = samplers.clone_sampler(self.sampler, self._dataset)
+        generator = samplers.own_generator(self.sampler)
+        with fork_rng(0):
+            before = generator_states()
+            next(iter(() if generator or clone is None else clone), None)
+            python, numpy, *_ = map(ne, before, generator_states())
+        if python or numpy:
+            return random.getrandbits(31) if python else int(np.random.randint(2**31 - 1))
+        return draw_seed(generator)
+
+    def refuse_sharding_twice(self) -> None:
+        if isinstance(self._whole, IndexSampler):
+            accelerate.refuse_dealing(self._whole)
+
+    def run_unless_alike(self, seed: int) -> Iterator[Any] | None:
+        """Hold a sampler to having repeated or shuffled. If it no longer does, its batches."""
         batches = list(samplers.run_seeded(self._whole, self._has_lists, seed))
         if self.behaviour == "repeats":
             holds = repr(batches) == repr(self._first)
@@ -178,7 +200,10 @@ class Sampling:
             seed = derive_seed(self._seed, number)
             # Accelerate's processes must agree, and it has yet to make their generators alike.
             alike = self._dealer is not None
-            with fork_rng(seed), samplers.seeded_generators(sampler, seed) if alike else nullcontext():
+            with (
+                fork_rng(seed),
+                samplers.seeded_generators(sampler, seed) if alike else nullcontext(),
+            ):
                 samplers.set_epoch(sampler, number)
                 batches = samplers.listed(sampler, self._has_lists)
         return batches
@@ -194,7 +219,9 @@ class Sampling:
         self._counts = [len(first)] if len(first) == len(second) else range(1, 2 * self.size)
         if repr(first) == repr(second):
             return "repeats"
-        is_shuffle = self._are_permuted(first, second) and not lightning.records_indices(self.sampler)
+        is_shuffle = self._are_permuted(first, second) and not lightning.records_indices(
+            self.sampler
+        )
         return "shuffles" if is_shuffle else "redraws"
 
     def _are_permuted(self, first: list[Any], second: list[Any]) -> bool:

@@ -1,6 +1,6 @@
 """A DataLoader over a pack, in any mode and on any number of ranks."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch

@@ -4,12 +4,12 @@ import threading
 
 import pytest
 import torch
+from fmgd_torch.packs.writing.draft import open_draft
+from fmgd_torch.packs.writing.freshness import Origin
 from torch import nn
 
 from fmgd_torch import PackedShardDataset, PackError
 from fmgd_torch.loading.fingerprint import weights_digest
-from fmgd_torch.packs.writing.draft import open_draft
-from fmgd_torch.packs.writing.freshness import Origin
 from fmgd_torch.partition import Partition
 from tests.packs.writing.helpers import names, values
 

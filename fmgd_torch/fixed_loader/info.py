@@ -1,0 +1,71 @@
+"""What `cache_info` says of a loader."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from fmgd_torch.memory import size_text
+
+_SLIGHT = 0.1  # Of an epoch.
+
+
+@dataclass(frozen=True)
+class Contents:
+    cached: str
+    rerun: str
+    count: int = 0
+    unit: str = ""
+    nbytes: int = 0
+    path: Path | None = None
+    note: str = ""
+
+
+class Waits:
+    """The seconds spent waiting for data, and in all, in the first whole epoch and the latest.
+
+    They are only reported. Nothing is decided by them.
+    """
+
+    def __init__(self) -> None:
+        self.epochs: list[tuple[float, float]] = []
+        self._unfinished = 0.0  # A peek does some of the first epoch's work.
+
+    def timed(self, batches: Iterator[Any], steps: int | None) -> Iterator[Any]:
+        start = asked = perf_counter()
+        waited, step = 0.0, 0
+        try:
+            for batch in batches:
+                waited, step = waited + perf_counter() - asked, step + 1
+                if step == steps:  # A loop that takes exactly `len` never asks again.
+                    self._note(waited, start)
+                yield batch
+                asked = perf_counter()
+            if step and (steps is None or step < steps):
+                self._note(waited + perf_counter() - asked, start)
+        except GeneratorExit:
+            self._unfinished += waited
+            raise
+
+    def _note(self, waited: float, start: float) -> None:
+        earlier = 0.0 if self.epochs else self._unfinished
+        self.epochs[1:] = [(earlier + waited, earlier + perf_counter() - start)]
+
+
+def describe(contents: Contents, waits: Waits) -> str:
+    lines = [f"Cached: {contents.cached}"]
+    if contents.cached != "nothing":
+        place = contents.path or "memory"
+        lines += [
+            f"Size: {contents.count:,} {contents.unit}, {size_text(contents.nbytes)} in {place}"
+        ]
+    lines += [f"Rerun in each epoch: {contents.rerun}"]
+    times = [
+        f"{waited:.3g} s of the {name} epoch's {total:.3g} s"
+        for (waited, total), name in zip(waits.epochs, ("first", "latest"), strict=False)
+    ]
+    lines += [f"Waited for data: {', and '.join(times) or 'no epoch has ended yet'}"]
+    if waits.epochs and waits.epochs[0][0] <= _SLIGHT * waits.epochs[0][1]:
+        lines += ["There is little to gain here: even the first epoch hardly waited for data."]
+    return "\n".join(filter(None, [*lines, contents.note]))
