@@ -1,13 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench check-gpu
+.PHONY: demo test twins lint bench check-gpu
 
 demo: .venv/installed
 	$(BIN)/python -m fmgd_torch.paper.demo_one_line runs/demo
 
 test: .venv/installed-test
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# Scripts with the stock loader and with FixedLoader, on one process and on two.
+TWINS ?= 500
+twins: .venv/installed-test
+	rm -rf runs/twins
+	OMP_NUM_THREADS=1 $(BIN)/python -m tests.twins 0 $(TWINS) runs/twins
+	$(BIN)/torchrun --standalone --nproc-per-node 2 -m tests.twins 0 $(TWINS) runs/twins
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

@@ -23,6 +23,7 @@ from transformers import BertConfig, BertForSequenceClassification
 from benchmarks.report import markdown
 from fmgd_torch import cache_frozen, cache_info
 from fmgd_torch.comparing.records import write_csv
+from fmgd_torch.frozen.model import model_info
 
 MISS_TARGET = 1.05
 
@@ -100,7 +101,7 @@ def measure(case: Case, batches: int, clock: Callable[[], float]) -> dict[str, A
         for times, step in [(plains, plain_step), (misses, cached_step)][:: (-1) ** number]:
             times.append(step(epoch[number]))
     hits = list(map(cached_step, epoch))
-    if cache_info(cached).hits != batches:
+    if model_info(cached).hits != batches:
         raise SystemExit(f"{case.title}: not every batch was a hit.\n{cache_info(cached)}")
     return {
         "model, and what is trained": case.title,

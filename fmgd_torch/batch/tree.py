@@ -124,7 +124,8 @@ def _map_as_pickle_would(value: Any, each: Visit, memo: _Memo) -> Any:
         raise PickleError from error
     if isinstance(recipe, str):  # The name of a global.
         return value
-    make, arguments, state, items, pairs, set_state = (*recipe, None, None, None, None)[:6]
+    make, arguments, *optional = recipe
+    state, items, pairs, set_state = [*optional, None, None, None, None][:4]
     mapped = make(*map(each, arguments))
     memo[id(value)] = value, mapped
     for item in items or ():

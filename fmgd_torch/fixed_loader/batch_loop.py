@@ -27,8 +27,9 @@ Order = Callable[[int], Sequence[int]] | None
 class Reader:
     """A pass's own iterator over the source. `number` is that of the batch that it gives next."""
 
-    def __init__(self, batches: Iterator[Any] = iter(()), number: int = -1) -> None:
-        self.batches, self.number = batches, number
+    def __init__(self) -> None:
+        self.batches: Iterator[Any] = iter(())
+        self.number = -1
         self.has_ended = self.has_opened = False
 
 
@@ -163,8 +164,7 @@ class BatchLoop:
                 self.cache.pause()
 
     def _total(self, reader: Reader) -> int:
-        assert (total := self.count) is not None
-        return total
+        return self.count or 0
 
     def _replay(self, numbers: Sequence[int]) -> Iterator[Any]:
         if not self.is_full:

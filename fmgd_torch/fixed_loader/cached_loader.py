@@ -1,5 +1,7 @@
 """A DataLoader with its cache: of batches if only the shuffle varies, and else of samples."""
 
+# ruff: noqa: SLF001  (one takes over another's cache)
+
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import chain, islice
@@ -189,7 +191,7 @@ class CachedLoader(CachedSource):
         fixed = self.sampling.fixed
         keys = set(map(sample_key, chain.from_iterable(fixed) if self.sampling.batched else fixed))
         if all(type(key) is int for key in keys):
-            return None if keys == set(range(self.sampling.size)) else sorted(keys)  # type: ignore[type-var]
+            return None if keys == set(range(self.sampling.size)) else sorted(keys)
         return sorted(keys - {None}, key=repr)
 
     def _views(self) -> int:

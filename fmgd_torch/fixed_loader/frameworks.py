@@ -80,8 +80,8 @@ def prepare_for_accelerate(pipeline: Pipeline, call: accelerate.PrepareCall) -> 
 def take_over_state(pipeline: Pipeline) -> None:
     """Accelerate saves and loads the loader that it has prepared, which is not the running one."""
     if accelerate.is_stateful(pipeline.loader):
-        methods = {"state_dict": save_state, "load_state_dict": load_state}
-        vars(pipeline.loader).update({name: partial(f, pipeline) for name, f in methods.items()})  # type: ignore[arg-type]
+        pipeline.loader.state_dict = partial(save_state, pipeline)
+        pipeline.loader.load_state_dict = partial(load_state, pipeline)
     inner = pipeline.inner
     if torchdata.is_restored(inner) and "next_batch" in inner.next_iter_state:
         state, inner.next_iter_state = inner.next_iter_state, None  # It was loaded before wrapping.
@@ -89,7 +89,7 @@ def take_over_state(pipeline: Pipeline) -> None:
 
 
 class PreparingCollate:
-    """`collate_fn`, then `prepare` and `device`, for whoever builds a loader from our attributes."""
+    """`collate_fn`, then `prepare` and `device`, for whoever builds a loader from ours."""
 
     def __init__(self, collate_fn: Callable[[Any], Any], pipeline: Pipeline) -> None:
         vars(self).update(_collate_fn=collate_fn, _options=pipeline.options)

@@ -23,7 +23,7 @@ from fmgd_torch.position import Position
 # A DataLoader's attributes, with what stands for them where the source is none.
 _ATTRIBUTES = {
     name: None if name in ("dataset", "sampler", "batch_sampler", "batch_size") else value
-    for name, value in vars(DataLoader([], None)).items()  # type: ignore[arg-type,var-annotated]
+    for name, value in vars(DataLoader([], None)).items()  # type: ignore[arg-type]
     if not name.startswith("_")
 } | {"multiprocessing_context": None}
 
@@ -83,9 +83,8 @@ class FixedLoader(ResumableLoader):
                 f"FixedLoader has no argument {next(iter(rebuilt))!r}. Give a DataLoader's "
                 "arguments to the DataLoader that it wraps."
             )
-        if isinstance(loader, Pipeline):
-            pipeline = loader
-        else:
+        pipeline: Any = loader
+        if not isinstance(pipeline, Pipeline):
             require_batches(loader)
             options = checked_options(
                 path, mode, seed, prepare, device, version, views, max_memory, rank, world_size
@@ -171,7 +170,7 @@ class FixedLoader(ResumableLoader):
     def _attribute(self, name: str) -> Any:
         pipeline = pipeline_of(self)
         source, options = pipeline.loader, pipeline.options
-        value = getattr(source, name, _ATTRIBUTES[name])
+        value: Any = getattr(source, name, _ATTRIBUTES[name])
         if name == "sampler":
             return SamplerView.of(pipeline, value)
         if name == "batch_sampler" and (value is not None or not is_data_loader(source)):

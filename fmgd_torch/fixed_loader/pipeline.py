@@ -67,7 +67,7 @@ class Pipeline:
     def __getstate__(self) -> dict[str, Any]:
         """A copy starts with no cache, unless only the cache knows a stream's batches."""
         is_kept = isinstance(self._cached, CachedStream) and not self.options.path
-        dropped = {"previous": None, "children": {}, "_automatic": None}
+        dropped: dict[str, Any] = {"previous": None, "children": {}, "_automatic": None}
         return vars(self) | dropped | ({} if is_kept else {"_cached": None, "_built_from": []})
 
     @property

@@ -26,7 +26,7 @@ class SharedFile:
         elif hasattr(os, "memfd_create"):  # Not /dev/shm, which is small in Docker.
             self._file = os.fdopen(os.memfd_create("fmgd-samples"), "r+b", buffering=0)
         else:
-            self._file = tempfile.TemporaryFile(buffering=0)  # type: ignore[assignment]  # noqa: SIM115
+            self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
 
     def append(self, data: memoryview) -> None:
         while data:

@@ -31,7 +31,7 @@ class SamplerView:
         return view
 
     @property  # type: ignore[misc]
-    def __class__(self) -> type:  # type: ignore[override]
+    def __class__(self) -> type:
         """Lightning and Fabric leave a loader's sampler alone only if it is a distributed one."""
         pipeline = self._pipeline
         is_final = shards_itself(pipeline) or not is_data_loader(pipeline.loader)

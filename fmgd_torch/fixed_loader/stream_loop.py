@@ -82,7 +82,9 @@ class StreamLoop(BatchLoop):
                 return self._on_difference(reader, read, chain([batch], reader.batches))
             read += 1
         if read == 0:  # It could be read only once after all.
-            return self._finish() if not self.is_whole else None
+            if not self.is_whole:
+                self._finish()
+            return None
         if read < stop:
             return self._on_difference(reader, read, iter(()))
         reader.number, self._checked = stop, max(self._checked, stop)
@@ -97,7 +99,7 @@ class StreamLoop(BatchLoop):
             return True
         preparation, prepared = self._options.preparation, self._prepared(copied(batch), number)
         return allclose(
-            prepared, *self._cached([number]), preparation.rounding if preparation else 0
+            prepared, next(self._cached([number])), preparation.rounding if preparation else 0
         )
 
     def _on_difference(

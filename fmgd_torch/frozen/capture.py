@@ -91,7 +91,8 @@ class CachedCall:
             return self.module._call_impl(*args, **kwargs)
         return self._capture(args, kwargs)
 
-    @torch.compiler.assume_constant_result  # So that it runs once, when the user's compiler does.
+    # So that it runs once, when the user's compiler does.
+    @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
     def _note_compiling(self) -> None:
         self.bypass = COMPILED
         self._warn_if_idle(COMPILED)
@@ -195,7 +196,7 @@ def _watcher() -> str | None:
     """What is recording or transforming this call, and so must see all of it."""
     if torch._C._dynamo.eval_frame.get_eval_frame_callback():
         return COMPILED
-    if torch.jit.is_tracing() or torch.compiler.is_compiling():
+    if torch._C._is_tracing() or torch.compiler.is_compiling():
         return "it is being traced"
     if nn.Module.__call__ is not nn.Module._wrapped_call_impl:
         return "torch.fx is tracing it"
@@ -234,7 +235,8 @@ def _capturing() -> Iterator[None]:
     try:
         with (
             config.patch(settings),
-            shape_config.patch(use_duck_shape=False),  # Equal sizes need not stay equal.
+            # Equal sizes need not stay equal.
+            shape_config.patch(use_duck_shape=False),  # type: ignore[attr-defined]
             warnings.catch_warnings(action="ignore"),
         ):
             yield

@@ -122,11 +122,11 @@ class _OperatorLog(TorchDispatchMode):
             is_statistic = is_training and argument.name in ("running_mean", "running_var")
             if is_statistic or (argument.alias_info and argument.alias_info.is_write):
                 self._effects.writes |= _storages(given[argument.name])
+        drops = given.get("dropout_p", given.get("dropout")) != 0  # Attention has the tag always.
         if op.namespace not in ("aten", "prim", "prims"):
             self._effects.obstacle = f"calls {op.name()}"
-        elif torch.Tag.nondeterministic_seeded in op.tags and is_training:
-            if given.get("dropout_p", given.get("dropout")) != 0:  # Attention has the tag always.
-                self._effects.obstacle = "draws random numbers"
+        elif torch.Tag.nondeterministic_seeded in op.tags and is_training and drops:
+            self._effects.obstacle = "draws random numbers"
         return op(*args, **kwargs)
 
 

@@ -1,6 +1,7 @@
 """Changes to a captured graph that come before it is split."""
 
 import inspect
+from operator import getitem
 from typing import Any
 
 import torch
@@ -32,7 +33,7 @@ def _separate_statistics(node: fx.Node) -> None:
     with node.graph.inserting_before(node):
         add = node.graph.call_function
         results = add(_batch_norm, (x, weight, bias, eps, dtype))
-        output, batch_mean, batch_variance = (fx.Proxy(results)[place].node for place in range(3))
+        output, batch_mean, batch_variance = (add(getitem, (results, place)) for place in range(3))
         add(update_statistics, (mean, variance, batch_mean, batch_variance, momentum))
     results.meta = output.meta = node.meta
     node.replace_all_uses_with(output)
@@ -56,10 +57,10 @@ def update_statistics(
 
 
 def _restore_checkpoint(module: fx.GraphModule, node: Any) -> None:
-    """Dynamo's own operator leaves it to a compiler to repeat dropout's draws in the backward pass."""
+    """Dynamo's own operator needs a compiler to repeat dropout's draws in the backward pass."""
     if node.target.name() != "tag_activation_checkpoint":
         raise NotImplementedError(f"it uses {node.target.name()}")
-    body = module.get_submodule(node.args[0].target)
+    body: Any = module.get_submodule(node.args[0].target)
     if node.kwargs.get("use_reentrant") is not False or "_checkpoint_context_fn" in body.meta:
         raise NotImplementedError("it uses reentrant or selective checkpointing")
     for inner in body.graph.nodes:

@@ -210,7 +210,7 @@ def _extract(
 
 def _layer(node: fx.Node, prefix: str) -> str:
     """The name and class of the innermost module that the node ran in."""
-    *_, (path, kind) = [("", None), *node.meta.get("nn_module_stack", {}).values()]
+    path, kind = [("", None), *node.meta.get("nn_module_stack", {}).values()][-1]
     steps = [step for step in re.findall(r"\w+", path)[2:] if step not in ("_modules", "__dict__")]
     name = ".".join(filter(None, [prefix, *steps])) or "forward"
     return f"{name} ({kind.__name__})" if kind else name

@@ -15,5 +15,5 @@ def is_own(value: Any, name: str) -> bool:
 
 def is_restored(loader: Any) -> bool:
     """Whether its next pass finishes an epoch that a loaded state left unfinished."""
-    state = is_own(loader, "StatefulDataLoader") and loader.next_iter_state
+    state = loader.next_iter_state if is_own(loader, "StatefulDataLoader") else {}
     return bool(state) and not state.get("_iterator_finished")

@@ -86,7 +86,7 @@ class Photos:
     def values(self) -> list[Any]:
         """What the steps so far would have given for each."""
         if self.kind == "pil":
-            return [as_image(*array.shape, array.tobytes()) for array in self.arrays]
+            return [as_image(array.shape, array.tobytes()) for array in self.arrays]
         if not self.is_even:
             return [replace(self, arrays=[array]).values()[0] for array in self.arrays]
         rows = convert(self.stacked(), self.dtype, self.operations).unbind()

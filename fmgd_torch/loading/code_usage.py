@@ -92,7 +92,7 @@ def below(altered: Iterable[Steps], step: str) -> set[Steps]:
 
 @lru_cache(32)
 def _definitions(filename: str) -> dict[tuple[int, str], list[ast.AST]]:
-    found = defaultdict(list)
+    found: dict[tuple[int, str], list[ast.AST]] = defaultdict(list)
     try:
         module = ast.parse("".join(linecache.getlines(filename)))
     except (SyntaxError, ValueError):

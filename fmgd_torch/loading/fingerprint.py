@@ -275,7 +275,7 @@ class _Walk:
         """Only what these attributes and methods use: the owner may be a whole trainer."""
         if () in altered:
             return
-        kind = type(owner)
+        kind: type = type(owner)
         usage = usage_of_self(kind, tuple(sorted(names)))
         altered = self._altered[id(owner)] = self._altered[id(owner)] | altered | usage.altered
         self._alive.append(owner)

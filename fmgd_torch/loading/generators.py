@@ -114,7 +114,7 @@ def _parts(value: Any) -> Iterator[Any]:
     elif isinstance(value, partial):
         yield from (value.func, value.args, value.keywords)
     elif callable(value) and hasattr(type(value), "__self__"):
-        yield from (value.__self__, value.__func__ if isinstance(value, MethodType) else None)  # type: ignore[attr-defined]
+        yield from (value.__self__, value.__func__ if isinstance(value, MethodType) else None)
     elif isinstance(value, type):
         for base in value.__mro__:
             file = getattr(sys.modules.get(base.__module__), "__file__", None)

@@ -67,7 +67,8 @@ def stand_in(value: Any, quick: bool) -> dict[str, Any] | None:
 
 def attributes(value: Any) -> dict[str, Any]:
     """With its slots, and with what a class written in C would pickle."""
-    slots, lazy, has_hidden_state = _layout(type(value))
+    kind: type = type(value)
+    slots, lazy, has_hidden_state = _layout(kind)
     found = getattr(value, "__dict__", {})
     if lazy:
         found = {name: part for name, part in found.items() if name not in lazy}

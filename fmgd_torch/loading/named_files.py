@@ -63,7 +63,8 @@ class NamedFiles:
 
     def _unlisted(self, dataset: Any, attribute: str, folders: list[str], found: int) -> list[str]:
         """The files whose names `__getitem__` spells out, or makes up from an index or a stem."""
-        usage, size = usage_of_self(type(dataset)), 0
+        kind: type = type(dataset)
+        usage, size = usage_of_self(kind), 0
         if attribute not in usage.attributes and not usage.is_whole:
             return []
         names = sorted(usage.texts | {"data.mdb"})  # The file of an LMDB.

@@ -48,13 +48,14 @@ def _method(name: str, value: Any, /, *inputs: Any, **keywords: Any) -> Any:
 
 
 # What a dataset may do with a result. A pack can name these and nothing else.
-_OPERATIONS: dict[str, Step] = {"[]": operator.getitem, "item": _item} | {
+_OPERATIONS: dict[str, Step] = {
     name: partial(_method, name)
     for name in (
         *("float", "double", "half", "long", "int", "contiguous", "clone"),
         *("squeeze", "unsqueeze", "permute", "transpose", "flatten", "reshape", "view"),
     )
 }
+_OPERATIONS |= {"[]": operator.getitem, "item": _item}
 
 
 class SplitDataset:
@@ -115,7 +116,7 @@ class _Result:
 
     def __init__(self, made: list["_Result"], call: Call, length: int | None = None) -> None:
         # Copied now, since the dataset may close an image or refill a buffer.
-        self.call: Call = (*call[:2], *map_values(_stored, call[2:]))
+        self.call = _mapped(_stored, call)
         self.turn, self._made, self._length = len(made), made, length
         self.hole: tuple[str, int] | None = None
         made.append(self)
@@ -150,8 +151,13 @@ def _record(sample: Any) -> Record:
     calls: list[Call] = []
     for _, result in sorted(by_turn.items()):
         result.hole = HOLE, len(calls)
-        calls.append((*result.call[:2], *map_values(_plain, result.call[2:])))
+        calls.append(_mapped(_plain, result.call))
     return calls, map_values(_plain, sample)
+
+
+def _mapped(function: Callable[[Any], Any], call: Call) -> Call:
+    name, start, inputs, keywords = call
+    return name, start, map_values(function, inputs), map_values(function, keywords)
 
 
 def _results_in(sample: Any) -> list[_Result]:
@@ -180,7 +186,8 @@ def _pixels(image: Any) -> Any:
     return PIXELS, image.height, image.width, len(image.mode), data, info
 
 
-def as_image(height: int, width: int, channels: int, data: bytes) -> Image.Image:
+def as_image(shape: Sequence[int], data: bytes) -> Image.Image:
+    height, width, channels = shape
     return Image.frombytes(_MODES[channels], (width, height), data)
 
 
@@ -192,7 +199,7 @@ def restore(value: Any, results: Sequence[Any]) -> Any:
             return part
         if part[0] == HOLE:
             return results[part[1]]
-        image = as_image(*part[1:5])
+        image = as_image(part[1:4], part[4])
         image.info.update(part[5])
         return image
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 from operator import ne
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 from torch.utils.data import BatchSampler, DataLoader
@@ -42,11 +42,11 @@ class Sampling:
 
     def __init__(self, loader: DataLoader[Any], seed: int, ranks: tuple[int, int]) -> None:
         self.batched = loader.batch_sampler is not None
-        self.sampler: Any = loader.batch_sampler if self.batched else loader.sampler
+        self.sampler = cast(Any, loader.batch_sampler if self.batched else loader.sampler)
         self._dataset, self._seed = loader.dataset, seed
         self.size: int = len(loader.dataset)  # type: ignore[arg-type]
-        self._dealer = self.sampler if accelerate.is_dealer(self.sampler) else None
-        self._whole = self._dealer.batch_sampler if self._dealer is not None else self.sampler
+        self._dealer: Any = self.sampler if accelerate.is_dealer(self.sampler) else None
+        self._whole: Any = self._dealer.batch_sampler if self._dealer is not None else self.sampler
         inner = samplers.batched_sampler(self._whole)
         self._sharding: Sharding | None = None
         self.rank: int | None = None

@@ -139,7 +139,7 @@ class _Probe:
         lengths: dict[str, int] = {}
 
         def call(name: str, transform: Any, /, *inputs: Any, **keywords: Any) -> Any:
-            steps = [partial(transform, **keywords)] if keywords else self._steps[name]
+            steps: list[Step] = [partial(transform, **keywords)] if keywords else self._steps[name]
             for number, step in enumerate(steps):
                 before = self._generators.states()
                 inputs = (step(*inputs),) if keywords else run_steps([step], inputs)

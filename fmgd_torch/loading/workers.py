@@ -50,12 +50,13 @@ class WorkerPool:
 
     def _new_loader(self) -> DataLoader[Any]:
         start = partial(_start_worker, self._options.get("worker_init_fn"))
+        options: dict[str, Any] = self._options | {"worker_init_fn": start}
         return DataLoader(
             _Work(self._dataset, self._work),
             batch_sampler=_Requests(),
             collate_fn=unchanged,
             generator=torch.Generator(),
-            **self._options | {"worker_init_fn": start},
+            **options,
         )
 
 

@@ -106,7 +106,7 @@ def is_indexed(loader: Any) -> bool:
 
 
 def find_wrapper(outer: Any) -> Wrapper | None:
-    """None unless it holds exactly one DataLoader, or is a subclass that iterates in its own way."""
+    """None unless it holds just one DataLoader, or is a subclass that iterates in its own way."""
     holder = outer
     for _ in range(_DEPTH):
         if is_data_loader(holder):

@@ -8,7 +8,8 @@ import torch
 from torch import nn
 from torch.utils._pytree import tree_leaves
 
-from fmgd_torch import cache_frozen, cache_info
+from fmgd_torch import cache_frozen
+from fmgd_torch.frozen.model import model_info
 
 
 def batches(*shape, sizes=(5, 5, 3)):
@@ -61,4 +62,4 @@ def assert_trains_alike(model, data=None, max_memory=None, **options):
     expected = train(copy.deepcopy(model), data, **options)
     assert cache_frozen(model, max_memory=max_memory) is model
     torch.testing.assert_close(train(model, data, **options), expected, rtol=1e-4, atol=1e-5)
-    return cache_info(model)
+    return model_info(model)

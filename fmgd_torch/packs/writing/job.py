@@ -49,6 +49,7 @@ class PackJob:
     def pack_indexed(self, dataset: Any, partition: AnyPartition, group: WriterGroup) -> None:
         maker = BatchMaker(dataset, self.collate_fn, {"num_workers": self.num_workers})
         indices, rows, size = partition.indices(), maker.tensor_rows(), partition.length(0)
+        writer: PackWriter | None = None
 
         def members(number: int) -> list[int]:
             return indices[partition.start(number) : partition.start(number + 1)].tolist()
@@ -76,11 +77,10 @@ class PackJob:
             maker, members, len(partition), partition, version=self.version, random=random
         )
         self._require_agreement(key, group)
-        writer: PackWriter | None = None
         try:
             if (missing := group.first(begin)) is not None:
                 runs = divide(missing, group.size, self.batches_per_shard or 1)[group.rank]
-                nbytes = rows and rows.row_bytes * partition.total
+                nbytes = rows.row_bytes * partition.total if rows else None
                 group.each(partial(self._write, batches, partition, runs, nbytes))
                 group.first(publish)
         finally:

@@ -112,7 +112,7 @@ class PackWriter:
         self._open_shard: tuple[Receipt, Shard] | None = None
         self._receipts: list[Receipt] = []
         try:
-            self._source = key and key.record | {"batches_per_shard": batches_per_shard}
+            self._source = key.record | {"batches_per_shard": batches_per_shard} if key else None
             notes = {} if afresh else _notes(stage)
             if notes and key is not None:
                 self._receipts = whole_shards(stage, verify=not trusted)

@@ -8,6 +8,7 @@ from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -76,5 +77,5 @@ def as_in_the_paper(
                 f"Delete {cache}, to pack them again."
             )
         seconds = on_first_rank(packing_seconds)
-        makers = {method: partial(make, method) for method in loaders.makers}
+        makers: dict[str, Any] = {method: partial(make, method) for method in loaders.makers}
         yield replace(loaders, makers=makers, untimed=None, cache_bytes=0)

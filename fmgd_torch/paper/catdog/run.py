@@ -64,7 +64,7 @@ def run_catdog(
         paths = _pack(data, cache, config, workers, progress)
         if overwrite:  # Only now, so that bad photos cost no run.
             remove_run(out, PACKING_TIME, "skipped.txt")
-        _report(*map(PackedShardDataset, paths), cache, out)
+        _report(PackedShardDataset(paths[0]), PackedShardDataset(paths[1]), cache, out)
         return paths
 
     with process_group(config.device) as device, ExitStack() as stack:
