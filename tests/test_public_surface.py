@@ -22,7 +22,10 @@ PUBLIC = {
 
 def arguments(name, function):
     yield f"{name}()"
-    parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    hidden = ("self", "rebuilt")  # The second is for frameworks alone.
+    parameters = [
+        p for p in inspect.signature(function).parameters.values() if p.name not in hidden
+    ]
     for place, parameter in enumerate(parameters):
         default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
         where = place if parameter.kind is parameter.POSITIONAL_OR_KEYWORD else "keyword"

@@ -22,7 +22,7 @@ from fmgd_torch.comparing.methods import FIXED_METHODS
 from fmgd_torch.comparing.named_loaders import NamedLoaders, RunLoader, ValidationData, set_epoch
 from fmgd_torch.comparing.processes import from_all_ranks
 from fmgd_torch.comparing.survey import describe_loader, first_batch, repeats_itself, survey
-from fmgd_torch.fixed_loader.loader import FixedLoader
+from fmgd_torch.fixed_loader.loader import FixedLoader, pipeline_of
 from fmgd_torch.memory import CPU
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.partition import derive_seed
@@ -32,7 +32,7 @@ from fmgd_torch.seeding import seeded
 
 def is_loader(data: Any) -> bool:
     """Whether it yields batches. What can be indexed, as a list can, counts as a dataset."""
-    return isinstance(data, DataLoader | FixedLoader) or (
+    return isinstance(data, DataLoader) or (
         isinstance(data, Iterable) and not hasattr(data, "__getitem__")
     )
 
@@ -56,6 +56,11 @@ def from_loader(
             "This loader gives the same batches every epoch, so sFMGD, which is the loader as "
             "it is, does not reshuffle here. Give it shuffle=True to see what that changes."
         )
+    is_stream = not pipeline_of(FixedLoader(clone_loader(loader), world_size=1)).is_indexed
+    if is_stream and caches:
+        notes.append(
+            "This loader is a stream, so FMGD repeats its first epoch, random draws included."
+        )
     if "smgd" in methods and (why := why_no_replacement(loader)):
         cause = f"this loader cannot draw samples with replacement, because {why}."
         if not (methods := [method for method in methods if method != "smgd"]):
@@ -63,7 +68,10 @@ def from_loader(
         notes.append(f"SMGD is left out: {cause}")
     return replace(
         shared,
-        makers={method: partial(_run_loader, loader, method) for method in methods},
+        makers={
+            method: partial(_run_loader, loader, method, views=1 if is_stream else None)
+            for method in methods
+        },
         steps=dict.fromkeys(methods, steps),
         notes=notes,
         equal_steps=not getattr(loader, "num_workers", 0),  # Workers take cores from training.
@@ -118,7 +126,9 @@ def validation_loader(loader: Any) -> ValidationData:
     return ValidationData(batches, describe_loader(loader))
 
 
-def _run_loader(original: Any, method: str, replication: int, seed: int) -> RunLoader:
+def _run_loader(
+    original: Any, method: str, replication: int, seed: int, views: int | None = None
+) -> RunLoader:
     loader = clone_loader(original, seed if replication else None)
     stateful, seconds = not is_stateless(loader), 0.0
     if method == "smgd":
@@ -127,9 +137,9 @@ def _run_loader(original: Any, method: str, replication: int, seed: int) -> RunL
         set_epoch(loader, 0)
         with seeded(seed, CPU):
             started = time.perf_counter()
-            loader = FixedLoader(
-                loader, mode="fixed" if method == "fmgd" else "reordered", seed=seed
-            )
+            mode: Any = "fixed" if method == "fmgd" else "reordered"
+            # A stream's shuffle cannot be told from its augmentation.
+            loader = FixedLoader(loader, mode=mode, seed=seed, views=views, world_size=1)
             stateful, seconds = True, time.perf_counter() - started
     return RunLoader(loader, seconds, stateful, derive_seed(seed, 0, current_ranks()[0], 1))
 

@@ -3,6 +3,7 @@
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -206,7 +207,7 @@ class BatchLoop:
             random=bool(preparation and preparation.is_random),
             settings={"rank": rank, "world_size": world_size} if world_size > 1 else {},
         )
-        return PackCache(path, key)
+        return PackCache(path, replace(key, users_prepare=preparation and preparation.function))
 
     def _look_at_first_batch(self) -> None:
         """It shows which models `prepare` runs, and on which devices a pack's batches belong."""

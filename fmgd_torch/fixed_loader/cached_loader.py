@@ -105,15 +105,14 @@ class CachedLoader(CachedSource):
             if self.runs_sampler:
                 self._sampler_base()
 
-    def batches(self, epoch: int, first_step: int) -> Iterator[Any]:
+    def _batches(self, epoch: int, first_step: int) -> Iterator[Any]:
         source, options = self.source, self._options
         source.maker.options = worker_options(source.loader)
         self.sampling.refuse_sharding_twice()
-        self._check_for_changes()
         drawn = self._drawn(epoch)
         self._warn_of_limits()
         if options.freezes or not (self.redraws or source.is_random):
-            yield from self._from_batches(epoch, first_step)
+            yield from super()._batches(epoch, first_step)
             return
         self._loops = {}
         if drawn is None:

@@ -47,6 +47,7 @@ class CachedSource:
         self._loops: dict[int, BatchLoop] = {}  # By view.
         self._watcher: ChangeWatcher | None = None
         self._changes: list[str] = []  # Those of the latest epochs in a row.
+        self._was_read = False  # Whether the last pass was whole.
 
     @property
     def fixes_order(self) -> bool:
@@ -72,7 +73,11 @@ class CachedSource:
 
     def batches(self, epoch: int, first_step: int) -> Iterator[Any]:
         self._check_for_changes()
-        yield from self._from_batches(epoch, first_step)
+        count = self.count(epoch)
+        for step, batch in enumerate(self._batches(epoch, first_step), first_step + 1):
+            self._was_read = step == count  # A loop that takes exactly `len` never asks again.
+            yield batch
+        self._was_read = True
 
     def contents(self) -> Contents:
         loops = self._loops.values()
@@ -96,7 +101,7 @@ class CachedSource:
     def _view(self, epoch: int) -> int:
         return epoch % self._views()
 
-    def _from_batches(self, epoch: int, first_step: int) -> Iterator[Any]:
+    def _batches(self, epoch: int, first_step: int) -> Iterator[Any]:
         loop, options = self._loop(self._view(epoch)), self._options
         is_reordered = epoch > 0 and options.mode == "reordered"
         batches = loop.batches(
@@ -139,7 +144,9 @@ class CachedSource:
             self._options.preparation.warn_if_weights_changed()
         change = self._watcher.changes() if self._watcher else ""
         was_changing = self._is_changing
-        self._changes = [*self._changes[-1:], change] if change else []
+        earlier = self._changes[-1:] if self._was_read or was_changing else []
+        self._changes = [*earlier, change] if change else []
+        self._was_read = False
         if change or was_changing:
             self._invalidate()
         if self._is_changing:
@@ -166,14 +173,13 @@ class CachedStream(CachedSource):
         """Of the stream's first batch, if it has been read."""
         return getattr(self._loops.get(0), "digests", {}).get(0)
 
-    def batches(self, epoch: int, first_step: int) -> Iterator[Any]:
-        self._check_for_changes()
+    def _batches(self, epoch: int, first_step: int) -> Iterator[Any]:
         loop = self._loop(self._view(epoch))
         assert isinstance(loop, StreamLoop)
         loop.varies |= self._is_changing
         has_read = not (loop.is_whole and loop.is_checked)
         try:
-            for step, batch in enumerate(self._from_batches(epoch, first_step)):
+            for step, batch in enumerate(super()._batches(epoch, first_step)):
                 if step == 0 and not self._is_changing:
                     self._warn_if_varying(loop)
                     self._check_resumed()

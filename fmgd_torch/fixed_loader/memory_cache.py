@@ -106,7 +106,7 @@ class _Slabs:
         twin.copy_(values)
         if type(tensor) is not Tensor or tensor.requires_grad or vars(tensor):
             original = clone(tensor)  # Its class knows how to copy its attributes.
-            twin = twin.as_subclass(type(original)).requires_grad_(original.requires_grad)
+            twin = Tensor._make_subclass(type(original), twin, original.requires_grad)  # noqa: SLF001
             vars(twin).update(vars(original))
         return twin
 
@@ -125,7 +125,7 @@ class _Slabs:
         if self._end + nbytes > self._size:
             if self._total > _SMALLEST_SLAB:
                 trim_heap()  # The tensors' own small objects still split those holes.
-            size = max(nbytes, min(max(self._total, _SMALLEST_SLAB), _LARGEST_SLAB))
+            size = max(nbytes, min(max(self._total // 16, _SMALLEST_SLAB), _LARGEST_SLAB))
             try:
                 self._slab = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
             except OSError as error:

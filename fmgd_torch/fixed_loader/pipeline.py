@@ -77,7 +77,8 @@ class Pipeline:
 
     @property
     def is_indexed(self) -> bool:
-        return iterates_as_torch(self.inner) and is_indexed(self.inner)
+        is_subclass = self._wrapper is not None and self._wrapper.is_subclass
+        return (is_subclass or iterates_as_torch(self.inner)) and is_indexed(self.inner)
 
     @property
     def is_wrapped(self) -> bool:

@@ -34,7 +34,7 @@ class Preparation:
     def __init__(self, prepare: Callable[[Any], Any], *, expects_randomness: bool = False) -> None:
         if not callable(prepare):
             raise TypeError(f"prepare must be a function of a batch, not {prepare!r}.")
-        self._prepare, self._expects_randomness = prepare, expects_randomness
+        self.function, self._expects_randomness = prepare, expects_randomness
         self.modules = [prepare] if isinstance(prepare, nn.Module) else []
         self.has_run = self.is_random = self.is_coarse = self._has_warned = False
         self._layers_in_eval: list[nn.Module] = []
@@ -44,7 +44,7 @@ class Preparation:
     def __call__(self, batch: Any) -> Any:
         is_known = self.has_run and not any(layer.training for layer in self._layers_in_eval)
         with torch.no_grad():
-            prepared = self._prepare(batch) if is_known else self._watched_call(batch)
+            prepared = self.function(batch) if is_known else self._watched_call(batch)
         if prepared is None:
             raise TypeError("prepare returned None. It must return the batch that is to be cached.")
         return prepared
@@ -70,10 +70,10 @@ class Preparation:
 
     def _watched_call(self, batch: Any) -> Any:
         # The batch is tried again only if numbers were drawn, so `prepare` is seldom run twice.
-        spare, generators = copied(batch), Generators(self._prepare)
+        spare, generators = copied(batch), Generators(self.function)
         before = generators.states()
         with _noting_modules() as ran:
-            prepared = self._prepare(batch)
+            prepared = self.function(batch)
         has_drawn = generators.states() != before
         self.modules = _outermost([*self.modules, *ran])
         self.is_coarse = any(ran.values())
@@ -88,7 +88,7 @@ class Preparation:
         if norm := next(filter(_tracks_statistics, training), None):
             self.is_random |= has_drawn  # Trying again would move its statistics.
             self._warn_of_mode(norm, "holds each batch's own statistics, not the model's")
-        elif has_drawn and is_random(lambda: self._prepare(copied(spare)), thorough=True):
+        elif has_drawn and is_random(lambda: self.function(copied(spare)), thorough=True):
             self.is_random = True
             if not self._expects_randomness:
                 self._warn_of_draws(training)

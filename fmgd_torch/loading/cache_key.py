@@ -36,6 +36,7 @@ class CacheKey:
         maker, members: Make the batch of a number anew, before `prepare`. None for a stream.
         random: Whether the source is known to be random. Its batches then never match the cached
             ones, so it is recognised by what it makes of a fixed seed.
+        prepare, users_prepare: What is run on each batch, and the function in it that counts.
         rounding: What a model in `prepare` may differ by, on this device.
     """
 
@@ -47,6 +48,7 @@ class CacheKey:
     prepare: Callable[[Any], Any] | None = None
     random: bool = False
     rounding: float = 0.0
+    users_prepare: Any = None
 
     def __post_init__(self) -> None:
         try:
@@ -105,8 +107,8 @@ class CacheKey:
     def record(self) -> dict[str, Any]:
         """What a pack stores of its key."""
         contents = fingerprint_all(self.holders)
-        if self.prepare is not None:
-            contents |= fingerprint(self.prepare, "prepare")
+        if self.users_prepare is not None:
+            contents |= fingerprint(self.users_prepare, "prepare")
         has_model = any(path.endswith(WEIGHTS) for path in contents)
         rounding = max(self.rounding, MODEL_ROUNDING * has_model)
         draw = self._seeded_draw(exact=not rounding) if self.random and self.maker else None
@@ -199,8 +201,7 @@ class ChangeWatcher:
         # Starting a worker in each epoch would not be cheap, and a generator must not be moved.
         has_generator = any(path.endswith(GENERATOR) for path in self._before)
         if self._maker and not (has_generator or self._maker.options.get("num_workers")):
-            if not self._maker.tensor_rows() and (digests := self._reread()) == self._reread():
-                self._digests = digests
+            self._digests = [] if self._maker.tensor_rows() else self._reread()
             self._altered.update(_changed(self._before, self._fingerprint()))
 
     def changes(self) -> str:
@@ -212,7 +213,9 @@ class ChangeWatcher:
             self._altered.update(call_in_worker(self._maker.dataset, work, self._maker.options))
             changed = [path for path in changed if path not in self._altered]
         elif self._digests and (digests := self._reread()) != self._digests:
-            return "its samples now come out differently" if digests == self._reread() else ""
+            if digests == self._reread():
+                return "its samples now come out differently"
+            self._digests = []  # A seed does not settle them.
         return _describe(changed, self._before, now)
 
     def _fingerprint(self) -> dict[str, str]:
@@ -285,7 +288,7 @@ def _describe(paths: list[str], before: Mapping[str, str], now: Mapping[str, str
         name = (
             path.removeprefix("type(").removeprefix("len(").removesuffix(")" * (" (" not in path))
         )
-        name = name.partition(" (")[0].removesuffix("'s code")
+        name = name.partition(" (")[0].partition("[]")[0].removesuffix("'s code")
         if any(name.startswith(cause) for cause in causes):
             continue
         old, new = before.get(path, "#"), now.get(path, "#")

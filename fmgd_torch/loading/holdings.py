@@ -51,6 +51,8 @@ def stand_in(value: Any, quick: bool) -> dict[str, Any] | None:
         names = ["dataset", "collate_fn", "batch_size", "drop_last"]
         samplers = {"indices": getattr(value.sampler, "indices", None)}
         return {name: getattr(value, name) for name in names} | samplers
+    if is_a(value, "torch.utils.data.dataloader", "_BaseDataLoaderIter"):
+        return {name: vars(value).get(f"_{name}") for name in ("dataset", "collate_fn")}
     if isinstance(value, torch.jit.ScriptModule):
         return {"code": getattr(value, "code", None), "weights": dict(value.state_dict())}
     if isinstance(value, GeneratorType) and not quick:  # Between epochs it has moved on.

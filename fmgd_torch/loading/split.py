@@ -10,7 +10,7 @@ from typing import Any, Literal
 from torch.utils.data import ConcatDataset
 
 from fmgd_torch.batch.allclose import Snapshot
-from fmgd_torch.batch.tree import copied
+from fmgd_torch.batch.tree import copied, tensors_in
 from fmgd_torch.loading.batches import BatchMaker, fetch
 from fmgd_torch.loading.generators import Generators
 from fmgd_torch.loading.probes import spread
@@ -27,7 +27,7 @@ from fmgd_torch.loading.transforms import (
 )
 from fmgd_torch.loading.workers import call_in_worker
 
-_FEW, _MANY = 5, 256
+_FEW, _MANY = 4, 256
 # These are quick, and make a photo four times as large. A cut is made before them.
 _TO_FLOAT = ("ToTensor", "MaybeToTensor", "ToDtype", "ConvertImageDtype")
 _QUICK = (*_TO_FLOAT, "Normalize", "ToPureTensor")
@@ -111,6 +111,8 @@ class _Probe:
             alone = self._read_alone()
         if "entropy" in alone.draws:
             return Cut("dataset", "the dataset draws from a generator that it makes anew each time")
+        if alone.snapshot and any(tensor.requires_grad for tensor in tensors_in(alone.value)):
+            return Cut("dataset", "the samples require gradients")
         together = self._try(partial(self._read, self._maker.dataset, self._keys))
         is_list = type(together.value) is list
         has_samples = is_list and alone.matches(together) and alone.snapshot is not None

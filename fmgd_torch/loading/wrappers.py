@@ -32,6 +32,10 @@ class Wrapper:
         self.is_a_frameworks, self.was_used = is_mover and holder is outer, False
 
     @property
+    def is_subclass(self) -> bool:
+        return self._name is None
+
+    @property
     def inner(self) -> Any:
         if self._name is None:
             return self._holder

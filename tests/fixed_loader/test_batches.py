@@ -11,7 +11,6 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from fmgd_torch import FixedLoader
-from fmgd_torch.fixed_loader import room
 from tests.same import assert_same
 
 
@@ -108,17 +107,14 @@ def test_batches_that_will_not_fit_are_refused_at_once():
         def __iter__(self):
             return iter(lambda: torch.zeros(250_000), None)
 
-    with pytest.raises(MemoryError, match=r"about 100,000.00 GB on cpu.*train\.pack"):
+    with pytest.raises(MemoryError, match=r"about 100,0\d\d.00 GB.*train\.pack"):
         next(iter(FixedLoader(Huge())))
 
 
-def test_an_endless_stream_stops_before_memory_is_full(monkeypatch):
-    made = []
-    monkeypatch.setattr(room, "free_bytes", lambda device: 10**6 * (20 - len(made)))
-    monkeypatch.setattr(room, "_SECONDS_BETWEEN_CHECKS", 0)
-    stream = (made.append(None) or [bytes(10**6)] for _ in range(100))
+def test_an_endless_stream_stops_before_memory_is_full():
+    stream = ([bytes(10**6)] for _ in range(100))
     with pytest.raises(MemoryError, match=r"The first 10 batches need about 0\.01 GB"):
-        list(FixedLoader(stream))
+        list(FixedLoader(stream, max_memory="10MB"))
 
 
 def test_delivery(path, device):

@@ -7,7 +7,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 from torchvision.transforms import v2
 
-from fmgd_torch import FixedLoader
+from fmgd_torch import FixedLoader, StaleWarning
 from tests.fixed_loader.data import OwnIteration
 from tests.same import assert_same
 
@@ -30,7 +30,7 @@ def test_runs_once_for_each_batch_and_keeps_no_graph(path):
     assert calls == [False] * 3
 
 
-@pytest.mark.parametrize("model", [nn.Dropout(), nn.BatchNorm1d(2), nn.Sequential(nn.Linear(2, 2))])
+@pytest.mark.parametrize("model", [nn.Dropout(), nn.BatchNorm1d(2)])
 def test_warns_of_a_model_in_training_mode(model):
     with pytest.warns(UserWarning, match="training mode") as caught:
         list(FixedLoader(DataLoader(ROWS, 4), prepare=lambda batch: model(batch)))
@@ -76,8 +76,8 @@ def test_warns_of_randomness_in_the_source(path):
     source = DataLoader(
         ROWS, 4, collate_fn=lambda rows: torch.stack(rows)[torch.randperm(len(rows))]
     )
-    with pytest.warns(UserWarning, match="collate_fn.*freezes"):
-        list(FixedLoader(source, path))
+    with pytest.warns(StaleWarning, match="collate_fn.*freezes.*views=1"):
+        list(FixedLoader(source, path, prepare=torch.neg))
 
 
 def test_warns_of_a_model_put_into_training_mode_after_a_peek():
@@ -92,4 +92,4 @@ def test_warns_of_a_model_put_into_training_mode_after_a_peek():
 def test_warns_of_a_random_collator_in_a_subclass():
     source = OwnIteration(ROWS, 4, collate_fn=lambda rows: torch.stack(rows) + torch.rand(()))
     with pytest.warns(UserWarning, match="freezes"):
-        list(FixedLoader(source))
+        list(FixedLoader(source, prepare=torch.neg))

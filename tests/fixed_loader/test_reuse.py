@@ -45,13 +45,13 @@ def test_a_fresh_pack_is_reused_in_either_mode(path, capsys):
 @pytest.mark.parametrize(
     ("make", "options", "reason"),
     [
-        (lambda: shuffled(Counted(shift=1)), {}, "comes out differently"),
+        (lambda: shuffled(Counted(shift=1)), {}, "dataset.shift was 0 and is now 1"),
         (lambda: shuffled(Counted(50)), {}, "was 40 and is now 50"),
         (lambda: shuffled(Counted(), 8), {}, "batch_size was 10 and is now 8"),
-        (lambda: DataLoader(Counted(), 10), {}, "members was"),
+        (lambda: DataLoader(Counted(), 10), {}, "batched in another way"),
         (lambda: shuffled(Counted()), {"seed": 1}, "seed was 0 and is now 1"),
         (lambda: shuffled(Counted()), {"version": 2}, "version was None and is now 2"),
-        (lambda: shuffled(Counted()), {"prepare": torch.neg}, "prepare was False"),
+        (lambda: shuffled(Counted()), {"prepare": torch.neg}, "prepare has changed"),
     ],
 )
 def test_a_stale_pack_is_rebuilt_with_the_reason(path, capsys, make, options, reason):
@@ -63,8 +63,12 @@ def test_a_stale_pack_is_rebuilt_with_the_reason(path, capsys, make, options, re
 def test_the_least_change_of_a_models_weights_counts_but_rounding_does_not(path, capsys):
     model, rows = nn.Linear(2, 2).eval(), torch.rand(8, 2)
 
+    class Device:  # What it does to a result is in no key.
+        scale = 1.0
+
     def run(scale=1.0):
-        list(FixedLoader(DataLoader(rows, 4), path, prepare=lambda x: model(x) * scale))
+        Device.scale = scale
+        list(FixedLoader(DataLoader(rows, 4), path, prepare=lambda x: model(x) * Device.scale))
         return capsys.readouterr().err
 
     assert not run() + run(scale=1 + 1e-6)
@@ -100,7 +104,7 @@ def test_an_interrupted_stream_is_continued_if_it_repeats_itself(path, shift):
     list(islice(loader(0), 7))
     prepared.clear()
     assert samples(loader(shift)) == list(range(shift, 40 + shift))
-    assert len(prepared) == (1 + 10 if shift else 2 + 3)
+    assert len(prepared) == (10 if shift else 2 + 3)
 
 
 def train_until_killed(path):

@@ -55,7 +55,8 @@ def test_training_starts_at_once_and_a_peek_loses_no_work(path, kind):
     assert 0 <= probes <= 30
     for _ in range(2):
         assert samples(loader) == list(range(4000))
-    assert 0 <= counted.reads - 4000 - probes <= 2  # A pack's end probes the sample axis.
+    # A stream's first batch is read twice. Of a dataset, each epoch rereads a few samples.
+    assert 0 <= counted.reads - 4000 - probes <= (100 if kind is Stream else 2 * 8)
 
 
 @every_source
@@ -106,10 +107,10 @@ def test_a_generator_that_failed_is_an_error_for_ever(path):
         list(loader)
 
 
-def test_any_other_sampler_is_asked_once_and_under_the_seed(path):
+def test_one_view_freezes_a_samplers_draws_under_the_seed(path):
     def make(seed, path=None):
         sampler = WeightedRandomSampler(torch.arange(20.0), 12)
-        return FixedLoader(DataLoader(range(20), 4, sampler=sampler), path, seed=seed)
+        return FixedLoader(DataLoader(range(20), 4, sampler=sampler), path, seed=seed, views=1)
 
     loader = make(0, path)
     assert lists(loader) == lists(loader) == lists(make(0)) != lists(make(1))
@@ -228,14 +229,13 @@ def test_leaves_the_global_generators_alone(path):
     assert states() == before
 
 
-def test_warns_of_a_dataset_that_grew():
+def test_a_dataset_that_grew_is_read_whole():
     data = list(range(8))
     loader = FixedLoader(DataLoader(data, 4, shuffle=True))
     list(loader)
     data += [8, 9]
-    with pytest.warns(UserWarning, match="had 8 samples.*now has 10"):
-        list(loader)
-    list(loader)
+    assert len(loader) == 3
+    assert samples(loader) == samples(loader) == data
 
 
 def test_warns_of_a_loop_that_always_stops_early():

@@ -43,7 +43,6 @@ def changes_a_view(net, x):
 
 CACHED = {
     "in place": lambda net, x: net.body(x).mul_(net.head.bias),
-    "the input changes later": lambda net, x: net.head(net.body(x)) + x.add_(net.head.bias.detach()),
     "a view": changes_a_view,
     "no_grad": without_gradients,
     "frozen after trainable": lambda net, x: net.top(net.head(net.body(x))),
@@ -62,7 +61,6 @@ def test_forward_passes(function):
 
 UNCAPTURED = {
     "a branch on values": lambda net, x: net.head(net.body(x if x.sum() > 0 else -x)),
-    "Python's random": lambda net, x: net.head(net.body(x) * random.random()),
     "NumPy's random": lambda net, x: net.head(net.body(x) * np.random.rand()),
     "item": lambda net, x: net.head(net.body(x)) * x.max().item(),
 }
@@ -72,6 +70,18 @@ UNCAPTURED = {
 @pytest.mark.parametrize("function", UNCAPTURED.values(), ids=UNCAPTURED)
 def test_what_may_not_be_captured_whole_still_has_its_frozen_parts_cached(function):
     assert assert_trains_alike(Net(function)).hits > 0
+
+
+@pytest.mark.filterwarnings("ignore::fmgd_torch.CacheWarning")
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda net, x: net.head(net.body(x)) + x.add_(net.head.bias.detach()),
+        lambda net, x: net.head(net.body(x * random.random())),
+    ],
+)
+def test_in_doubt_it_computes(function):
+    assert assert_trains_alike(Net(function)).hits == 0
 
 
 def follow_the_head(model, epoch):
@@ -132,7 +142,7 @@ def test_a_wholly_frozen_teacher_whose_output_is_changed():
 
 def test_lora_in_the_first_layer_says_why():
     def lora(net, x):
-        return net.body(nn.functional.linear(x, net.top.weight + net.head.weight))
+        return net.body(nn.functional.linear(x, net.top[0].weight + net.head.weight))
 
     with pytest.warns(CacheWarning, match="caches nothing.*head.weight is trainable") as caught:
         assert assert_trains_alike(Net(lora)).cut is None

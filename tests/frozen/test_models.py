@@ -42,13 +42,16 @@ def test_timms_vision_transformer_with_stochastic_depth():
     assert (info.reason, info.hits) == ("blocks.1.drop_path1 (DropPath) draws random numbers", 6)
 
 
+@pytest.mark.filterwarnings("ignore:`gradient_checkpointing_enable`")
 @pytest.mark.parametrize("checkpointing", [False, True])
 def test_bert_with_padding(checkpointing):
     from transformers import BertConfig, BertForSequenceClassification
 
     sizes = {"hidden_size": 8, "num_hidden_layers": 2, "num_attention_heads": 2}
     dropouts = {"hidden_dropout_prob": 0.0, "attention_probs_dropout_prob": 0.0}
-    model = BertForSequenceClassification(BertConfig(vocab_size=20, intermediate_size=8, **sizes, **dropouts))
+    model = BertForSequenceClassification(
+        BertConfig(vocab_size=20, intermediate_size=8, **sizes, **dropouts)
+    )
     if checkpointing:
         model.gradient_checkpointing_enable({"use_reentrant": False})
         model.disable_input_require_grads()

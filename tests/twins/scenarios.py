@@ -152,7 +152,10 @@ class Scenario:
             workers=workers,
             # Persistent workers would not see the dataset's epoch.
             persistent=pick((False, bool(workers) and dataset != "set_epoch")),
-            form="dict" if framework == "trainer" else pick(list(FORMS)),
+            # Accelerate sends a stream's batches from rank 0, and cannot send text.
+            form="dict"
+            if framework == "trainer"
+            else pick(list(FORMS)[:: 1 + (dataset == "stream")]),
             dataset=dataset,
             sampler=sampler,
             habit=pick(HABITS),

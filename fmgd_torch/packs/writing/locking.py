@@ -48,7 +48,9 @@ def acquire(path: Path, guarded: Path, patience: float) -> BaseFileLock:
 
 def release(lock: BaseFileLock) -> None:
     """Also remove its file, and its folder if that is empty."""
-    process, path, _ = _holders.pop(lock)
+    path = Path(lock.lock_file)
+    # The entry is gone already if the holder is being collected with its lock.
+    process = _holders.pop(lock, (os.getpid() if lock.is_locked else None,))[0]
     if process == os.getpid():  # Not a forked worker that drops its copy.
         with suppress(OSError):  # While it is held, or the next holder's file might go.
             path.unlink()

@@ -36,18 +36,22 @@ class Calls:
     """A dataset of numbers that calls `hook` on each read."""
 
     def __init__(self, size, hook):
-        self.size, self.hook = size, hook
+        # In a class of its own, where a cache key does not look.
+        self.size, self.hooked = size, type("Hooked", (), {"hook": staticmethod(hook)})
 
     def __len__(self):
         return self.size
 
     def __getitem__(self, index):
-        self.hook(index)
+        self.hooked.hook(index)
         return index
 
 
 class Mapped(Calls):
     """A dataset of what `hook` returns."""
+
+    def __init__(self, size, hook):
+        self.size, self.hook = size, hook
 
     def __getitem__(self, index):
         return self.hook(index)

@@ -49,18 +49,16 @@ def reuse(tmp_path, capsys):
     return run
 
 
-def test_a_fresh_pack_costs_three_batches_chosen_anew(reuse, tmp_path):
+def test_a_fresh_pack_costs_the_same_three_batches_each_time(reuse, tmp_path):
     reads = []
     pack(Calls(1000, reads.append), tmp_path / "p", 10, progress=False)
     seen = []
     for _ in range(2):
         reads.clear()
-        random.seed(0)
-        torch.manual_seed(0)
         assert reuse(Calls(1000, reads.append)) is None
         assert len(reads) <= 60
         seen.append(set(reads))
-    assert seen[0] != seen[1]
+    assert seen[0] == seen[1]
 
 
 @pytest.mark.parametrize(
@@ -71,10 +69,10 @@ def test_a_fresh_pack_costs_three_batches_chosen_anew(reuse, tmp_path):
         ({"version": "b"}, "version was None and is now 'b'"),
         ({"metadata": {"a": 1}}, "metadata"),
         ({"dataset": list(ROWS[:50])}, "was 60 and is now 50"),
-        ({"dataset": list(ROWS * 1.001)}, "now comes out differently"),
-        ({"dataset": list(ROWS.double())}, "now comes out differently"),
-        ({"collate_fn": lambda rows: {"x": torch.stack(rows)}}, "now comes out differently"),
-        ({"batch_size": None, "batches": [range(30), range(30, 60)]}, "2 chosen"),
+        ({"dataset": list(ROWS * 1.001)}, "dataset has changed"),
+        ({"dataset": list(ROWS.double())}, "dataset has changed"),
+        ({"collate_fn": lambda rows: {"x": torch.stack(rows)}}, "collate_fn has changed"),
+        ({"batch_size": None, "batches": [range(30), range(30, 60)]}, "batched in another way"),
     ],
 )
 def test_a_change_rebuilds_with_its_reason(reuse, change, reason):
@@ -84,11 +82,19 @@ def test_a_change_rebuilds_with_its_reason(reuse, change, reason):
     assert reuse(**arguments) is None
 
 
-def test_rounding_is_no_change_but_a_small_column_is(reuse):
-    table = ROWS * torch.tensor([1e6, 1, 1, 1, 0.1])
-    reuse(list(table))
-    assert reuse(list(table * (1 + 1e-6) + 1e-6)) is None
-    assert reuse(list(table * torch.tensor([1, 1, 1, 1, 1.1])))
+def test_a_flag_beside_large_numbers_is_a_change_even_where_the_key_cannot_see_it(reuse):
+    class Table:
+        rows = torch.cat([ROWS[:, :2] * 1e6, ROWS[:, 2:3] > 0], 1)
+
+        def __len__(self):
+            return 60
+
+        def __getitem__(self, index):
+            return self.rows[index]
+
+    reuse(Table())
+    Table.rows[:, 2] = 1 - Table.rows[:, 2]
+    assert "batch 0 now comes out differently" in reuse(Table())
 
 
 @pytest.mark.parametrize(
@@ -102,7 +108,7 @@ def test_one_changed_value_of_a_tensor_is_noticed(reuse, monkeypatch, wrap):
     reuse(wrap(TensorDataset(rows)))
     assert reuse(wrap(TensorDataset(rows.clone()))) is None
     rows[17, 2] += 1
-    assert "tensors' digest" in reuse(wrap(TensorDataset(rows)))
+    assert "tensors[0] has changed" in reuse(wrap(TensorDataset(rows)))
 
 
 def test_a_changed_photo_or_hugging_face_row_is_noticed(reuse, tmp_path, monkeypatch):
@@ -117,7 +123,7 @@ def test_a_changed_photo_or_hugging_face_row_is_noticed(reuse, tmp_path, monkeyp
     moved = (tmp_path / "photos").rename(tmp_path / "moved")
     assert reuse(ImageFolder(moved, np.array)) is None
     os.utime(moved / "cat/2.png", (0, 0))
-    assert "file list" in reuse(ImageFolder(moved, np.array))
+    assert "the files of dataset.imgs have changed" in reuse(ImageFolder(moved, np.array))
 
     reuse(Dataset.from_dict({"x": [1, 2, 3]}))
     assert reuse(Dataset.from_dict({"x": [1, 2, 3]})) is None
@@ -131,7 +137,7 @@ def test_a_random_source_is_reused_until_it_changes(reuse):
 
     reuse(noisy(1))
     assert reuse(noisy(1)) is None
-    assert "random source has changed" in reuse(noisy(2))
+    assert "scale was 1 and is now 2" in reuse(noisy(2))
 
 
 @pytest.mark.filterwarnings("ignore:.*freezes")
@@ -143,7 +149,7 @@ def test_randomness_that_cannot_be_seeded_needs_a_version(reuse):
     reuse(noisy, version=1)
     assert reuse(noisy, version=1) is None
     relabelled = Mapped(60, lambda i: (private.random(), i + 1))
-    assert "comes out differently" in reuse(relabelled, version=1)
+    assert "hook has changed" in reuse(relabelled, version=1)
 
 
 @pytest.mark.parametrize("harm", ["flip", "cut", "remove", "manifest"])
@@ -199,9 +205,11 @@ def test_an_interrupted_pack_goes_on_from_its_whole_shards(reuse, tmp_path, harm
 
 def test_stale_work_is_not_continued(tmp_path, capsys):
     with pytest.raises(KeyboardInterrupt):
-        pack(failing_at(34, []), tmp_path / "p", 10, batches_per_shard=4, reuse=True)
-    pack(range(1, 401), tmp_path / "p", 10, batches_per_shard=4, reuse=True)
-    assert "again: batch" in capsys.readouterr().err
+        pack(
+            failing_at(34, []), tmp_path / "p", 10, batches_per_shard=4, reuse=True, progress=False
+        )
+    pack(range(1, 401), tmp_path / "p", 10, batches_per_shard=4, reuse=True, progress=False)
+    assert "again: dataset has changed" in capsys.readouterr().err
     assert values(tmp_path / "p") == list(range(1, 401))
 
 

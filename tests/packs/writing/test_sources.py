@@ -89,10 +89,13 @@ def test_a_stream_is_reused_only_under_an_equal_version(tmp_path):
 
 @pytest.mark.parametrize(("again", "most_collated"), [(range(100), 10), (range(99, -1, -1), 26)])
 def test_a_stream_is_continued_only_if_it_repeats_itself(tmp_path, again, most_collated):
-    collated, doomed = [], list(FixedPartitionSampler(100, 5))[17]
+    class Fault:
+        doomed = list(FixedPartitionSampler(100, 5))[17]
+
+    collated = []
 
     def collate(samples):
-        if samples == doomed:
+        if samples == Fault.doomed:
             raise KeyboardInterrupt
         collated.append(samples)
         return default_collate(samples)
@@ -100,7 +103,7 @@ def test_a_stream_is_continued_only_if_it_repeats_itself(tmp_path, again, most_c
     options = {"reuse": True, "version": 1, "batches_per_shard": 2, "collate_fn": collate}
     with pytest.raises(KeyboardInterrupt):
         pack(Stream(range(100)), tmp_path / "p", 5, **options)
-    doomed = None
+    Fault.doomed = None
     collated.clear()
     pack(Stream(again), tmp_path / "p", 5, **options)
     assert sum(len(samples) == 5 for samples in collated) <= most_collated
