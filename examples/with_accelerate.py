@@ -1,4 +1,4 @@
-"""Fixed batches under Accelerate. Run it with python, or with torchrun for several processes."""
+"""FixedLoader under Accelerate. Run it with python, or with torchrun for several processes."""
 
 from typing import Any
 
@@ -7,23 +7,17 @@ from accelerate import Accelerator
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from fmgd_torch import FMGD, FixedLoader, PolynomialDecay
+from fmgd_torch import FixedLoader
 
 
 def train(model: nn.Module, loader: Any, epochs: int, accelerator: Accelerator) -> None:
-    """`loader` is a FixedLoader, a DataLoader with a FixedPartitionSampler, or a pack's."""
-    optimizer = FMGD(model.parameters(), lr=0.05)
-    scheduler = PolynomialDecay(optimizer, power=0.6)
-    # Not the loader, which gives each process its slice of every batch by itself.
-    # Not the scheduler, which would then step once for each process.
-    model, optimizer = accelerator.prepare(model, optimizer)
+    optimizer = torch.optim.SGD(model.parameters(), lr=0.05)
+    model, optimizer, loader = accelerator.prepare(model, optimizer, loader)
     for _ in range(epochs):
-        for step, (x, y) in enumerate(loader):
-            loss = nn.functional.mse_loss(model(x.to(accelerator.device)), y.to(accelerator.device))
+        for x, y in loader:
             optimizer.zero_grad()
-            accelerator.backward(loader.batch_sampler.loss_weight(step) * loss)
+            accelerator.backward(nn.functional.mse_loss(model(x), y))
             optimizer.step()
-        scheduler.step()
 
 
 if __name__ == "__main__":

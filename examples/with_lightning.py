@@ -1,4 +1,4 @@
-"""Fixed batches under Lightning. Run it with python, or with torchrun for several processes."""
+"""FixedLoader under Lightning. Run it with python, or with torchrun for several processes."""
 
 import os
 from typing import Any
@@ -18,8 +18,7 @@ class Regression(L.LightningModule):
 
     def training_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
         x, y = batch
-        weight = self.trainer.train_dataloader.batch_sampler.loss_weight(batch_idx)
-        return weight * nn.functional.mse_loss(self.model(x), y)
+        return nn.functional.mse_loss(self.model(x), y)
 
     def configure_optimizers(self) -> Any:
         optimizer = FMGD(self.parameters(), lr=0.05)
@@ -27,14 +26,8 @@ class Regression(L.LightningModule):
 
 
 def train(model: nn.Module, loader: Any, epochs: int, **options: Any) -> None:
-    """`loader` is a FixedLoader, a DataLoader with a FixedPartitionSampler, or a pack's."""
-    trainer = L.Trainer(
-        max_epochs=epochs,
-        devices=int(os.environ.get("LOCAL_WORLD_SIZE", 1)),
-        use_distributed_sampler=False,  # Each process takes its own share.
-        **options,
-    )
-    trainer.fit(Regression(model), loader)
+    devices = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    L.Trainer(max_epochs=epochs, devices=devices, **options).fit(Regression(model), loader)
 
 
 if __name__ == "__main__":

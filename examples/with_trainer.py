@@ -10,14 +10,7 @@ from fmgd_torch import FixedLoader
 
 class FixedTrainer(Trainer):
     def get_train_dataloader(self) -> Any:
-        # Trainer has shared this loader out already, so each process keeps its own batches.
         return FixedLoader(super().get_train_dataloader())
-
-    def get_resumed_dataloader(self, dataloader: Any, num_batches: int) -> Any:
-        """Needed only to resume in mid-epoch."""
-        position = {"epoch": int(self.state.epoch), "next_batch": num_batches}
-        dataloader.load_state_dict(dataloader.state_dict() | position)
-        return dataloader
 
 
 if __name__ == "__main__":

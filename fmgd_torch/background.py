@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Self, TypeVar
 
@@ -45,3 +45,31 @@ class Background:
 
 def _this_thread() -> tuple[int, int]:
     return os.getpid(), threading.get_ident()
+
+
+class Turns:
+    """Lets threads take their steps one at a time. A copy of it has a lock of its own."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Turns, ()
+
+    def steps(self, generator: Generator[Any, None, None]) -> Iterator[Any]:
+        end = object()
+        try:
+            while True:
+                with self.lock:
+                    item = next(generator, end)
+                if item is end:
+                    return
+                yield item
+        finally:
+            # The collector may run this on a thread that the lock's holder is waiting for.
+            has_lock = self.lock.acquire(timeout=_PATIENCE_SECONDS)
+            try:
+                generator.close()
+            finally:
+                if has_lock:
+                    self.lock.release()

@@ -96,8 +96,8 @@ class Position:
         knows_better = self._of_loader and not self.is_new
         if knows_better and (step := lightning.step_if_miscounting()) is not None:
             if step == 0 and self.next_batch and not self._in_pass:
-                self._restored = None
                 self._move_on()
+                self._restored = self.epoch, 0
             return
         if self._in_pass and epoch != self.epoch and self._plan.mode != "fixed":
             self._overruled = self._jumps

@@ -38,7 +38,7 @@ def _take_apart_anything(batch: Any) -> tuple[bytes, list[Array]]:
     class Visitor(pickle.Pickler):
         def persistent_id(self, value: Any) -> str | None:
             if isinstance(value, torch.Tensor):
-                fields.extend(_arrays_of(value.detach()))
+                fields.extend(_arrays_of(value.detach() if value.is_meta else value.detach().cpu()))
             elif isinstance(value, np.ndarray | float) and np.asarray(value).dtype != object:
                 fields.append(np.array(value))
             else:

@@ -1,7 +1,6 @@
 """The one loop that fills a cache of batches from a source, and replays it."""
 
 import sys
-import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -37,7 +36,7 @@ class Reader:
 class BatchLoop:
     """One view's batches, from a source that can make any of them.
 
-    The cache holds those from 0 on. Passes may overlap, also in threads: whichever needs the next
+    The cache holds those from 0 on. Passes may overlap: whichever needs the next
     batch first loads it, so each is cached once and in its place.
 
     Args:
@@ -60,7 +59,6 @@ class BatchLoop:
         self.source, self._view, self._options = source, view, options
         self._seed, self._rank, self._input_device = seed, rank, input_device
         self.is_whole = self.is_full = False
-        self._lock = threading.RLock()
         self._ready: list[Any] = []  # Batch 0, if it had to be prepared ahead.
         self._devices: list[torch.device] | None = None
         self.cache: MemoryCache | PackCache = (
@@ -68,12 +66,6 @@ class BatchLoop:
             if options.path is None
             else self._pack_cache(options.path)
         )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_lock"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.RLock())
 
     @property
     def count(self) -> int | None:
@@ -104,25 +96,23 @@ class BatchLoop:
 
     def _batch_while_filling(self, number: int, reader: Reader) -> list[Any]:
         """That batch in a list, or an empty list once no more are being cached."""
-        with self._lock:
-            if not self._is_filling(reader):
-                return []
-            if number < len(self.cache):
-                return list(self._cached([number]))
-            if number > len(self.cache):
-                raise RuntimeError(
-                    "Another pass over this FixedLoader has emptied its cache, so the batches of "
-                    "this pass are gone. Start it again."
-                )
-            return self._load_next(reader)
+        if not self._is_filling(reader):
+            return []
+        if number < len(self.cache):
+            return list(self._cached([number]))
+        if number > len(self.cache):
+            raise RuntimeError(
+                "Another pass over this FixedLoader has emptied its cache, so the batches of "
+                "this pass are gone. Start it again."
+            )
+        return self._load_next(reader)
 
     def _is_filling(self, reader: Reader) -> bool:
-        with self._lock:
-            if isinstance(self.cache, PackCache) and not (self.is_full or reader.has_opened):
-                self.cache.open()
-                reader.has_opened = self.cache.is_whole
-                self.is_whole = self.cache.is_whole
-            return not (self.is_whole or self.is_full)
+        if isinstance(self.cache, PackCache) and not (self.is_full or reader.has_opened):
+            self.cache.open()
+            reader.has_opened = self.cache.is_whole
+            self.is_whole = self.cache.is_whole
+        return not (self.is_whole or self.is_full)
 
     def _load_next(self, reader: Reader) -> list[Any]:
         number, total = len(self.cache), self._total(reader)
@@ -160,9 +150,8 @@ class BatchLoop:
         self.is_whole = True
 
     def _pause(self) -> None:
-        with self._lock:
-            if isinstance(self.cache, PackCache):
-                self.cache.pause()
+        if isinstance(self.cache, PackCache):
+            self.cache.pause()
 
     def _total(self, reader: Reader) -> int:
         return self.count or 0

@@ -1,12 +1,13 @@
 """A source with its cache of batches, which is emptied when the source changes."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import torch
 
+from fmgd_torch.background import Turns
 from fmgd_torch.batch.prefetch import prefetch_to_device
 from fmgd_torch.chosen_partition import any_order
 from fmgd_torch.fixed_loader.batch_loop import BatchLoop
@@ -33,10 +34,11 @@ class Context:
 
     options: LoaderOptions
     seed: int
-    rank: int = 0
-    input_device: torch.device | None = None
-    draws: Draws = field(default_factory=Draws)
-    warn_once: WarnOnce = field(default_factory=WarnOnce)
+    rank: int
+    input_device: torch.device | None
+    draws: Draws
+    warn_once: WarnOnce
+    turns: Turns
 
 
 class CachedSource:
@@ -72,6 +74,10 @@ class CachedSource:
         )
 
     def batches(self, epoch: int, first_step: int) -> Iterator[Any]:
+        """Passes may overlap, also in threads."""
+        return self._context.turns.steps(self._pass(epoch, first_step))
+
+    def _pass(self, epoch: int, first_step: int) -> Generator[Any, None, None]:
         self._check_for_changes()
         count = self.count(epoch)
         for step, batch in enumerate(self._batches(epoch, first_step), first_step + 1):
@@ -109,7 +115,7 @@ class CachedSource:
         )
         pin = getattr(self.source.loader, "pin_memory", False) is True
         for batch in prefetch_to_device(batches, options.device, pin):
-            if loop.is_full and options.max_memory != 0 and not self._is_changing:
+            if loop.is_full and not (options.max_memory == 0 or options.path or self._is_changing):
                 self._context.warn_once(
                     "full",
                     f"Only {len(loop.cache):,} batches ({size_text(loop.cache.nbytes)}) fit in "

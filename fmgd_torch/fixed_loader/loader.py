@@ -83,7 +83,7 @@ class FixedLoader(ResumableLoader):
                 f"FixedLoader has no argument {next(iter(rebuilt))!r}. Give a DataLoader's "
                 "arguments to the DataLoader that it wraps."
             )
-        pipeline: Any = loader
+        pipeline: Any = rebuilt.pop("fmgd_pipeline", loader)
         if not isinstance(pipeline, Pipeline):
             require_batches(loader)
             options = checked_options(
@@ -92,8 +92,8 @@ class FixedLoader(ResumableLoader):
             pipeline = Pipeline(loader, options)
         if rebuilt:
             pipeline = frameworks.rebuilt(pipeline, rebuilt)
-        # Under the argument's name, which is how frameworks pass it on to their copy.
-        self.__setstate__({"loader": pipeline})
+        # Frameworks pass these on to their copy: Lightning the one, and ignite the other.
+        self.__setstate__({"loader": pipeline, "fmgd_pipeline": pipeline})
         frameworks.take_over_state(pipeline)
         pipeline.automatic_sharding()
 

@@ -6,6 +6,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from fmgd_torch.background import Turns
 from fmgd_torch.batch.move import to_device
 from fmgd_torch.fixed_loader import auto_sharding
 from fmgd_torch.fixed_loader.cached_loader import CachedLoader
@@ -44,7 +45,7 @@ class Pipeline:
     def __init__(self, loader: Any, options: LoaderOptions) -> None:
         self.options, self.seed = options, options.seed
         self.position, self.draws = Position(self, of_loader=True), Draws()
-        self.warn_once, self._waits = WarnOnce(), Waits()
+        self.warn_once, self._waits, self._turns = WarnOnce(), Waits(), Turns()
         self.may_shard, self.gave_sharded_length, self.is_deferring = True, False, False
         self.previous: CachedSource | None = None
         self.children: dict[tuple[type, ...], Pipeline] = {}
@@ -91,12 +92,12 @@ class Pipeline:
     @property
     def cached(self) -> CachedSource:
         """Built anew if the loader's parts were replaced, or the process group has started."""
-        now = self._configuration()
-        is_same = len(now) == len(self._built_from) and all(map(_same, now, self._built_from))
-        if self._cached is None or not is_same:
-            self._cached, self._built_from = self._build(self._cached or self.previous), now
-            self.previous = None
-        return self._cached
+        with self._turns.lock:
+            now, before = self._configuration(), self._built_from
+            if self._cached is None or len(now) != len(before) or not all(map(_same, now, before)):
+                self._cached, self._built_from = self._build(self.latest_cache), now
+                self.previous = None
+            return self._cached
 
     @property
     def latest_cache(self) -> CachedSource | None:
@@ -226,7 +227,9 @@ class Pipeline:
         elif isinstance(inner, ResumableLoader) and self.is_indexed and options.device is None:
             options = replace(options, device=vars(inner)["device"])
         input_device = getattr(wrapper.outer, "device", None) if wrapper else None
-        context = Context(options, seed, declared[0], input_device, self.draws, self.warn_once)
+        context = Context(
+            options, seed, declared[0], input_device, self.draws, self.warn_once, self._turns
+        )
         if self.is_indexed:
             source = _indexed_source(inner, seed, ranks, declared[0])
             return CachedLoader(source, replace(context, rank=source.rank), previous)

@@ -49,8 +49,7 @@ class StreamLoop(BatchLoop):
     def batches(self, first_step: int, order: Order) -> Iterator[Any]:
         reader = Reader()
         try:
-            with self._lock:
-                uncached = self._begin(reader) if self.is_cached else iter(self.source.loader)
+            uncached = self._begin(reader) if self.is_cached else iter(self.source.loader)
         except BaseException:
             self._pause()
             raise

@@ -17,6 +17,9 @@ class ResumableLoader(DataLoader[Any]):
     """
 
     def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
+        return _Pass(self._run(), self)
+
+    def _run(self) -> Iterator[Any]:
         position = self._position()
         # Lightning reads ahead in a loader that has no length, so a saved position is too far on.
         reads_ahead = not position.has_run and position.steps is None
@@ -41,3 +44,19 @@ class ResumableLoader(DataLoader[Any]):
 
     def _batches(self, epoch: int, first_step: int) -> Iterator[Any]:
         raise NotImplementedError
+
+
+class _Pass(Iterator[Any]):
+    """It has a length, as a DataLoader's iterator does."""
+
+    def __init__(self, batches: Iterator[Any], loader: ResumableLoader) -> None:
+        self._batches, self._loader = batches, loader
+
+    def __next__(self) -> Any:
+        return next(self._batches)
+
+    def __len__(self) -> int:
+        return len(self._loader)
+
+    def close(self) -> None:
+        self._batches.close()  # type: ignore[attr-defined]

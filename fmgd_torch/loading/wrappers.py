@@ -4,12 +4,13 @@ The wrapper goes on doing its own work in every epoch. While it runs, and only t
 stand-in in that DataLoader's place.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
+from fmgd_torch.background import Turns
 from fmgd_torch.integrations import accelerate, lightning, torchdata
 from fmgd_torch.loading.loader import ResumableLoader
 from fmgd_torch.loading.samplers import length_of
@@ -27,7 +28,7 @@ class Wrapper:
 
     def __init__(self, outer: Any, holder: Any, name: str | None) -> None:
         """`holder.name` is the DataLoader. Without a name, it is `holder`'s own base class."""
-        self.outer, self._holder, self._name = outer, holder, name
+        self.outer, self._holder, self._name, self._turns = outer, holder, name, Turns()
         is_mover = accelerate.is_prepared(outer) or lightning.is_fabric_loader(outer)
         self.is_a_frameworks, self.was_used = is_mover and holder is outer, False
 
@@ -44,6 +45,9 @@ class Wrapper:
 
     def run(self, passes: Callable[[int], Iterator[Any]]) -> Iterator[Any]:
         """The wrapper's batches. `passes(n)` stands for its n-th pass over the DataLoader."""
+        return self._turns.steps(self._run(passes))
+
+    def _run(self, passes: Callable[[int], Iterator[Any]]) -> Generator[Any, None, None]:
         stand_in, end = _StandIn(self.inner, passes), object()
         with self._standing_in(stand_in):
             batches = iter(self.outer)

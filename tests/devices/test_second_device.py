@@ -1,6 +1,8 @@
 """What a GPU user runs, each against its result on the CPU."""
 
+import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,14 +13,19 @@ from torch.nn.utils.rnn import pack_sequence, pad_packed_sequence
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader, TensorDataset
+from torchvision.transforms import v2
 
 import fmgd_torch
 from fmgd_torch import FixedPartitionSampler, compare, fit, pack
+from fmgd_torch.fixed_loader.pack_cache import PackCache
+from fmgd_torch.frozen.hashing import digests
 from fmgd_torch.glm import theory
 from fmgd_torch.paper.catdog.classifier import load_classifier
 from fmgd_torch.paper.catdog.config import CatDogConfig
 from fmgd_torch.paper.catdog.run import run_catdog
 from tests.datasets.photos.pets import write_pets
+from tests.frozen.twins import assert_trains_alike
+from tests.loading.augmenting import Photos
 
 X = torch.randn(24, 4, generator=torch.Generator().manual_seed(0))
 Y = (X[:, 0] > 0).long() + (X[:, 1] > 0).long()
@@ -225,3 +232,53 @@ def test_a_packs_loader(second_device, tmp_path, mode):
     loader, on_cpu = packed.loader(mode, device=second_device), packed.loader(mode)
     for _ in range(2):
         assert_same_epoch(loader, on_cpu, second_device)
+
+
+def test_batches_stay_on_the_device_where_prepare_left_them(second_device, tmp_path, monkeypatch):
+    if second_device.type == "sim":  # A pack refuses a simulated tensor, which wraps another.
+        add = PackCache.add
+        monkeypatch.setattr(PackCache, "add", lambda cache, x, rows: add(cache, x.cpu(), rows))
+    for _ in ("writes", "reuses"):
+        source, prepare = DataLoader(X, 8), partial(torch.Tensor.to, device=second_device)
+        loader = fmgd_torch.FixedLoader(source, tmp_path / "pack", prepare=prepare)
+        assert {batch.device for batch in [*loader, *loader]} == {second_device}
+
+
+def test_what_accelerate_moves_is_cached_on_the_host(second_device):
+    from accelerate.data_loader import prepare_data_loader
+
+    options = {"num_processes": 1, "process_index": 0, "put_on_device": True}
+    loader = fmgd_torch.FixedLoader(
+        prepare_data_loader(DataLoader(DATA, 8), second_device, **options)
+    )
+    for _ in range(2):
+        with HostCopies() as copies:
+            assert_same_epoch(loader, DataLoader(DATA, 8), second_device)
+        assert copies.count >= 6
+
+
+def test_augmented_photos_become_floats_on_the_device(second_device):
+    steps = [v2.RandomCrop(8), v2.ToImage(), v2.ToDtype(torch.float32, scale=True)]
+    source = DataLoader(Photos(v2.Compose([*steps, v2.Normalize([0.5], [0.25])])), 8)
+
+    def make(device):
+        torch.manual_seed(0)
+        return [*(loader := fmgd_torch.FixedLoader(source, device=device)), *loader]
+
+    assert_same_epoch(make(second_device), make(None), second_device)
+
+
+def test_a_frozen_part_is_cached_on_the_device(second_device):
+    model = nn.Sequential(nn.Linear(4, 4).requires_grad_(False), linear()).to(second_device)
+    data = list(X.to(second_device).split(8))
+    with warnings.catch_warnings(action="ignore", category=fmgd_torch.CacheWarning):
+        info = assert_trains_alike(model, data)
+    # Dynamo cannot capture a simulated tensor, so there the model must just run as it is.
+    assert info.hits == (0 if second_device.type == "sim" else 6)
+
+
+def test_inputs_are_hashed_on_their_device(second_device):
+    large = torch.zeros(40_000)
+    variants = [large, large.index_fill(0, torch.tensor([39_999]), 1e-30), large.view(200, 200)]
+    keys = [digests([x.to(second_device)], [])[0] for x in [*variants, large.clone()]]
+    assert (len(set(keys)), keys[0]) == (3, keys[3])

@@ -45,7 +45,7 @@ def assorted():
             x.sum(),
             x.bfloat16(),
         ),
-        *(x > 3, x * 1j, x.to_sparse(), boxes, np.ones((2, 3)).T, np.array(3), ["a"]),
+        *(x > 3, x * 1j, x.half(), boxes, np.ones((2, 3)).T, np.array(3), ["a"]),
     ]
 
 

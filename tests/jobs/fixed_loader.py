@@ -1,152 +1,172 @@
-"""FixedLoader under plain torchrun and the frameworks. Records the samples of every step."""
+"""FixedLoader on two ranks without a framework. Each `check_` asserts on both."""
 
-import gc
-import os
 import sys
+import time
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
-import lightning as L
 import numpy as np
+import pytest
 import torch
 import torch.distributed as dist
-import torch.distributed.nn  # Before a group exists; `process_group` says why.
-from accelerate import Accelerator
-from torch import nn
-from torch.utils.data import DataLoader, DistributedSampler, Subset
-from transformers import TrainingArguments
+from torch.utils.data import DataLoader, DistributedSampler, WeightedRandomSampler, get_worker_info
 
-from examples import with_accelerate, with_lightning
-from examples.with_trainer import FixedTrainer
-from fmgd_torch import FixedLoader, FixedPartitionSampler
-from tests.jobs.frameworks import QUIET, Unweighted
-from tests.jobs.problem import SIZE, dataset, new_model, weights
+from fmgd_torch import FixedLoader, FixedPartitionSampler, ShardingWarning
+from fmgd_torch.fixed_loader import auto_sharding
+from fmgd_torch.rank_group import RankGroup
+from tests.fixed_loader.data import lists, samples
+from tests.twins.scenarios import Strided
 
-RANK, WORLD_SIZE = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
-STEP_SIZE = 8
+ALL = list(range(1000))
 
 
-def indices(x):
-    return (100 * x[:, 0]).round().int().tolist()
+def shuffled(data=ALL, **options):
+    return DataLoader(data, 10, shuffle=True, **options)
 
 
-def shuffled(data=None, path=None):
-    return FixedLoader(DataLoader(data or dataset(), STEP_SIZE // WORLD_SIZE, shuffle=True), path)
+def over_ranks(loader):
+    return sorted(index for part in RankGroup().gather(samples(loader)) for index in part)
 
 
-def two_passes(loader):
-    return [indices(x) for _ in range(2) for x, _ in loader]
+@contextmanager
+def warns_of_sharding():
+    with pytest.warns(ShardingWarning, match="rank=.*world_size=") as caught:
+        yield
+    assert [warning.filename for warning in caught] == [__file__]
 
 
-def without_a_framework(folder):
-    data = dataset()
-    sampler = DistributedSampler(data)
-    whole = FixedPartitionSampler(data, STEP_SIZE, split="batches")
-    by_collate = DataLoader(
-        range(8), 4, True, collate_fn=lambda i: data[2 * torch.tensor(i) + RANK]
-    )
-    results = {
-        "loaded by collate_fn": two_passes(FixedLoader(by_collate)),
-        "one by one": two_passes(FixedLoader(DataLoader(data, 1, shuffle=True))),
-        "shuffled": two_passes(shuffled()),
-        "on disk": two_passes(shuffled(path=folder / "pack")),
-        "from disk": two_passes(shuffled(path=folder / "pack")),
-        "own part": two_passes(shuffled(Subset(data, range(RANK, SIZE, 2)))),
-        "in order": two_passes(FixedLoader(DataLoader(data, 4))),
-        "distributed": (two_passes(FixedLoader(DataLoader(data, 4, sampler=sampler))), [*sampler]),
-        "whole batches": (two_passes(FixedLoader(DataLoader(data, batch_sampler=whole))), [*whole]),
-    }
-    if RANK == 0:
-        shuffled(Subset(data, range(9)))
-    return results | {"after a loader on one rank": two_passes(shuffled())}
+def check_undeclared_sharding_is_the_samplers_and_warns_once():
+    for path in (None, folder / "pack", folder / "pack"):
+        with warns_of_sharding():
+            loader = FixedLoader(shuffled(), path)
+            assert lists(loader) == lists(loader) == list(FixedPartitionSampler(1000, 20))
+        assert (len(loader), len(loader.sampler)) == (50, 500)
+    assert (folder / f"pack.rank{rank}").is_dir()
+    with warns_of_sharding():  # One rank repeats a sample, to keep in step.
+        assert len(over_ranks(FixedLoader(DataLoader(range(7), 1, shuffle=True)))) == 8
 
 
-def warnings_after_a_peek(peeks, seed):
-    sampler = FixedPartitionSampler(200, 10, mode="shuffled", seed=seed)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        if peeks:
-            next(iter(sampler))
-        for _ in range(2):
-            for _ in sampler:
-                dist.barrier()
-    return [str(warning.message) for warning in caught]
+def check_declared_sharding():
+    assert over_ranks(FixedLoader(shuffled(), rank=rank, world_size=2)) == ALL
+    assert over_ranks(FixedLoader(DataLoader(ALL, 10), rank=rank, world_size=2)) == ALL
+    whole = lists(FixedLoader(shuffled(), rank=0, world_size=1))  # As for tensor parallelism.
+    assert whole == list(FixedPartitionSampler(1000, 10, rank=0, world_size=1))
+    own = DataLoader(ALL, 10, sampler=DistributedSampler(ALL))
+    assert over_ranks(FixedLoader(own, rank=rank, world_size=2)) == ALL
+    assert samples(FixedLoader(DataLoader(ALL, 10))) == ALL
 
 
-def trained(train):
-    model, steps = new_model(), []
-    model.register_forward_pre_hook(lambda _, x: steps.append(indices(x[0])))
-    try:
-        train(model)
-    except RuntimeError as error:
-        return str(error)
-    return {"steps": steps, "weights": weights(model)}
+class Part:
+    def __init__(self):
+        self.first, self.rng = 500 * rank, np.random.default_rng()
+
+    def __len__(self):
+        return 500
+
+    def __getitem__(self, index):
+        return self.first + index
 
 
-def by_lightning(model, loader):
-    L.Trainer(max_epochs=2, devices=WORLD_SIZE, **QUIET).fit(Unweighted(model), loader)
+class Opened(Part):
+    def __init__(self):
+        self.name = f"part {rank}"
+
+    @staticmethod
+    def open(worker):
+        get_worker_info().dataset.first = 500 * rank
 
 
-def by_accelerate(model, loader, prepared_first=False):
-    accelerator = Accelerator(cpu=True)
-    loader = FixedLoader(accelerator.prepare(loader)) if prepared_first else loader
-    loader = accelerator.prepare(loader)
-    for x, _ in [*loader, *loader]:
-        model(x)
+def check_ranks_with_their_own_data_keep_it():
+    by_collate = shuffled(range(500), collate_fn=lambda rows: torch.tensor(rows) + 500 * rank)
+    opened = shuffled(Opened(), num_workers=1, worker_init_fn=Opened.open)
+    for source in (shuffled(ALL[rank::2]), shuffled(Part()), by_collate, opened):
+        assert over_ranks(FixedLoader(source)) == ALL
 
 
-class WithLoss(nn.Module):
-    def __init__(self, model):
-        super().__init__()
-        self.model = model
+def check_samplers_are_never_seeded_apart_nor_alike():
+    torch.manual_seed(0)
+    loader = FixedLoader(DataLoader(ALL, 10, sampler=Strided(1000)))
+    assert over_ranks(loader) == over_ranks(loader) == ALL
 
-    def forward(self, x, labels):
-        return {"loss": nn.functional.mse_loss(self.model(x), labels)}
+    def weighted():
+        torch.manual_seed(rank)
+        return FixedLoader(DataLoader(ALL, 10, sampler=WeightedRandomSampler([1] * 1000, 100)))
 
-
-def by_trainer(model, folder, resume=None):
-    arguments = TrainingArguments(
-        folder,
-        num_train_epochs=3,
-        per_device_train_batch_size=STEP_SIZE // WORLD_SIZE,
-        save_steps=8,
-        use_cpu=True,
-        report_to="none",
-        disable_tqdm=True,
-    )
-    rows = [{"x": x, "labels": y} for x, y in dataset()]
-    FixedTrainer(WithLoss(model), arguments, train_dataset=rows).train(resume)
+    resumed = weighted()
+    resumed.load_state_dict(RankGroup().first(weighted().state_dict))
+    for loader in (weighted(), resumed):
+        first, second = RankGroup().gather(lists(loader))
+        assert first != second
 
 
-def under_frameworks(folder):
-    in_order = DataLoader(dataset(), 4)
-    rng = np.random.default_rng(RANK)
-    noisy = DataLoader(dataset(), 4, collate_fn=lambda rows: (torch.tensor(rng.random((4, 3))), 0))
-    cases = {
-        "accelerate augmented": lambda m: by_accelerate(m, FixedLoader(noisy)),
-        "lightning recipe": lambda m: with_lightning.train(m, shuffled(), 2, **QUIET),
-        "lightning": lambda m: by_lightning(m, shuffled()),
-        "lightning in order": lambda m: by_lightning(m, FixedLoader(in_order)),
-        "accelerate recipe": lambda m: with_accelerate.train(
-            m, shuffled(), 2, Accelerator(cpu=True)
-        ),
-        "accelerate": lambda m: by_accelerate(m, shuffled()),
-        "accelerate in order": lambda m: by_accelerate(m, FixedLoader(list(in_order))),
-        "accelerate first": lambda m: by_accelerate(m, in_order, prepared_first=True),
-        "trainer": lambda m: by_trainer(m, folder / "trainer"),
-        "trainer resumed": lambda m: by_trainer(m, folder / "2", f"{folder}/trainer/checkpoint-8"),
-    }
-    return {name: trained(train) for name, train in cases.items()}
+def check_len_on_one_rank_and_epochs_from_one():
+    sampler = DistributedSampler(ALL)
+    loader = FixedLoader(DataLoader(ALL, 10, sampler=sampler))
+    if rank == 0:
+        len(loader), loader.batch_order(0)
+    for epoch in (1, 2):
+        sampler.set_epoch(epoch)
+        assert over_ranks(loader) == ALL
+
+
+def check_validation_on_one_rank():
+    both_built = FixedLoader(shuffled(range(70)))
+    if rank == 0:
+        with warns_of_sharding():
+            assert len(samples(both_built)) == 35
+        with warns_of_sharding():
+            assert len(samples(FixedLoader(shuffled(range(80))))) == 40
+        started = time.monotonic()
+        assert samples(FixedLoader(shuffled(), world_size=1)) == ALL
+        assert time.monotonic() - started < auto_sharding.PATIENCE_SECONDS
+
+
+def check_loaders_built_in_another_order():
+    loaders = {size: FixedLoader(shuffled(range(size))) for size in (200, 300)[:: 1 - 2 * rank]}
+    for size in (200, 300):
+        with warns_of_sharding():
+            assert over_ranks(loaders[size]) == list(range(size))
+
+
+def check_the_scripts_seed_is_rank_0s():
+    torch.manual_seed(7 + rank)
+    loader = FixedLoader(shuffled(), seed=None, rank=rank, world_size=2)
+    assert lists(loader) == list(FixedPartitionSampler(1000, 20, seed=7))
+
+
+def check_states_of_other_settings_are_refused():
+    def make(batch_size):
+        return FixedLoader(DataLoader(ALL, batch_size, sampler=DistributedSampler(ALL)))
+
+    with pytest.raises(ValueError, match="batch_size was 10 and is now 20"):
+        make(20).load_state_dict(make(10).state_dict())
+    listed = FixedLoader([1, 2, 3])
+    with pytest.raises(ValueError, match="world_size was 3 and is now 2"):
+        listed.load_state_dict(listed.state_dict() | {"world_size": 3, "next_batch": 1})
+
+
+def check_a_peek_on_one_rank_is_noticed():
+    for seed, peeks in enumerate((rank == 0, True)):
+        sampler = FixedPartitionSampler(200, 10, mode="shuffled", seed=seed)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            if peeks:
+                next(iter(sampler))
+            for _ in range(2):
+                for _ in sampler:
+                    dist.barrier()
+        assert ["set_epoch" in str(one.message) for one in caught] == [True] * (seed == rank == 0)
 
 
 if __name__ == "__main__":
-    folder, results = Path(sys.argv[1]), {}
-    if WORLD_SIZE > 1:
-        dist.init_process_group("gloo")
-        results |= without_a_framework(folder)
-        results["one peeks"] = warnings_after_a_peek(RANK == 0, seed=0)
-        results["all peek"] = warnings_after_a_peek(True, seed=1)
-    torch.save(results | under_frameworks(folder), folder / f"{RANK}.pt")
-    if dist.is_initialized():
-        gc.collect()  # The frameworks' replicas hold the group.
-        dist.destroy_process_group()
+    warnings.simplefilter("error", UserWarning)
+    dist.init_process_group("gloo")
+    folder, rank, auto_sharding.PATIENCE_SECONDS = Path(sys.argv[1]), dist.get_rank(), 4
+    auto_sharding._SECONDS_FOR_ANOTHER_LOADER = 1
+    for name, check in list(globals().items()):
+        if name.startswith("check_"):
+            check()
+            dist.barrier()
+    print("All checked.")
+    dist.destroy_process_group()

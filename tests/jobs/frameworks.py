@@ -1,4 +1,4 @@
-"""The recipes in examples/, and the frameworks' default flags. Records what each step saw."""
+"""The docs' recipes for loaders that shard themselves, and the default flags."""
 
 import gc
 import os
@@ -12,8 +12,8 @@ import torch.distributed.nn  # Before a group exists; `process_group` says why.
 from accelerate import Accelerator
 from torch.utils.data import DataLoader
 
-from examples import with_accelerate, with_lightning
-from fmgd_torch import FixedPartitionSampler, PackedShardDataset
+from examples import with_lightning
+from fmgd_torch import FMGD, FixedPartitionSampler, PackedShardDataset, PolynomialDecay
 from tests.jobs.problem import BATCH_SIZE, SIZE, dataset, new_model, weights
 
 QUIET = {
@@ -25,9 +25,28 @@ QUIET = {
 }
 
 
-class Unweighted(with_lightning.Regression):
+class Weighted(with_lightning.Regression):
     def training_step(self, batch, batch_idx):
-        return torch.nn.functional.mse_loss(self.model(batch[0]), batch[1])
+        weight = self.trainer.train_dataloader.batch_sampler.loss_weight(batch_idx)
+        return weight * super().training_step(batch, batch_idx)
+
+
+def lightning_recipe(model, loader):
+    options = {"devices": int(os.environ.get("WORLD_SIZE", 1)), "use_distributed_sampler": False}
+    L.Trainer(max_epochs=2, **options, **QUIET).fit(Weighted(model), loader)
+
+
+def accelerate_recipe(model, loader):
+    accelerator, optimizer = Accelerator(cpu=True), FMGD(model.parameters(), lr=0.05)
+    scheduler = PolynomialDecay(optimizer, power=0.6)
+    model, optimizer = accelerator.prepare(model, optimizer)
+    for _ in range(2):
+        for step, (x, y) in enumerate(loader):
+            loss = torch.nn.functional.mse_loss(model(x), y)
+            optimizer.zero_grad()
+            accelerator.backward(loader.batch_sampler.loss_weight(step) * loss)
+            optimizer.step()
+        scheduler.step()
 
 
 def make_loader(source, mode):
@@ -41,12 +60,11 @@ def make_loader(source, mode):
 
 def train(framework, usage, model, loader):
     if (framework, usage) == ("lightning", "recipe"):
-        with_lightning.train(model, loader, 2, **QUIET)
+        lightning_recipe(model, loader)
     elif framework == "lightning":
-        devices = int(os.environ.get("WORLD_SIZE", 1))
-        L.Trainer(max_epochs=2, devices=devices, **QUIET).fit(Unweighted(model), loader)
+        with_lightning.train(model, loader, 2, **QUIET)
     elif usage == "recipe":
-        with_accelerate.train(model, loader, 2, Accelerator(cpu=True))
+        accelerate_recipe(model, loader)
     else:
         prepared = Accelerator(cpu=True).prepare(loader)
         for x, _ in [*prepared, *prepared]:

@@ -21,6 +21,8 @@ def main(first, stop, folder):
     is_first, failures = current_ranks()[0] == 0, 0
     for number in trange(int(first), int(stop), desc="Twins", disable=None if is_first else True):
         scenario = Scenario.drawn(number)
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        Path(folder, "running.txt").write_text(str(scenario))  # In case it hangs or crashes.
         try:
             with redirect_stdout(StringIO()):
                 found = differences(scenario, Path(folder, f"{current_ranks()[1]}-{number}"))

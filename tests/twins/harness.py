@@ -68,8 +68,7 @@ def of_steps(stock, wrapped, scenario, warned):
             if [step.get(name) for step in theirs] != [step.get(name) for step in ours]:
                 found.append(f"{name}: {len(theirs)} and {len(ours)} steps differ")
         counted = (sum(step.get("counted", 0) for step in steps) for steps in (theirs, ours))
-        # Accelerate takes the last batch for the short one, which in buckets it seldom is.
-        if scenario.sampler != "buckets" and len(set(counted)) > 1:
+        if len(set(counted)) > 1:
             found.append("gather_for_metrics counts other numbers")
     return sorted(set(found))
 

@@ -136,6 +136,8 @@ class Scenario:
             sampler = "in order"
         elif framework != "plain" and sampler in ("distributed", "strided"):
             sampler = "shuffle"  # The framework would shard it a second time.
+        elif framework == "accelerate" and sampler == "buckets":
+            sampler = "subset"  # It cannot deal out a short batch that is not the last.
         modes = ("fixed", "fixed", "reordered", "shuffled")
         options = {"mode": pick(modes[: 3 if dataset == "stream" else 4]), "seed": pick((0, None))}
         if dataset != "stream":
