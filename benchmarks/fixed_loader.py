@@ -11,7 +11,7 @@ import torch
 import tyro
 
 from benchmarks.headline.row import EachEpoch, Row
-from benchmarks.headline.rows import Graphs, PapersNetwork, Photos, Tables
+from benchmarks.headline.rows import Graphs, Photos, Tables
 from benchmarks.racing import race
 from benchmarks.report import markdown
 from fmgd_torch import FixedLoader
@@ -21,7 +21,7 @@ from tests.real_data import real_data_folder
 REPLAY_TARGET = 1.10
 FIRST_PASS_TARGET = 1.15
 # Each row, its samples (by default all), and the epochs that make a replay long enough to time.
-_WORK = ((Tables, None, 2), (Graphs, None, 1), (Photos, 320, 50), (PapersNetwork, 100, 1))
+_WORK = ((Tables, None, 2), (Graphs, None, 1), (Photos, 320, 50))
 
 
 def overheads(row: Row, samples: int | None, epochs: int, rounds: int) -> Iterator[dict[str, Any]]:

@@ -7,7 +7,7 @@ Any folder with a subfolder of photos for each class will do. PetImages is Micro
 Asirra set, labelled at Petfinder.com's shelters. Unzip it from
 https://download.microsoft.com/download/3/E/1/3E1C3F21-ECDB-4869-8368-6DEBA77B919F/kagglecatsanddogs_5340.zip
 
-The backbone gives the same features in every epoch, so FixedLoader runs it once and keeps only
+The backbone gives the same features in every epoch, so FixedLoader runs it once and caches only
 them. With --pack, the next run starts from the features too.
 """
 
@@ -94,7 +94,7 @@ def main(folder: Path, /, epochs: int = 10, photos: int = 5000, pack: Path | Non
         folder: It holds a subfolder of photos for each class.
         epochs: Passes over the training photos.
         photos: The most photos to use. A fifth of them are held out.
-        pack: Where to keep the features for the next run. By default they stay in memory.
+        pack: Where to cache the features for the next run. By default they stay in memory.
     """
     torch.manual_seed(0)
     device = "cuda" if torch.cuda.is_available() else "cpu"

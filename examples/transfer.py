@@ -60,6 +60,12 @@ def is_photo(path: str) -> bool:
     return path.lower().endswith((".jpg", ".jpeg", ".png")) and Path(path).stat().st_size > 0
 
 
+def make_model(classes: int) -> nn.Module:
+    model = timm.create_model("resnet18.a1_in1k", pretrained=True).requires_grad_(False)
+    model.fc = nn.Linear(model.fc.in_features, classes)
+    return model
+
+
 def train(model: nn.Module, loader: Any, epochs: int, device: str) -> None:
     optimizer = torch.optim.SGD(model.fc.parameters(), lr=0.01, momentum=0.9)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs)
@@ -106,10 +112,7 @@ def main(
     device = "cuda" if torch.cuda.is_available() else "cpu"
     training, testing = load(folder, photos, held_out)
     loader: Any = DataLoader(training, BATCH_SIZE, shuffle=True)
-
-    model = timm.create_model("resnet18.a1_in1k", pretrained=True).requires_grad_(False)
-    model.fc = nn.Linear(model.fc.in_features, len(training.dataset.classes))
-    model.to(device)
+    model = make_model(len(training.dataset.classes)).to(device)
 
     if not plain:
         loader = FixedLoader(loader, views=views, seed=seed)

@@ -1,1 +1,1 @@
-"""How much sooner real training ends: `python -m benchmarks.headline`."""
+"""The speedup of real training: `python -m benchmarks.headline`."""

@@ -1,13 +1,16 @@
-"""How much sooner real training ends with FixedLoader, on the CPU.
+"""The speedup of real training with FixedLoader, on the CPU.
 
     python -m benchmarks.headline run
     python -m benchmarks.headline report
 
-The variants of a row share the model, its start weights, the optimizer and the threads:
+The variants of a row share the model, its start weights, the optimizer and the threads, and take
+turns epoch by epoch:
 
 stock      a shuffling DataLoader, at the best of 0, 1 and 2 persistent workers
 expert     what an expert would write by hand
-fixed      FixedLoader
+alone      FixedLoader on the stock loader, where the row's example changes more than that
+fixed      FixedLoader, as in the row's example
+views      FixedLoader with views=4
 reordered  FixedLoader with mode="reordered"
 reused     FixedLoader on the pack of an earlier run, which is still in the page cache
 limit      one pass of preparation, then the same loop over a list of ready batches
@@ -29,32 +32,30 @@ import tyro
 
 from benchmarks.headline import records, timing
 from benchmarks.headline.report import report as table
-from benchmarks.headline.row import Row
-from benchmarks.headline.timing import Variant
+from benchmarks.headline.row import Row, Variant
 from fmgd_torch.comparing.records import write_run
 from tests.real_data import real_data_folder
 
-Name = Literal["tables", "graphs", "text", "photos", "cnn"]
+Name = Literal["tables", "graphs", "augmented", "transfer", "photos", "text"]
 
 
 def run(
     data: Path | None = None,
     rows: tuple[Name, ...] = get_args(Name),
     variants: tuple[Variant, ...] = get_args(Variant),
-    seeds: tuple[int, ...] = (0, 1, 2),
+    seeds: tuple[int, ...] | None = None,
     again: bool = False,
     quick: bool = False,
     out: Path = Path("runs/headline"),
 ) -> None:
-    """Time the runs that are not yet recorded, one at a time, and print the table.
+    """Time the rows and seeds that are not yet recorded, and print the table.
 
     Args:
-        data: It holds tables/diamonds.csv, NCI1.zip, banking77/, PetImages-128.zip and
-            photos/PetImages/. By default $FMGD_TEST_DATA.
+        data: It holds tables/diamonds.csv, NCI1.zip, banking77/ and PetImages-128.zip.
+            By default $FMGD_TEST_DATA.
         rows: The kinds of work.
         variants: The ways to feed them.
-        seeds: Each decides the start weights and the batches. The long rows run "reused" and
-            "limit" for seed 0 only.
+        seeds: Each decides the start weights and the batches. By default two to five, by the row.
         again: Repeat recorded runs too. The report takes the latest.
         quick: Only check that all runs, on two batches. The records go to quick/ under --out.
         out: The folder for the records and for scratch files.
@@ -68,22 +69,24 @@ def run(
     out.mkdir(parents=True, exist_ok=True)
     done = {} if again else records.latest_runs(out)
     all_threads = torch.get_num_threads()
-    ready: dict[str, tuple[Row, int]] = {}
     with tempfile.TemporaryDirectory(dir=out) as scratch:
-        for seed in seeds:
-            for name in rows:
-                torch.set_num_threads(ROWS[name].threads or all_threads)
-                for variant in _turns(ROWS[name], variants, seed):
-                    if (name, variant, seed) in done:
-                        continue
-                    if name not in ready:
-                        row = ROWS[name](data, Path(scratch))
-                        ready[name] = row, _warm_up_and_pick_workers(name, row, quick, out)
-                    _record(name, *ready[name], variant, seed, quick, out)
+        for name in rows:
+            kind = ROWS[name]
+            wanted = [variant for variant in kind.variants if variant in variants]
+            missing = [
+                seed
+                for seed in seeds or range(kind.seeds)
+                if any((name, variant, seed) not in done for variant in wanted)
+            ]
+            if missing:
+                torch.set_num_threads(kind.threads or all_threads)
+                row = kind(data, Path(scratch))
+                workers = _warm_up_and_pick_workers(name, row, quick, out)
+                for seed in missing:
+                    _record(name, row, workers, wanted, seed, quick, out)
+                machine = {"system": platform.platform(), "cores": os.cpu_count()}
+                write_run(out, {"quick": quick}, machine=machine)
     torch.set_num_threads(all_threads)
-    if ready:
-        machine = {"system": platform.platform(), "cores": os.cpu_count()}
-        write_run(out, {"quick": quick}, machine=machine)
     report(out)
 
 
@@ -96,15 +99,6 @@ def report(out: Path = Path("runs/headline")) -> None:
     print(table(out))
 
 
-def _turns(row: type[Row], variants: tuple[Variant, ...], seed: int) -> list[Variant]:
-    """Odd seeds go backwards, so that a machine's drift falls on all variants alike."""
-    left_out = {"expert"} if row.expert is None else set()
-    if row.long and seed:
-        left_out |= {"reused", "limit"}
-    turns = [variant for variant in variants if variant not in left_out]
-    return turns[::-1] if seed % 2 else turns
-
-
 def _warm_up_and_pick_workers(name: str, row: Row, quick: bool, out: Path) -> int:
     """The stock loader's best number, which every variant's DataLoader then gets."""
     samples = 2 * row.batch_size
@@ -112,31 +106,32 @@ def _warm_up_and_pick_workers(name: str, row: Row, quick: bool, out: Path) -> in
     row.train(row.model(), timing.loader_of(row, "fixed", training, 0, 0), 2)  # Lazy imports.
     probes = {probe["row"]: probe["seconds"] for probe in records.read(out / "probes.jsonl")}
     if name not in probes:
-        rounds = 1 if quick else 2 if row.long else 5
+        rounds = 1 if quick else 2 if row.few else 5
         probes[name] = timing.probe(row, samples if quick else row.few, rounds)
         records.append(out / "probes.jsonl", {"row": name, "seconds": probes[name]})
     return probes[name].index(min(probes[name]))
 
 
 def _record(
-    name: str, row: Row, workers: int, variant: Variant, seed: int, quick: bool, out: Path
+    name: str, row: Row, workers: int, variants: list[Variant], seed: int, quick: bool, out: Path
 ) -> None:
     samples, epochs = (2 * row.batch_size, 2) if quick else (None, row.epochs)
-    result = timing.run(row, variant, seed, workers, samples, epochs, out)
-    what = {"row": name, "variant": variant, "seed": seed, "title": row.title}
     how = {"epochs": epochs, "threads": torch.get_num_threads(), "workers": workers}
-    records.append(out / "runs.jsonl", {**what, **how, "measure": row.measure, **result})
-    print(f"{name}, {variant}, seed {seed}: {result['seconds']:.1f} s", file=sys.stderr)
+    for variant, result in timing.run(row, variants, seed, workers, samples, epochs, out).items():
+        what = {"row": name, "variant": variant, "seed": seed, "title": row.title}
+        records.append(out / "runs.jsonl", {**what, **how, "measure": row.measure, **result})
+        print(f"{name}, {variant}, seed {seed}: {result['seconds']:.1f} s", file=sys.stderr)
 
 
 def _keep_freed_memory() -> None:
     """Otherwise glibc returns large tensors to the system after each step, at a cost that
     depends on what ran before, and falls mostly on the stock loader's padded batches."""
     if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_max = -1, -4
+        trim_threshold, mmap_max, arena_max = -1, -4, -8
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(trim_threshold, 2**31 - 1)
         mallopt(mmap_max, 0)
+        mallopt(arena_max, 1)  # The variants' threads get the main thread's heap.
 
 
 if __name__ == "__main__":

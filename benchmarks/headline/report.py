@@ -1,15 +1,16 @@
-"""The headline table. Every ratio is between two runs of one seed.
+"""The headline table. Seconds and quality are means over the seeds.
 
-Times and ratios are medians, since a shared machine slows a run now and then. Quality is a mean.
+A ratio is that of the mean seconds, and its range is over the seeds, whose runs took turns.
 """
 
 import statistics
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from operator import truediv
 from pathlib import Path
 from typing import Any, get_args
 
 from benchmarks.headline.records import Record, latest_runs
-from benchmarks.headline.timing import Variant
+from benchmarks.headline.row import Variant
 from benchmarks.report import markdown
 from fmgd_torch.comparing.records import write_csv
 
@@ -32,28 +33,26 @@ def summarise(runs: Iterable[Record]) -> Iterator[Record]:
             own = variants[variant]
             first, *_ = own.values()
             stock, expert, limit = (variants.get(name, {}) for name in ("stock", "expert", "limit"))
-            qualities = [run["quality"] for run in own.values() if run["quality"] is not None]
             yield {
                 **{key: first[key] for key in ("row", "title", "variant", "samples", "epochs")},
                 **{key: first[key] for key in ("threads", "workers", "measure")},
                 "seeds": len(own),
                 **_spread("seconds", [run["seconds"] for run in own.values()]),
-                **_spread("speedup", _ratios(stock, own)),
-                **_spread("over_expert", _ratios(own, expert)),
-                **_spread("slice_of_limit", _ratios(limit, own)),
-                **_spread("quality", qualities, statistics.fmean),
+                **_ratio("speedup", stock, own),
+                **_ratio("share_of_limit", limit or expert, own),
+                **_spread("quality", [run["quality"] for run in own.values()]),
             }
 
 
-def _ratios(above: dict[int, Record], below: dict[int, Record]) -> list[float]:
-    return [above[seed]["seconds"] / below[seed]["seconds"] for seed in above if seed in below]
+def _ratio(name: str, above: dict[int, Record], below: dict[int, Record]) -> Record:
+    pairs = [(above[seed]["seconds"], below[seed]["seconds"]) for seed in above if seed in below]
+    spread = _spread(name, [first / second for first, second in pairs])
+    return spread | ({name: truediv(*map(sum, zip(*pairs, strict=True)))} if pairs else {})
 
 
-def _spread(
-    name: str, values: Sequence[float], centre: Callable[..., float] = statistics.median
-) -> dict[str, float | None]:
+def _spread(name: str, values: Sequence[float]) -> Record:
     return {
-        name: centre(values) if values else None,
+        name: statistics.fmean(values) if values else None,
         f"{name}_low": min(values, default=None),
         f"{name}_high": max(values, default=None),
     }
@@ -73,8 +72,7 @@ def _cells(line: Record) -> dict[str, Any]:
         "Workers": line["workers"],
         "Seeds": line["seeds"],
         "Seconds": cell("seconds", "{:.1f}"),
-        "Sooner than stock": with_range("speedup", "{:.2f}×"),
-        "Time over the expert's": cell("over_expert", "{:.2f}"),
-        "Share of the limit": cell("slice_of_limit", "{:.0%}"),
+        "Speedup": with_range("speedup", "{:.2f}×"),
+        "Share of the limit": with_range("share_of_limit", "{:.0%}"),
         "Held out": f"{line['measure']} {with_range('quality', '{:.4f}')}".strip(),
     }

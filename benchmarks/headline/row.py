@@ -4,18 +4,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
+
+Variant = Literal["stock", "expert", "alone", "fixed", "views", "reordered", "reused", "limit"]
 
 
 class Row(ABC):
     """Building one is off the clock: it stands for downloading the data and the weights."""
 
     title: str
-    measure = ""
+    measure = "accuracy"
     """The name of the held-out quality."""
     epochs: int
     batch_size: int
@@ -24,11 +26,10 @@ class Row(ABC):
     stock loader's workers then have a core to themselves."""
     few: int | None = None
     """Enough training samples for an epoch of a second or two. By default all."""
-    long = False
-    """Whether to run "reused" and "limit" for the first seed only."""
+    variants: tuple[Variant, ...] = ("stock", "expert", "fixed", "reordered", "reused", "limit")
+    seeds = 5
+    views: int | None = None
     prepare: Callable[[Any], Any] | None = None
-    expert: Callable[[Any, int], Iterable[Any]] | None = None
-    """What an expert would write by hand, given the training set and a number of workers."""
     train: Callable[[nn.Module, Any, int], None]
 
     def __init__(self, data: Path, scratch: Path) -> None:
@@ -41,6 +42,16 @@ class Row(ABC):
     @abstractmethod
     def model(self) -> nn.Module: ...
 
+    @abstractmethod
+    def expert(self, training: Any, workers: int) -> Iterable[Any]:
+        """What an expert would write by hand."""
+
+    @abstractmethod
+    def quality(self, model: nn.Module, held_out: Any) -> float: ...
+
+    def model_for(self, variant: Variant) -> nn.Module:
+        return self.model()
+
     def stock(self, training: Any, workers: int) -> DataLoader[Any]:
         return DataLoader(training, self.batch_size, shuffle=True, **with_workers(workers))
 
@@ -51,12 +62,9 @@ class Row(ABC):
     def prepared(self, batches: Iterable[Any]) -> Iterator[Any]:
         return iter(batches) if self.prepare is None else map(self.prepare, batches)
 
-    def ready_batches(self, training: Any, workers: int, seed: int) -> list[Any]:
+    def ready_batches(self, training: Any, workers: int, seed: int) -> Iterable[Any]:
         """The one pass of preparation that the limit is charged."""
         return list(self.prepared(self.source(training, workers, seed)))
-
-    def quality(self, model: nn.Module, held_out: Any) -> float | None:
-        return None
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,24 @@
-"""The five kinds of work. Data, models and training loops are those of the examples."""
+"""The kinds of work. Data, models and training loops are those of the examples."""
 
 import zipfile
 from collections.abc import Iterable
+from functools import partial
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Subset, TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 from torch_geometric.data import Batch
 from torch_geometric.loader import DataLoader as GraphLoader
+from torchvision import transforms
 from transformers import AutoTokenizer, DataCollatorWithPadding
 from transformers.trainer_pt_utils import LengthGroupedSampler
 
-from benchmarks.data import image_folder
-from benchmarks.headline.row import Row, permuted_and_sliced, with_workers
-from examples import graphs, photos, tables, text
-from fmgd_torch.paper.catdog.network import CatDogNet
+from benchmarks.headline.row import EachEpoch, Row, Variant, permuted_and_sliced, with_workers
+from examples import augmented, graphs, photos, tables, text, transfer
+from fmgd_torch import cache_frozen
 
 
 class Tables(Row):
@@ -47,7 +49,6 @@ class Tables(Row):
 
 class Graphs(Row):
     title = "A 3-layer GIN on NCI1"
-    measure = "accuracy"
     epochs = 30
     batch_size = graphs.BATCH_SIZE
     threads = 1
@@ -77,11 +78,11 @@ class Text(Row):
     """Every variant tokenises once, and pads a batch only to its longest question."""
 
     title = "Two layers of MiniLM on Banking77"
-    measure = "accuracy"
     epochs = 3
     batch_size = text.BATCH_SIZE
     few = 192
-    long = True
+    variants = ("stock", "expert", "alone", "fixed", "limit")
+    seeds = 2
     train = staticmethod(text.train)
 
     def __init__(self, data: Path, scratch: Path) -> None:
@@ -116,20 +117,16 @@ class Text(Row):
 
 class Photos(Row):
     title = "A head on a frozen ResNet-18"
-    measure = "accuracy"
     epochs = 10
     batch_size = photos.BATCH_SIZE
     few = 192
-    long = True
+    variants = ("stock", "expert", "fixed", "reused", "limit")
+    seeds = 2
     train = staticmethod(photos.train)
     TRAINING = 4000
 
     def __init__(self, data: Path, scratch: Path) -> None:
-        with zipfile.ZipFile(data / "PetImages-128.zip") as archive:
-            names = [name for name in archive.namelist() if name.endswith(".jpg")]
-            wanted = self.TRAINING * 5 // 4
-            archive.extractall(scratch, [names[i * len(names) // wanted] for i in range(wanted)])
-        self.folder = scratch / "PetImages"
+        self.folder = _some_photos(data, scratch, self.TRAINING * 5 // 4)
         self.prepare = photos.Embed("cpu")
         self.held_out_features: list[tuple[Tensor, Tensor]] = []
 
@@ -149,27 +146,120 @@ class Photos(Row):
         return photos.accuracy(model, self.held_out_features)
 
 
-class PapersNetwork(Row):
-    """Time only: a few hundred photos are too few to learn from."""
+class Augmented(Row):
+    """The limit repeats one augmented epoch, so its accuracy is that of `views=1`."""
 
-    title = "The paper's CNN on full-size JPEGs"
-    epochs = 4
-    batch_size = 100
-    long = True
-    train = staticmethod(photos.train)
+    title = "A small CNN on augmented photos"
+    epochs = 15
+    batch_size = augmented.BATCH_SIZE
+    few = 1000
+    variants = ("stock", "expert", "fixed", "views", "limit")
+    seeds = 3
+    train = staticmethod(augmented.train)
+    TRAINING, HELD_OUT = 4000, 2000
+
+    def __init__(self, data: Path, scratch: Path) -> None:
+        self.folder = _some_photos(data, scratch, self.TRAINING + self.HELD_OUT)
 
     def load(self, samples: int | None) -> tuple[Any, Any]:
-        dataset = image_folder(self.data / "photos" / "PetImages")
-        return Subset(dataset, range(len(dataset))[: samples or 400]), None
+        return augmented.load(self.folder, samples or self.TRAINING, samples or self.HELD_OUT)
 
     def model(self) -> nn.Module:
-        return CatDogNet()
+        return augmented.make_model()
+
+    def expert(self, training: Any, workers: int) -> Iterable[Any]:
+        """All photos in one tensor of bytes, which is cropped and flipped by slicing."""
+        side, room = augmented.SIDE, augmented.RESIZED - augmented.SIDE + 1
+        resize, *_ = training.dataset.transform.transforms
+        training.dataset.transform = transforms.Compose([resize, transforms.PILToTensor()])
+        pixels, labels = map(torch.cat, zip(*self.stock(training, workers), strict=True))
+
+        def batch(chosen: Tensor) -> tuple[Tensor, Tensor]:
+            corners = zip(
+                chosen.tolist(), torch.randint(room, (len(chosen), 2)).tolist(), strict=True
+            )
+            x = torch.stack([pixels[i, :, y : y + side, x : x + side] for i, (y, x) in corners])
+            flipped = torch.rand(len(x)) < 0.5
+            x[flipped] = x[flipped].flip(-1)
+            return x.float().mul_(4 / 255).sub_(2), labels[chosen]
+
+        return EachEpoch(lambda: map(batch, torch.randperm(len(pixels)).split(self.batch_size)))
+
+    def quality(self, model: nn.Module, held_out: Any) -> float:
+        return augmented.accuracy(model, DataLoader(held_out, self.batch_size))
+
+
+class Transfer(Row):
+    """The expert cuts the model in two, and trains the head on four views' features.
+
+    No loop can do less, so that is also the limit.
+    """
+
+    title = "Transfer learning with ResNet-18, augmented"
+    epochs = 24
+    batch_size = transfer.BATCH_SIZE
+    few = 192
+    variants = ("stock", "expert", "fixed")
+    seeds = 3
+    views = 4
+    TRAINING, HELD_OUT = 1000, 1000
+
+    def __init__(self, data: Path, scratch: Path) -> None:
+        self.folder = _some_photos(data, scratch, self.TRAINING + self.HELD_OUT)
+
+    def load(self, samples: int | None) -> tuple[Any, Any]:
+        return transfer.load(self.folder, samples or self.TRAINING, samples or self.HELD_OUT)
+
+    def model(self) -> nn.Module:
+        return transfer.make_model(2)
+
+    def model_for(self, variant: Variant) -> nn.Module:
+        model = self.model()
+        if variant == "expert":
+            self._experts = model.train()
+            return _HeadOfFeatures(model)
+        return cache_frozen(model) if variant == "fixed" else model
+
+    def train(self, model: nn.Module, loader: Any, epochs: int) -> None:
+        transfer.train(model, loader, epochs, "cpu")
+
+    def expert(self, training: Any, workers: int) -> Iterable[Any]:
+        model, loader = self._experts, self.stock(training, workers)
+
+        def features() -> Iterable[Any]:
+            with torch.no_grad():
+                return [(model.global_pool(model.forward_features(x)), y) for x, y in loader]
+
+        return EachEpoch(partial(next, cycle(features() for _ in range(self.views))))
+
+    def quality(self, model: nn.Module, held_out: Any) -> float:
+        whole = getattr(model, "whole", model)
+        return transfer.accuracy(whole, DataLoader(held_out, self.batch_size), "cpu")
+
+
+class _HeadOfFeatures(nn.Module):
+    def __init__(self, whole: Any) -> None:
+        super().__init__()
+        self.whole, self.fc = whole, whole.fc
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.fc(features)
+
+
+def _some_photos(data: Path, scratch: Path, count: int) -> Path:
+    with zipfile.ZipFile(data / "PetImages-128.zip") as archive:
+        names = [name for name in archive.namelist() if name.endswith(".jpg")]
+        archive.extractall(
+            scratch / str(count), [names[i * len(names) // count] for i in range(count)]
+        )
+    return scratch / str(count) / "PetImages"
 
 
 ROWS: dict[str, type[Row]] = {
     "tables": Tables,
     "graphs": Graphs,
-    "text": Text,
+    "augmented": Augmented,
+    "transfer": Transfer,
     "photos": Photos,
-    "cnn": PapersNetwork,
+    "text": Text,
 }

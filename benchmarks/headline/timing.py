@@ -1,22 +1,20 @@
-"""One timed run of a row, and the probe that picks its number of workers."""
+"""One seed's timed runs of a row, and the probe that picks its number of workers."""
 
 import gc
 import statistics
 import tempfile
-import time
 from collections import deque
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import torch
 
-from benchmarks.headline.row import EachEpoch, Row
+from benchmarks.headline.row import EachEpoch, Row, Variant
+from benchmarks.headline.turns import Contender, in_turns
 from benchmarks.racing import race
 from fmgd_torch import FixedLoader
-
-Variant = Literal["stock", "expert", "fixed", "reordered", "reused", "limit"]
 
 
 def loader_of(
@@ -26,37 +24,58 @@ def loader_of(
         loader = row.stock(training, workers)
         return loader if row.prepare is None else EachEpoch(partial(row.prepared, loader))
     if variant == "expert":
-        assert row.expert is not None
         return row.expert(training, workers)
     if variant == "limit":
         return row.ready_batches(training, workers, seed)
-    source = row.source(training, workers, seed)
-    mode: Literal["fixed", "reordered"] = "reordered" if variant == "reordered" else "fixed"
-    path = pack if variant == "reused" else None
-    return FixedLoader(source, path, mode=mode, seed=seed, prepare=row.prepare)
+    if variant == "alone":
+        return FixedLoader(row.stock(training, workers), seed=seed)
+    return FixedLoader(
+        row.source(training, workers, seed),
+        pack if variant == "reused" else None,
+        mode="reordered" if variant == "reordered" else "fixed",
+        seed=seed,
+        prepare=row.prepare,
+        views=4 if variant == "views" else row.views,
+    )
 
 
 def run(
-    row: Row, variant: Variant, seed: int, workers: int, samples: int | None, epochs: int, out: Path
-) -> dict[str, Any]:
+    row: Row,
+    variants: list[Variant],
+    seed: int,
+    workers: int,
+    samples: int | None,
+    epochs: int,
+    out: Path,
+) -> dict[Variant, dict[str, Any]]:
     """Time everything from the data's files to the trained model, then measure its quality."""
+
+    def train(variant: Variant, contender: Contender) -> tuple[Any, Any, Any]:
+        torch.manual_seed(seed)
+        model = row.model_for(variant)
+        gc.collect()
+        contender.restart_clock()
+        training, held_out = row.load(samples)
+        loader = loader_of(row, variant, training, workers, seed, pack)
+        row.train(model, contender.by_epoch(loader), epochs)
+        return model, training, held_out
+
     with tempfile.TemporaryDirectory(dir=out) as scratch:
         pack = Path(scratch) / "train.pack"
-        if variant == "reused":  # What an earlier run leaves behind.
-            deque(loader_of(row, variant, row.load(samples)[0], workers, seed, pack), 0)
+        if "reused" in variants:  # What an earlier run leaves behind.
+            deque(loader_of(row, "reused", row.load(samples)[0], workers, seed, pack), 0)
         written = _times_written(pack)
-        torch.manual_seed(seed)
-        model = row.model()
-        gc.collect()
-
-        started = time.perf_counter()
-        training, held_out = row.load(samples)
-        row.train(model, loader_of(row, variant, training, workers, seed, pack), epochs)
-        seconds = time.perf_counter() - started
-
-        if variant == "reused" and (not written or _times_written(pack) != written):
+        results = in_turns({variant: partial(train, variant) for variant in variants})
+        if "reused" in variants and (not written or _times_written(pack) != written):
             raise RuntimeError(f"{row.title}: the second run did not reuse the first one's pack.")
-    return {"samples": len(training), "seconds": seconds, "quality": row.quality(model, held_out)}
+    return {
+        variant: {
+            "samples": len(training),
+            "seconds": seconds,
+            "quality": row.quality(model, held_out),
+        }
+        for variant, ((model, training, held_out), seconds) in results.items()
+    }
 
 
 def probe(row: Row, samples: int | None, rounds: int) -> list[float]:

@@ -131,13 +131,7 @@ class FixedLoader(ResumableLoader):
 
     def set_epoch(self, epoch: int, start_batch: int = 0) -> None:
         """As `FixedPartitionSampler.set_epoch`. The source, or its sampler, is told too."""
-        super().set_epoch(epoch, start_batch)
-        source = pipeline_of(self).loader
-        if callable(getattr(source, "set_epoch", None)):
-            source.set_epoch(epoch)
-        elif is_data_loader(source):
-            batching = source.batch_sampler
-            samplers.set_epoch(source.sampler if batching is None else batching, epoch)
+        pipeline_of(self).set_epoch(epoch, start_batch, pipeline_of(self).loader)
 
     def batch_order(self, epoch: int) -> list[int]:
         """Which fixed batch each step of `epoch` visits, for `FMGD.step(batch_index=)`."""

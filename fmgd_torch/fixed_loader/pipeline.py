@@ -15,7 +15,7 @@ from fmgd_torch.fixed_loader.draws import Draws, script_seed
 from fmgd_torch.fixed_loader.info import Waits, describe
 from fmgd_torch.fixed_loader.options import LoaderOptions
 from fmgd_torch.fixed_loader.sources import DataLoaderSource, SequenceSource, StreamSource
-from fmgd_torch.integrations import accelerate, torchdata
+from fmgd_torch.integrations import accelerate, lightning, torchdata
 from fmgd_torch.loading import samplers
 from fmgd_torch.loading.loader import ResumableLoader
 from fmgd_torch.loading.sampling import Sampling, has_plain_sampler
@@ -144,6 +144,22 @@ class Pipeline:
         if (count := self.cached.count(epoch)) is None:
             raise TypeError(_NO_LENGTH)
         return self.cached.order(count, epoch)
+
+    def set_epoch(self, epoch: int, start_batch: int, asked: Any) -> None:
+        """Also tell the part of the source that the script was after.
+
+        Scripts tell the first of the loader, its samplers and its dataset that has `set_epoch`.
+        Ours all have it, so the part that was `asked` may not be the one that needs to know.
+        """
+        self.position.set_epoch(epoch, start_batch)
+        source = self.loader
+        parts = [getattr(source, name, None) for name in ("batch_sampler", "sampler")]
+        others = [part for sampler in parts for part in samplers.nested_samplers(sampler)]
+        others += [getattr(source, "dataset", None)]
+        for part in [asked, *([] if lightning.is_setting_epoch() else others)]:
+            if callable(getattr(part, "set_epoch", None)):
+                part.set_epoch(epoch)
+                return
 
     def adopt_seed(self, seed: int) -> None:
         if self.options.seed is None and seed != self.seed:

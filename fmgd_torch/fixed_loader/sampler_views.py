@@ -73,9 +73,7 @@ class SamplerView:
         return chain.from_iterable(batches) if is_flat else batches
 
     def set_epoch(self, epoch: int, start_batch: int = 0) -> None:
-        self._pipeline.position.set_epoch(epoch, start_batch)
-        if hasattr(self._original, "set_epoch"):
-            self._original.set_epoch(epoch)
+        self._pipeline.set_epoch(epoch, start_batch, self._original)
 
 
 class BatchSamplerView(SamplerView):

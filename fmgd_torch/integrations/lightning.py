@@ -55,6 +55,10 @@ def trainers_position(sampler: object) -> tuple[int, int] | None:
     return epoch, 0 if several else step
 
 
+def is_setting_epoch() -> bool:
+    return direct_caller(_PACKAGES, "_set_sampler_epoch") is not None
+
+
 def step_if_miscounting() -> int | None:
     """Where `set_epoch` is being called with a number that is not the loader's, the caller's step.
 

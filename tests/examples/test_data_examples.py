@@ -69,6 +69,17 @@ def test_the_head_learns_and_a_second_run_reuses_the_features(
     assert {shard: shard.stat().st_mtime_ns for shard in pack.glob("*.safetensors")} == written
 
 
+def test_the_augmenting_examples_learn(real_data, held_out_quality, tmp_path):
+    with zipfile.ZipFile(real_data / "PetImages-128.zip") as archive:
+        archive.extractall(tmp_path, archive.namelist()[::10])
+    sizes = "--photos", 1500, "--held-out", 900, "--epochs", 4
+    # Guessing 900 photos gives 0.5 with a deviation of 0.017.
+    assert held_out_quality("augmented", tmp_path / "PetImages", *sizes) > 0.58
+    needs_model("timm/resnet18.a1_in1k")
+    sizes = "--photos", 96, "--held-out", 96, "--views", 1
+    assert held_out_quality("transfer", tmp_path / "PetImages", *sizes) > 0.7
+
+
 def test_minilm_learns_from_batches_with_little_padding(real_data, held_out_quality):
     text = example("text")
     needs_model(text.MODEL)

@@ -2,7 +2,7 @@
 
 import csv
 import warnings
-from typing import get_args
+from functools import partial
 
 import pytest
 import torch
@@ -10,6 +10,7 @@ import torch
 from benchmarks.headline import records, timing
 from benchmarks.headline.__main__ import run
 from benchmarks.headline.report import report
+from benchmarks.headline.turns import in_turns
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", ".*torch.jit.script")  # PyG calls it on import.
@@ -31,7 +32,7 @@ def test_the_report_pairs_runs_by_seed_and_takes_the_latest(tmp_path):
         records.append(tmp_path / "runs.jsonl", {**row, **result, "measure": "accuracy"})
 
     assert (
-        "| Work, 3 epochs | fixed | 0 | 2 | 11.0 | 3.00× (2.00×–4.00×) | 1.20 | 90% "
+        "| Work, 3 epochs | fixed | 0 | 2 | 11.0 | 3.09× (2.00×–4.00×) | 90% "
         "| accuracy 0.8000 (0.7000–0.9000) |"
     ) in report(tmp_path).splitlines()
     lines = list(csv.DictReader((tmp_path / "headline.csv").read_text().splitlines()))
@@ -39,7 +40,7 @@ def test_the_report_pairs_runs_by_seed_and_takes_the_latest(tmp_path):
     assert float(lines[2]["speedup_high"]) == 4
 
 
-@pytest.mark.parametrize("variant", get_args(timing.Variant))
+@pytest.mark.parametrize("variant", Tables.variants)
 def test_every_variant_trains_on_each_sample_once_an_epoch(variant, real_data, tmp_path):
     row = Tables(real_data, tmp_path)
     training, _ = row.load(600)
@@ -51,13 +52,31 @@ def test_every_variant_trains_on_each_sample_once_an_epoch(variant, real_data, t
 
 def test_a_stopped_benchmark_goes_on_with_the_missing_runs(real_data, tmp_path):
     settings = {"rows": ("tables",), "seeds": (0,), "quick": True, "out": tmp_path}
-    run(real_data, variants=("stock", "fixed"), **settings)
-    before = records.read(tmp_path / "quick" / "runs.jsonl")
     run(real_data, **settings)
+    before = records.read(tmp_path / "quick" / "runs.jsonl")
+    run(real_data, **settings | {"seeds": (0, 1)})
     after = records.read(tmp_path / "quick" / "runs.jsonl")
 
-    assert after[:2] == before
-    assert sorted(each["variant"] for each in after) == sorted(get_args(timing.Variant))
+    assert after[:6] == before
+    assert sorted(each["variant"] for each in after) == sorted(2 * Tables.variants)
     assert len(records.read(tmp_path / "quick" / "probes.jsonl")) == 1
     quality = {each["variant"]: each["quality"] for each in after}
     assert quality["reused"] == quality["fixed"]
+
+
+def test_contenders_take_turns_and_keep_their_own_clocks_and_generators(monkeypatch):
+    now, order = [0.0], []
+    monkeypatch.setattr("time.perf_counter", lambda: now[0])
+
+    def train(cost, contender):
+        torch.manual_seed(0)
+        loader, draws = contender.by_epoch([cost]), []
+        for _ in range(3):
+            for seconds in loader:
+                now[0] += seconds
+                order.append(seconds)
+                draws.append(torch.rand(()).item())
+        return draws
+
+    (first, one), (second, ten) = in_turns({n: partial(train, n) for n in (1, 10)}).values()
+    assert (order, one, ten, first) == ([10, 1, 1, 10, 10, 1], 3, 30, second)

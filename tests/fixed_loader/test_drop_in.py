@@ -67,6 +67,18 @@ def test_a_copy_with_another_batch_sampler_as_ignite_makes_it():
     assert lists(type(loader)(**arguments | {"batch_sampler": [[5, 1]]})) == [[-5, -1]]
 
 
+@pytest.mark.parametrize("part", ["sampler", "dataset"])
+@pytest.mark.parametrize("first", [lambda x: x, lambda x: x.batch_sampler, lambda x: x.sampler])
+def test_a_script_that_tells_the_first_part_with_set_epoch(part, first):
+    class Told(list):
+        def set_epoch(self, epoch):
+            self.epoch = epoch
+
+    parts = {"dataset": [0, 1], "sampler": [0, 1], part: Told([0, 1])}
+    first(FixedLoader(DataLoader(**parts))).set_epoch(3)
+    assert parts[part].epoch == 3
+
+
 def test_a_misplaced_argument_is_refused():
     with pytest.raises(TypeError, match="no argument 'num_workers'"):
         FixedLoader(DataLoader(range(6)), num_workers=2)

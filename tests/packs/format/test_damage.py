@@ -132,6 +132,17 @@ def test_an_absurd_manifest_is_refused_at_once(path, top, shard, message):
         PackedShardDataset(path)
 
 
+def test_a_manifest_that_claims_two_billion_batches_is_refused_at_once(path):
+    def claim(content):
+        shard = content["shards"][0] | {"batches": 2**20}
+        content["shards"] = [shard | {"file": f"{number:05}.safetensors"} for number in range(2000)]
+        content.update(num_samples=2000 * 2**20, num_batches=2000 * 2**20, batch_size=1)
+
+    edit_manifest(path, claim)
+    with pytest.raises(PackError, match=r"number of batches.*over the limit"):
+        PackedShardDataset(path)
+
+
 def test_a_manifest_with_windows_line_endings_opens(path):
     expected = list(PackedShardDataset(path))
     manifest = path / "manifest.json"
