@@ -1,10 +1,11 @@
 """What stands behind a `FixedLoader`: source → cache → transform → device, and the position."""
 
+import weakref
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from fmgd_torch.background import Turns
 from fmgd_torch.batch.move import to_device
@@ -22,7 +23,7 @@ from fmgd_torch.loading.sampling import Sampling, has_plain_sampler
 from fmgd_torch.loading.wrappers import find_wrapper, is_indexed, iterates_as_torch
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.partition import Mode
-from fmgd_torch.position import Position
+from fmgd_torch.position import Plan, Position
 from fmgd_torch.ranks import current_ranks
 from fmgd_torch.warnings import ShardingWarning, WarnOnce
 
@@ -44,7 +45,7 @@ class Pipeline:
 
     def __init__(self, loader: Any, options: LoaderOptions) -> None:
         self.options, self.seed = options, options.seed
-        self.position, self.draws = Position(self, of_loader=True), Draws()
+        self.position, self.draws = Position(cast(Plan, _Weak(self)), of_loader=True), Draws()
         self.warn_once, self._waits, self._turns = WarnOnce(), Waits(), Turns()
         self.may_shard, self.gave_sharded_length, self.is_deferring = True, False, False
         self.previous: CachedSource | None = None
@@ -279,6 +280,21 @@ class Pipeline:
         if world_size == 1:
             rank, world_size = self.options.ranks or (0, 1)
         return path.with_name(f"{path.name}.rank{rank}") if world_size > 1 else path
+
+
+class _Weak:
+    """With no cycle, a loader that is dropped frees its cache and its workers at once."""
+
+    def __init__(self, target: Any) -> None:
+        self._target = weakref.ref(target)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._target(), name)
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return _Weak, (self._target(),)
 
 
 def _indexed_source(loader: Any, seed: int, ranks: tuple[int, int], rank: int) -> DataLoaderSource:

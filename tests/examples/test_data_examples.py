@@ -32,7 +32,7 @@ def needs_model(name):
 def held_out_quality(capsys):
     def run(name, *arguments):
         tyro.cli(example(name).main, args=[str(argument) for argument in arguments])
-        return float(re.fullmatch(r"Held-out .*: ([\d.]+)\n", capsys.readouterr().out)[1])
+        return float(re.search(r"Held-out .*: ([\d.]+)\n", capsys.readouterr().out)[1])
 
     return run
 

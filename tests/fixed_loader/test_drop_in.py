@@ -1,7 +1,9 @@
 """It is a DataLoader, and what a script does to one it can do to this."""
 
 import copy
+import gc
 import pickle
+import weakref
 
 import pytest
 import torch
@@ -77,6 +79,20 @@ def test_a_script_that_tells_the_first_part_with_set_epoch(part, first):
     parts = {"dataset": [0, 1], "sampler": [0, 1], part: Told([0, 1])}
     first(FixedLoader(DataLoader(**parts))).set_epoch(3)
     assert parts[part].epoch == 3
+
+
+@pytest.mark.parametrize("mode", ["fixed", "shuffled"])
+def test_a_loader_that_is_dropped_is_freed_without_the_collector(mode):
+    loader = FixedLoader(DataLoader(Counted(), 4, shuffle=True), mode=mode)
+    list(loader)
+    dataset = weakref.ref(loader.dataset)
+    gc.collect()
+    gc.disable()
+    try:
+        del loader
+        assert dataset() is None
+    finally:
+        gc.enable()
 
 
 def test_a_misplaced_argument_is_refused():

@@ -45,6 +45,8 @@ class Run:
         rate = round(float(optimizer.param_groups[0]["lr"]), 9)
         step = {"epoch": epoch, "rows": rows.tolist(), "form": [type(batch).__name__, form]}
         self.steps.append(step | {"learning rate": rate, **more})
+        if current_ranks()[1] > 1:
+            torch.distributed.barrier()  # As the gradients' all-reduce would be.
         if self.scenario.habit == "changes batches":
             rows.fill_(-1)
 
