@@ -41,7 +41,9 @@ class ResultStore:
 
     def run(self, part: FrozenPart, args: tuple[Any, ...]) -> Any:
         split = part.split
-        if split.cut is None or part.has_given_up:
+        # Dynamo in torch 2.6 does not capture anew when a layer is unfrozen.
+        is_unfrozen = any(args[i].requires_grad for i in split.weights)
+        if split.cut is None or part.has_given_up or is_unfrozen:
             return split.rest(*split.frozen(*args), *args)
         with torch._C.DisableTorchFunctionSubclass():  # noqa: SLF001
             key, weights = digests(

@@ -21,14 +21,15 @@ from tests.jobs import frameworks, problem
 from tests.jobs.fixed_loader import ALL, over_ranks, shuffled
 from tests.test_distributed import plain_loop
 
+ALONE = plain_loop("fixed", 8)[1]  # Before the ranks join.
+
 
 def check_the_recipes_of_release_0_2_train_as_one_process_does():
     for recipe in (frameworks.lightning_recipe, frameworks.accelerate_recipe):
         model = problem.new_model()
         with pytest.warns(ShardingWarning):
             recipe(model, FixedLoader(DataLoader(problem.dataset(), 4, shuffle=True)))
-        expected = plain_loop("fixed", 8)[1]
-        torch.testing.assert_close(problem.weights(model), expected, rtol=0, atol=1e-10)
+        torch.testing.assert_close(problem.weights(model), ALONE, rtol=0, atol=1e-10)
 
 
 def check_the_examples_need_no_care():

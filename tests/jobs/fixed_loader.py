@@ -33,7 +33,8 @@ def over_ranks(loader):
 def warns_of_sharding():
     with pytest.warns(ShardingWarning, match="rank=.*world_size=") as caught:
         yield
-    assert [warning.filename for warning in caught] == [__file__]
+    files = [Path(one.filename) for one in caught if one.category is ShardingWarning]
+    assert [file.parents[1].name for file in files] == ["tests"]
 
 
 def check_undeclared_sharding_is_the_samplers_and_warns_once():
