@@ -27,6 +27,7 @@ from tqdm import trange
 from benchmarks.report import markdown
 from fmgd_torch import FixedLoader
 from fmgd_torch.comparing.records import write_csv
+from fmgd_torch.memory import trim_heap
 from tests.real_data import real_data_folder
 
 BATCH_SIZE = 64
@@ -119,6 +120,7 @@ def ffcv_loader(recipe: Recipe, photos: Path, file: Path) -> Iterable[Any]:
 
 def memory() -> int:
     gc.collect()
+    trim_heap()  # Of passing batches, which the stock loader leaves behind too.
     return psutil.Process().memory_info().rss
 
 
