@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test twins lint bench check-gpu
+.PHONY: demo test twins lint docs bench check-gpu
 
 demo: .venv/installed
 	$(BIN)/python -m fmgd_torch.paper.demo_one_line runs/demo
@@ -20,6 +20,9 @@ lint: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/docs
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -1,4 +1,4 @@
-"""Interleaved timing, so that a machine's drift falls on all contenders alike."""
+"""Interleaved timing, so that timing noise falls on all contenders alike."""
 
 import gc
 import statistics

@@ -1,4 +1,4 @@
-"""Room for variance reduction to keep a gradient for each batch, or an early refusal."""
+"""Memory for variance reduction to keep a gradient for each batch, or an early refusal."""
 
 import os
 from collections import Counter

@@ -1,6 +1,5 @@
 """The FMGD update, with the two refinements that fixed batches allow."""
 
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, cast
@@ -13,6 +12,7 @@ from torch.optim.sgd import sgd
 
 from fmgd_torch.checks import differences, real_number, whole_number
 from fmgd_torch.gradient_memory import new_gradient_memory, own_part, refuse_oversized_memory
+from fmgd_torch.integrations import lightning
 from fmgd_torch.parameters import set_values
 
 Group = dict[str, Any]
@@ -150,13 +150,7 @@ class FMGD(Optimizer):
     @property
     def _step_supports_amp_scaling(self) -> bool:
         """Has `GradScaler` call `step` even on overflow, and leave the unscaling to it."""
-        # Lightning reads the same flag to refuse gradient clipping, and has no hook to say
-        # otherwise. It is told no, and unscales first, which `step` allows. A wrapper is told no
-        # because it would keep the scale to itself, and `step` would take scaled gradients.
-        asker = sys._getframe(1).f_code.co_name  # noqa: SLF001
-        if asker in ("_optimizer_handles_unscaling", "__getattr__") or self._unwrapped is not self:
-            return False
-        return self._follows_epochs
+        return self._follows_epochs and self._unwrapped is self and not lightning.asks_of_scaling()
 
     @property
     def _follows_epochs(self) -> bool:

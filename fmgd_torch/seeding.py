@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
+GENERATORS = (random.Random, np.random.RandomState, np.random.Generator, torch.Generator)
+
 
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
@@ -32,6 +34,13 @@ def fork_rng(seed: int) -> AbstractContextManager[None]:
     if torch.cuda.is_initialized():
         return seeded(seed, torch.device("cuda", torch.cuda.current_device()))
     return seeded(seed, torch.device("cpu"))
+
+
+def reseed(generator: Any, seed: int) -> None:
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = type(generator.bit_generator)(seed).state
+    else:
+        (generator.manual_seed if isinstance(generator, torch.Generator) else generator.seed)(seed)
 
 
 def draw_seed(generator: torch.Generator | None) -> int:

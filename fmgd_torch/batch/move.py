@@ -39,12 +39,6 @@ def devices_of(batch: Any) -> list[torch.device]:
     return [tensor.device for tensor in tensors_in(batch)]
 
 
-def device_of(batch: Any) -> torch.device | None:
-    """The one accelerator that has tensors of the batch, or None if none or several have."""
-    accelerators = {device for device in devices_of(batch) if device.type != "cpu"}
-    return accelerators.pop() if len(accelerators) == 1 else None
-
-
 def to_devices(batch: Any, devices: Sequence[torch.device]) -> Any:
     """Put each tensor where `devices_of` found it, in this batch or in one of the same form."""
     if len(set(devices)) <= 1:

@@ -1,14 +1,12 @@
 """Private copies of a user's loader, which can be read and changed without touching it."""
 
 import copy
-import random
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 from types import MethodType, ModuleType
 from typing import Any
 
-import numpy as np
 import torch
 from torch import nn
 from torch.utils.data import (
@@ -24,6 +22,7 @@ from torch.utils.data import (
 )
 
 from fmgd_torch.partition import derive_seed
+from fmgd_torch.seeding import GENERATORS, reseed
 
 
 def clone_loader(loader: Any, seed: int | None = None) -> Any:
@@ -40,8 +39,8 @@ def clone_loader(loader: Any, seed: int | None = None) -> Any:
     except (TypeError, RuntimeError, NotImplementedError):  # It holds a lock or a file, say.
         return _shallow_clone(loader, seed)
     if seed is not None:
-        for number, part in enumerate(_generators(copies.values())):
-            _reseed(part, derive_seed(seed, number))
+        for number, part in enumerate(x for x in copies.values() if isinstance(x, GENERATORS)):
+            reseed(part, derive_seed(seed, number))
     return copied
 
 
@@ -137,17 +136,3 @@ def _shallow_clone(loader: Any, seed: int | None) -> Any:
         elif isinstance(member, Sampler | DataLoader | torch.Generator):
             vars(copied)[name] = clone_loader(member, seed)
     return copied
-
-
-def _generators(parts: Iterable[Any]) -> list[Any]:
-    kinds = torch.Generator | random.Random | np.random.RandomState | np.random.Generator
-    return [part for part in parts if isinstance(part, kinds)]
-
-
-def _reseed(generator: Any, seed: int) -> None:
-    if isinstance(generator, torch.Generator):
-        generator.manual_seed(seed)
-    elif isinstance(generator, np.random.Generator):
-        generator.bit_generator.state = type(generator.bit_generator)(seed).state
-    else:
-        generator.seed(seed)

@@ -19,22 +19,17 @@ def draw_curves(rows: list[Row], verdict: Mapping[str, Any], path: Path) -> None
     measures = ["train_loss"]
     if "val_loss" in rows[0]:
         measures.append("val_accuracy" if has_measure(rows, "val_accuracy") else "val_loss")
-    rows, optimum = with_epoch_zero(rows, verdict), verdict.get("optimum")
-    if optimum is not None:
-        rows = [row | {"train_loss": row["train_loss"] - optimum} for row in rows]
     figure, panels = new_figure(len(measures), 2)
     pairs = [(x, y) for y in measures for x in ("epoch", "seconds")]
     for panel, (x, y) in zip(panels, pairs, strict=True):
-        draw_panel(panel, rows, x, y)
-        if optimum is not None and y == "train_loss":
-            panel.set(ylabel="Training loss above the optimum", yscale="log")
+        draw_panel(panel, rows, verdict, x, y)
     replications = len({row["replication"] for row in rows})
     title = f"Mean and range\nof {replications} replications" if replications > 1 else None
     panels[0].legend(title=title, frameon=False)
     save_figure(figure, path)
 
 
-def with_epoch_zero(rows: list[Row], verdict: Mapping[str, Any]) -> list[Row]:
+def _with_epoch_zero(rows: list[Row], verdict: Mapping[str, Any]) -> list[Row]:
     """Before each run's rows, the untrained model's, unless a loss of that was not finite."""
     starts = [
         {**row, "epoch": 0, "seconds": 0.0, **start}
@@ -46,11 +41,16 @@ def with_epoch_zero(rows: list[Row], verdict: Mapping[str, Any]) -> list[Row]:
     return starts + rows
 
 
-def draw_panel(panel: Axes, rows: list[Row], x: str, y: str) -> None:
+def draw_panel(panel: Axes, rows: list[Row], verdict: Mapping[str, Any], x: str, y: str) -> None:
     """Each method's mean curve, with a band for the range over replications."""
+    rows, optimum = _with_epoch_zero(rows, verdict), verdict.get("optimum")
+    if is_excess := optimum is not None and y == "train_loss":
+        rows = [row | {y: row[y] - optimum} for row in rows]
     for method, line in method_lines(dict.fromkeys(row["method"] for row in rows)).items():
         _draw_method(panel, [row for row in rows if row["method"] == method], x, y, line)
     _label(panel, x, y, [row[y] for row in rows if not math.isnan(row["train_loss"])])
+    if is_excess:
+        panel.set(ylabel="Training loss above the optimum", yscale="log")
 
 
 def _draw_method(panel: Axes, rows: list[Row], x: str, y: str, line: dict[str, Any]) -> None:

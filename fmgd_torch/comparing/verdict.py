@@ -202,7 +202,10 @@ def _weigh(
         return None, f"{name} may pay: {gain}, but it may be worse."
     reached = ours["seconds_to_target"]
     if ours["quality"] == "better" and reached < (1 - _LEAST_GAIN) * theirs["seconds_to_target"]:
-        return True, f"{name} pays: it reaches {other}'s final quality sooner, and ends better."
+        return (
+            True,
+            f"{name} pays: it reaches {other}'s final quality in less time, and ends better.",
+        )
     why = no_saving or "That is no steady gain."
     return False, f"{name} does not pay by the clock: it takes {times}. {why}"
 

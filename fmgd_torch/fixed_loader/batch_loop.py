@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -191,12 +190,13 @@ class BatchLoop:
             self._view,
             version=self._options.version,
             prepare=preparation and self._prepared,
+            users_prepare=preparation and preparation.function,
             weights=weights_digest(modules) if modules else None,
             rounding=preparation.rounding if preparation else 0.0,
             random=bool(preparation and preparation.is_random),
             settings={"rank": rank, "world_size": world_size} if world_size > 1 else {},
         )
-        return PackCache(path, replace(key, users_prepare=preparation and preparation.function))
+        return PackCache(path, key)
 
     def _look_at_first_batch(self) -> None:
         """It shows which models `prepare` runs, and on which devices a pack's batches belong."""

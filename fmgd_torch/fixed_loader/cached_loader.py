@@ -9,7 +9,7 @@ from typing import Any
 
 from fmgd_torch.checks import whole_number
 from fmgd_torch.fixed_loader.cached_source import CachedSource, Context, warn_of_freezing
-from fmgd_torch.fixed_loader.info import Contents
+from fmgd_torch.fixed_loader.info import CacheReport
 from fmgd_torch.fixed_loader.sample_loader import SampleLoader
 from fmgd_torch.fixed_loader.sources import DataLoaderSource
 from fmgd_torch.loading import samplers
@@ -127,21 +127,21 @@ class CachedLoader(CachedSource):
         )
         yield from self._sample_loader().batches(requests, options.device, pin)
 
-    def contents(self) -> Contents:
+    def report(self) -> CacheReport:
         if self._samples is None:
-            return super().contents()
+            return super().report()
         cut, samples = self.source.cut, self._samples
         if self._is_changing or not samples.caches:
             in_memory = "the samples are in memory already" if cut.has_samples else cut.reason
             reason = self._changes[-1] if self._is_changing else in_memory
-            return Contents("nothing", f"everything, because {reason}")
+            return CacheReport("nothing", f"everything, because {reason}")
         reasons = [cut.reason] if cut.varies != "nothing" else []
         if self.redraws:
             is_asked = self._options.mode == "shuffled"
             reasons.append("mode='shuffled'" if is_asked else "the sampler draws other samples")
         rerun = f"{'the sampler, ' * self.redraws}{cut.rerun}, because {' and '.join(reasons)}"
         size = samples.cached_samples, "samples", samples.nbytes
-        return Contents(f"samples, after {cut.cached}", rerun, *size, self._options.path)
+        return CacheReport(f"samples, after {cut.cached}", rerun, *size, self._options.path)
 
     @property
     def runs_sampler(self) -> bool:

@@ -12,7 +12,7 @@ from fmgd_torch.batch.prefetch import prefetch_to_device
 from fmgd_torch.chosen_partition import any_order
 from fmgd_torch.fixed_loader.batch_loop import BatchLoop
 from fmgd_torch.fixed_loader.draws import Draws
-from fmgd_torch.fixed_loader.info import Contents
+from fmgd_torch.fixed_loader.info import CacheReport
 from fmgd_torch.fixed_loader.options import LoaderOptions
 from fmgd_torch.fixed_loader.sources import Source, StreamSource
 from fmgd_torch.fixed_loader.stream_loop import StreamLoop
@@ -85,7 +85,7 @@ class CachedSource:
             yield batch
         self._was_read = True
 
-    def contents(self) -> Contents:
+    def report(self) -> CacheReport:
         loops = self._loops.values()
         cached = "batches, after prepare" if self._options.preparation else "batches"
         cached += f", in {views} views" if (views := self._views()) > 1 else ""
@@ -95,7 +95,7 @@ class CachedSource:
         elif any(loop.is_full for loop in loops):
             rerun = "loading the batches that do not fit"
         count, nbytes = sum(len(loop.cache) for loop in loops), sum(x.cache.nbytes for x in loops)
-        return Contents(cached, rerun, count, "batches", nbytes, self._options.path)
+        return CacheReport(cached, rerun, count, "batches", nbytes, self._options.path)
 
     @property
     def _is_changing(self) -> bool:
@@ -194,20 +194,18 @@ class CachedStream(CachedSource):
             if has_read and self._watcher:  # Reading a stream may alter it.
                 self._watcher = ChangeWatcher(self._watched())
 
-    def contents(self) -> Contents:
-        contents = super().contents()
+    def report(self) -> CacheReport:
+        report = super().report()
         if any(
             isinstance(loop, StreamLoop) and not loop.is_cached for loop in self._loops.values()
         ):
-            return replace(
-                contents, cached="nothing", rerun="everything, because the source varies"
-            )
+            return replace(report, cached="nothing", rerun="everything, because the source varies")
         checked = (
             "is checked only by rereading its start"
             if self.source.can_restart
             else "cannot be checked"
         )
-        return replace(contents, note=f"The source is a stream, and {checked}.")
+        return replace(report, note=f"The source is a stream, and {checked}.")
 
     def _views(self) -> int:
         return (self._options.views or 1) if self.source.can_restart else 1

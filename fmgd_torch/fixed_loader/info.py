@@ -12,7 +12,7 @@ _SLIGHT = 0.1  # Of an epoch.
 
 
 @dataclass(frozen=True)
-class Contents:
+class CacheReport:
     cached: str
     rerun: str
     count: int = 0
@@ -53,14 +53,12 @@ class Waits:
         self.epochs[1:] = [(earlier + waited, earlier + perf_counter() - start)]
 
 
-def describe(contents: Contents, waits: Waits) -> str:
-    lines = [f"Cached: {contents.cached}"]
-    if contents.cached != "nothing":
-        place = contents.path or "memory"
-        lines += [
-            f"Size: {contents.count:,} {contents.unit}, {size_text(contents.nbytes)} in {place}"
-        ]
-    lines += [f"Rerun in each epoch: {contents.rerun}"]
+def describe(report: CacheReport, waits: Waits) -> str:
+    lines = [f"Cached: {report.cached}"]
+    if report.cached != "nothing":
+        place = report.path or "memory"
+        lines += [f"Size: {report.count:,} {report.unit}, {size_text(report.nbytes)} in {place}"]
+    lines += [f"Rerun in each epoch: {report.rerun}"]
     times = [
         f"{waited:.3g} s of the {name} epoch's {total:.3g} s"
         for (waited, total), name in zip(waits.epochs, ("first", "latest"), strict=False)
@@ -68,4 +66,4 @@ def describe(contents: Contents, waits: Waits) -> str:
     lines += [f"Waited for data: {', and '.join(times) or 'no epoch has ended yet'}"]
     if waits.epochs and waits.epochs[0][0] <= _SLIGHT * waits.epochs[0][1]:
         lines += ["There is little to gain here: even the first epoch hardly waited for data."]
-    return "\n".join(filter(None, [*lines, contents.note]))
+    return "\n".join(filter(None, [*lines, report.note]))

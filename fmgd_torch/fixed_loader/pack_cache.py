@@ -17,7 +17,7 @@ from fmgd_torch.errors import PackError
 from fmgd_torch.loading.cache_key import CacheKey
 from fmgd_torch.loading.collation import STACKING, Collation
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
-from fmgd_torch.packs.reading.local import LocalStore
+from fmgd_torch.packs.reading.local import LocalFolder
 from fmgd_torch.packs.writing.locking import PackBusyError
 from fmgd_torch.packs.writing.reuse import manifest_identity
 from fmgd_torch.packs.writing.staging import Stage
@@ -129,7 +129,7 @@ class PackCache:
             return False
         with suppress(FileNotFoundError, PackError):
             ours = contents_of(self._store).manifest
-            if LocalStore(self._path).read_manifest().shards == ours.shards:
+            if LocalFolder(self._path).read_manifest().shards == ours.shards:
                 self._identity = identity
                 return False
         return True

@@ -184,11 +184,11 @@ class Pipeline:
     def info(self) -> str:
         if not self.position.has_run or self._cached is None:
             return "Nothing is cached yet: the first pass fills the cache."
-        contents = self._cached.contents()
+        report = self._cached.report()
         if self._wrapper and not self._wrapper.is_a_frameworks:
             note = f"The {type(self.loader).__name__} around the DataLoader runs in each epoch."
-            contents = replace(contents, note=note)
-        return describe(contents, self._waits)
+            report = replace(report, note=note)
+        return describe(report, self._waits)
 
     def automatic_sharding(self) -> auto_sharding.AutoSharding | None:
         """None where it does not apply. The first call leaves a note for the other ranks."""

@@ -10,7 +10,7 @@ import torch
 from torch.utils.data import get_worker_info
 
 from fmgd_torch.loading.batches import BatchMaker
-from fmgd_torch.loading.finishing import Draws, finish_batch
+from fmgd_torch.loading.finishing import BatchDraws, finish_batch
 from fmgd_torch.loading.generators import Generators
 from fmgd_torch.loading.records import SplitDataset, decode, encode
 from fmgd_torch.loading.split import Cut
@@ -58,7 +58,7 @@ class SampleWork:
             read = self._store and self._store.read
             records = [at if at is None else read(at, request.size) for at in request.places]
             try:
-                with Draws(self._generators, request.seed) as draws:
+                with BatchDraws(self._generators, request.seed) as draws:
                     return self._from_records(request, records, draws)
             except Exception as error:  # The dataset may handle it, or else will raise it itself.
                 trouble = f"it fails for them when its transform is split ({error!r})"
@@ -75,7 +75,7 @@ class SampleWork:
         return [None] if len(keys) == 1 else [self.encoded([key])[0] for key in keys]
 
     def _from_records(
-        self, request: SampleRequest, records: list[Any], draws: Draws
+        self, request: SampleRequest, records: list[Any], draws: BatchDraws
     ) -> SampleReply:
         keys = request.members if self._maker.batched else [request.members]
         missing = [place for place, record in enumerate(records) if record is None]

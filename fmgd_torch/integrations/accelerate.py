@@ -15,8 +15,6 @@ from torch.utils.data import DataLoader, Dataset
 
 from fmgd_torch.integrations.callers import callers, direct_caller, package_of
 
-PREPARED_FLAG = "_is_accelerate_prepared"
-
 
 def is_a(value: Any, *names: str) -> bool:
     """Whether it is of one of these classes of Accelerate's, which pass for others."""

@@ -27,6 +27,15 @@ def records_indices(batch_sampler: Any) -> bool:
     return _is_a(batch_sampler, "_IndexBatchSamplerWrapper")
 
 
+def asks_of_scaling() -> bool:
+    """Whether it, or an optimizer's wrapper, is reading the flag that is meant for `GradScaler`.
+
+    Lightning would refuse gradient clipping. Told no, it unscales first, which `FMGD.step` allows.
+    A wrapper would keep the scale to itself, and `step` would take scaled gradients.
+    """
+    return next(callers()).f_code.co_name in ("_optimizer_handles_unscaling", "__getattr__")
+
+
 def refuse_shuffling() -> None:
     for frame in islice(callers(), 3):
         sampler = _self_of(frame)

@@ -67,41 +67,38 @@ class CacheKey:
         members: Callable[[int], Any],
         count: int,
         partition: AnyPartition | None,
-        *,
-        version: Any = None,
-        prepare: Callable[[Any], Any] | None = None,
-        weights: str | None = None,
-        rounding: float = 0.0,
-        random: bool = False,
-        settings: Mapping[str, Any] = {},
+        **options: Any,
     ) -> Self:
         """For a dataset's batches, whose `members` may be those of a `partition`."""
         if partition is None:
             batching = {"batches": json_digest(fingerprint(list(map(members, range(count)))))}
         else:
             batching = partition_settings(partition)
-        known = {"version": version, **batching, **settings, "the digest of the weights": weights}
-        return cls(known, _holders(maker), maker, members, partition, prepare, random, rounding)
+        return cls._of(
+            maker, batching, maker=maker, members=members, partition=partition, **options
+        )
 
     @classmethod
     def of_source(
-        cls,
-        source: Any,
-        count: int | None,
-        *,
-        batch: Callable[[int], Any] | None,
-        version: Any = None,
-        prepare: Callable[[Any], Any] | None = None,
-        weights: str | None = None,
-        rounding: float = 0.0,
-        random: bool = False,
-        settings: Mapping[str, Any] = {},
+        cls, source: Any, count: int | None, *, batch: Callable[[int], Any] | None, **options: Any
     ) -> Self:
         """For a list of batches or a pack, or without `batch` for a stream."""
-        known = {"version": version, "num_batches": count, **settings}
-        known["the digest of the weights"] = weights
         maker = batch and BatchMaker(_Numbered(batch), unchanged, batched=False)
-        return cls(known, _holders(source), maker, unchanged, None, prepare, random, rounding)
+        return cls._of(source, {"num_batches": count}, maker=maker, **options)
+
+    @classmethod
+    def _of(
+        cls,
+        source: Any,
+        batching: Mapping[str, Any],
+        *,
+        version: Any = None,
+        weights: str | None = None,
+        settings: Mapping[str, Any] = {},
+        **fields: Any,
+    ) -> Self:
+        known = {"version": version, **batching, **settings, "the digest of the weights": weights}
+        return cls(known, _holders(source), **fields)
 
     @cached_property
     def record(self) -> dict[str, Any]:

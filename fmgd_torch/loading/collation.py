@@ -50,7 +50,7 @@ def probe_collation(
 
 
 def _probe(dataset: Any, collate_fn: Collate, batch_size: int) -> Collation:
-    probe = _Probe(dataset, collate_fn)
+    probe = _CollationProbe(dataset, collate_fn)
     with suppress(Exception):  # It may insist on full batches, whose shapes must then decide.
         probe.collate(spread(len(dataset), 1) * (3 if batch_size == 2 else 2))
     if collate_fn is default_collate:
@@ -63,7 +63,7 @@ def _probe(dataset: Any, collate_fn: Collate, batch_size: int) -> Collation:
     return Collation(probe.flattener.findings(), in_order is not False)
 
 
-class _Probe:
+class _CollationProbe:
     def __init__(self, dataset: Any, collate_fn: Collate) -> None:
         self._dataset, self._collate_fn = dataset, collate_fn
         self._calls = 0

@@ -32,8 +32,9 @@ from fmgd_torch.loading.code_usage import (
     usage_of,
     usage_of_self,
 )
-from fmgd_torch.loading.holdings import GENERATORS, attributes, stand_in
+from fmgd_torch.loading.holdings import attributes, stand_in
 from fmgd_torch.loading.named_files import NamedFiles, spaced
+from fmgd_torch.seeding import GENERATORS
 
 # The ends of the paths at which a model's parameter, or a generator of random numbers, is held.
 WEIGHTS, GENERATOR = " (weights)", " (generator)"
@@ -56,7 +57,7 @@ def fingerprint(value: Any, name: str = "", *, quick: bool = False) -> dict[str,
 
 def fingerprint_all(values: dict[str, Any], *, quick: bool = False) -> dict[str, str]:
     """Of several named things. What they share is walked once."""
-    walk = _Walk(quick)
+    walk = _Fingerprinter(quick)
     for name, value in values.items():
         walk.dataset(value, name, partial(walk.column, [value], name, set()))
     return {path: _summary(notes) for path, notes in walk.notes.items()}
@@ -68,7 +69,7 @@ def _summary(notes: list[str | bytes]) -> str:
     return "#" + xxh3_64_hexdigest(marshal.dumps(notes, 2))
 
 
-class _Walk:
+class _Fingerprinter:
     def __init__(self, quick: bool) -> None:
         self.notes: dict[str, list[str | bytes]] = defaultdict(list)
         self._quick, self._depth = quick, 0

@@ -18,7 +18,7 @@ from fmgd_torch.loading.transforms import Step, library_name, run_steps
 _TO_TENSOR = ("ToTensor", "MaybeToTensor", "PILToTensor", "ToImage", "ToDtype", "ConvertImageDtype")
 
 
-class Draws(ExitStack):
+class BatchDraws(ExitStack):
     """The random numbers of one batch.
 
     The global generators are seeded only if the user's code is to run, since seeding and restoring
@@ -39,7 +39,7 @@ def finish_batch(
     split: SplitDataset,
     records: Sequence[Record],
     maker: BatchMaker,
-    draws: Draws,
+    draws: BatchDraws,
     converts: bool = True,
 ) -> Any:
     """Unless it `converts`, photos may be left as bytes for `converted`."""
@@ -89,7 +89,7 @@ def _common_steps(split: SplitDataset, records: Sequence[Record]) -> list[Step]:
     return [] if forms or form is None else split.steps[form[0]][form[1] :]
 
 
-def _run(steps: Sequence[Step], values: list[Any], draws: Draws) -> Photos | list[Any]:
+def _run(steps: Sequence[Step], values: list[Any], draws: BatchDraws) -> Photos | list[Any]:
     """Batched steps, then the user's own code sample by sample, then batched steps again."""
     photos = Photos.of(values, draws.for_batched_steps) if library_name(steps[0]) in STEPS else None
     done = 0

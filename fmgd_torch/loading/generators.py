@@ -16,9 +16,8 @@ import numpy as np
 import torch
 
 from fmgd_torch.partition import derive_seed
-from fmgd_torch.seeding import fork_rng, generator_states
+from fmgd_torch.seeding import GENERATORS, fork_rng, generator_states, reseed
 
-_KINDS = (random.Random, np.random.RandomState, np.random.Generator, torch.Generator)
 _GLOBAL = (random.random.__self__, np.random.rand.__self__, torch.default_generator)  # type: ignore[attr-defined]
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _MOST_ITEMS, _MOST_OBJECTS = 64, 20_000
@@ -82,13 +81,11 @@ def _seed(generator: Any, seed: int, undo: ExitStack) -> None:
     if isinstance(generator, np.random.Generator):
         bits = generator.bit_generator
         undo.callback(setattr, bits, "state", bits.state)
-        bits.state = type(bits)(seed).state
     elif isinstance(generator, random.Random):
         undo.callback(generator.setstate, generator.getstate())
-        generator.seed(seed)
     else:
         undo.callback(generator.set_state, generator.get_state())
-        (generator.manual_seed if isinstance(generator, torch.Generator) else generator.seed)(seed)
+    reseed(generator, seed)
 
 
 def _generators_of(owners: Iterable[Any]) -> Iterator[Any]:
@@ -98,7 +95,7 @@ def _generators_of(owners: Iterable[Any]) -> Iterator[Any]:
         if id(value) in seen or isinstance(value, str | int | float | random.SystemRandom):
             continue
         seen[id(value)] = value
-        if isinstance(value, _KINDS):
+        if isinstance(value, GENERATORS):
             yield value
         else:
             with suppress(ValueError, TypeError):  # An empty cell; an object without attributes.

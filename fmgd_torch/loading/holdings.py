@@ -5,7 +5,6 @@ import inspect
 import io
 import json
 import pickle
-import random
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -18,7 +17,8 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader
 
-GENERATORS = (random.Random, np.random.RandomState, np.random.Generator, torch.Generator)
+from fmgd_torch.seeding import GENERATORS
+
 # Their objects are machinery, whose state differs from run to run and is never data.
 _MACHINERY = {
     *("_thread", "threading", "multiprocessing", "_multiprocessing", "concurrent", "asyncio"),

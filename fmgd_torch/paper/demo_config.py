@@ -17,7 +17,7 @@ class DemoConfig:
     lr: float = 0.1
     """The first epoch's learning rate."""
     power: float = 0.6
-    """Epoch t runs at lr * t^-power. Zero keeps the rate constant."""
+    """Epoch t runs at lr * t^-power. Zero keeps the learning rate constant."""
     replications: int = 3
     """Repeats with new batches."""
     seed: int = 0

@@ -1,6 +1,7 @@
-"""`make demo`: what one line buys, on a stock DataLoader and a small network.
+"""`make demo`: FMGD against SMGD on the paper's regression, and the one line's gain in time.
 
-The table is generated, and held in a `TensorDataset`. Nothing slows its loading on purpose.
+For the time, a small network is trained from a stock DataLoader. Its table is generated, and held
+in a `TensorDataset`. Nothing slows its loading on purpose.
 """
 
 import sys
@@ -15,17 +16,16 @@ from torch.optim.lr_scheduler import CosineAnnealingLR
 from torch.utils.data import DataLoader, TensorDataset
 
 from fmgd_torch.comparing.compare import compare
-from fmgd_torch.comparing.curves import draw_panel, with_epoch_zero
+from fmgd_torch.comparing.curves import draw_panel
 from fmgd_torch.comparing.results import Comparison
 from fmgd_torch.comparing.style import COLOURS, new_figure, save_figure
 from fmgd_torch.fixed_loader.loader import FixedLoader
+from fmgd_torch.paper import demo
+from fmgd_torch.paper.demo_config import DemoConfig
 
 ROWS, HELD_OUT, COLUMNS, WIDTH, BATCH_SIZE = 20_000, 5_000, 10, 64, 256
-_LOADERS = {
-    "fmgd": "FixedLoader(loader)",
-    "sfmgd": "the loader as it is",
-    "smgd": "with replacement",
-}
+_LOADERS = {"fmgd": "FixedLoader(loader)", "sfmgd": "The loader as it is"}
+_METHODS = {"fmgd": "fixed batches", "sfmgd": "reshuffled", "smgd": "with replacement"}
 
 
 def run_demo(out: Path, epochs: int = 15, replications: int = 3) -> Comparison:
@@ -39,11 +39,14 @@ def run_demo(out: Path, epochs: int = 15, replications: int = 3) -> Comparison:
         lr=0.05,
         momentum=0.9,
         make_scheduler=partial(CosineAnnealingLR, T_max=epochs),
+        methods=list(_LOADERS),
         replications=replications,
         device="cpu",
     )
     result.save(out)
-    _draw(result, out / "demo.png")
+    config = DemoConfig(replications=replications)
+    regression = demo.run_demo(out / "regression", config, progress=True, overwrite=True)
+    _draw(regression, result, out / "demo.png")
     return result
 
 
@@ -62,28 +65,24 @@ def _network() -> nn.Module:
     return nn.Sequential(*layers, nn.Linear(WIDTH, 1))
 
 
-def _draw(result: Comparison, path: Path) -> None:
-    figure, (by_clock, by_epoch) = new_figure(1, 2)
+def _draw(regression: Comparison, timed: Comparison, path: Path) -> None:
+    figure, (by_epoch, by_clock) = new_figure(1, 2)
     figure.set_size_inches(10, 4.2)
-    for panel, x in ((by_clock, "seconds"), (by_epoch, "epoch")):
-        draw_panel(panel, with_epoch_zero(result.rows, result.verdict), x, "val_loss")
-        panel.set_xlim(left=0)
-    by_epoch.sharey(by_clock)
-    by_epoch.set_ylabel("")
-    lines = by_clock.get_lines()
-    labels = [
-        f"{line.get_label()}: {_LOADERS[method]}"
-        for line, method in zip(lines, result.settings["methods"], strict=True)
-    ]
-    by_clock.legend(lines, labels, frameon=False)
-    fixed, stock = (_mark_end(by_clock, result, method) for method in ("fmgd", "sfmgd"))
-    by_clock.set_title(f"By the clock: done in {fixed:.1f} s, against {stock:.1f} s", loc="left")
-    by_epoch.set_title("By epoch: the same steps for each", loc="left")
-    figure.suptitle("loader = FixedLoader(loader)", family="monospace", weight="bold", size=14)
+    draw_panel(by_epoch, regression.rows, regression.verdict, "epoch", "train_loss")
+    lines = by_epoch.get_lines()
+    names = [f"{x.get_label()}: {how}" for x, how in zip(lines, _METHODS.values(), strict=True)]
+    by_epoch.legend(lines, names, frameon=False)
+    by_epoch.set_title("The paper's linear regression, by epoch", loc="left")
+
+    draw_panel(by_clock, timed.rows, timed.verdict, "seconds", "val_loss")
+    by_clock.set_xlim(left=0)
+    by_clock.legend(by_clock.get_lines(), _LOADERS.values(), frameon=False)
+    fixed, stock = (_mark_end(by_clock, timed, method) for method in _LOADERS)
+    by_clock.set_title(f"A small network, by the clock: {stock / fixed:.1f}× as fast", loc="left")
     figure.supxlabel(
-        f"A network of two hidden layers on {ROWS:,} generated rows, from a stock DataLoader in "
-        f"batches of {BATCH_SIZE}. The first pass is on the clock. Mean and range of "
-        f"{result.settings['replications']} seeds.",
+        f"Mean and range of {timed.settings['replications']} seeds, on generated data. Right: "
+        f"{timed.settings['epochs']} epochs on {ROWS:,} rows in batches of {BATCH_SIZE}, with the "
+        "first pass on the clock.",
         size=8,
         color="0.35",
     )

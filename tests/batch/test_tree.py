@@ -14,7 +14,7 @@ from torch_geometric.data import Batch, Data, HeteroData
 from transformers import BatchEncoding
 from transformers.modeling_outputs import BaseModelOutput
 
-from fmgd_torch.batch.move import device_of, devices_of, pinned, to_device, to_devices
+from fmgd_torch.batch.move import devices_of, pinned, to_device, to_devices
 from fmgd_torch.batch.size import bytes_by_device
 from fmgd_torch.batch.tree import copied, tensors_in
 
@@ -137,7 +137,6 @@ def test_what_an_object_shares_stays_shared():
 def test_a_batch_goes_back_to_its_devices():
     mixed = {"x": torch.ones(2, device=META), "lengths": Frozen(torch.ones(1))}
     on_host = {"x": torch.ones(2), "lengths": Frozen(torch.ones(1))}
-    assert (device_of(mixed), device_of(on_host), device_of(["a"])) == (META, None, None)
     assert devices_of(to_devices(on_host, devices_of(mixed))) == [META, CPU]
     assert devices_of(to_devices([torch.ones(1)] * 3, [META])) == [META] * 3
     with pytest.raises(ValueError, match=r"3 tensors.*had 2"):

@@ -12,7 +12,7 @@ from torchvision.transforms import v2
 from fmgd_torch.batch.allclose import allclose
 from fmgd_torch.loading import batched_steps
 from fmgd_torch.loading.batches import BatchMaker
-from fmgd_torch.loading.finishing import Draws, converted, finish_batch
+from fmgd_torch.loading.finishing import BatchDraws, converted, finish_batch
 from fmgd_torch.loading.generators import Generators
 from fmgd_torch.loading.records import SplitDataset
 from fmgd_torch.seeding import fork_rng
@@ -32,7 +32,7 @@ FORMS = {
 
 def batch_of(dataset, keys, collate_fn=None, converts=True):
     split = SplitDataset(dataset, {".tf": 0}, {})
-    with Draws(Generators(), 0) as draws:
+    with BatchDraws(Generators(), 0) as draws:
         return finish_batch(
             split, split.load(keys), BatchMaker(dataset, collate_fn), draws, converts
         )

@@ -11,7 +11,7 @@ from fmgd_torch.packs.format.shard import BLOCK_BYTES
 from fmgd_torch.packs.reading.local import LocalFile
 from fmgd_torch.packs.reading.read_ahead import read_ahead
 from fmgd_torch.packs.reading.shard import Shard
-from fmgd_torch.packs.reading.shelf import Shelf
+from fmgd_torch.packs.reading.shard_store import ShardStore
 from fmgd_torch.sharding import slice_of
 
 WINDOW_BYTES = 4 * 2**20
@@ -39,75 +39,77 @@ class Maps:
         return self._maps[number][1]
 
 
-def read_batches(shelf: Shelf, numbers: Array, share: tuple[int, int] = (0, 1)) -> Iterator[Any]:
+def read_batches(
+    store: ShardStore, numbers: Array, share: tuple[int, int] = (0, 1)
+) -> Iterator[Any]:
     """These batches, read ahead. `share` is a rank and a world size, to keep a slice of each."""
     if not len(numbers):
         return iter(())
     numbers = numbers.astype(np.int64)
-    batch_bytes = shelf.nbytes / len(shelf.partition)
-    absent = shelf.not_yet_cached(numbers)
+    batch_bytes = store.nbytes / len(store.partition)
+    absent = store.not_yet_cached(numbers)
     # Whole blocks are read, so a slice smaller than a few of them saves nothing.
     whole = share[1] == 1 or batch_bytes < 4 * BLOCK_BYTES
     consecutive = whole and bool((np.diff(numbers) == 1).all())
     # Checked views take no memory and no waiting, so they need neither small windows nor threads.
-    only_views = shelf.needs_no_reads()
+    only_views = store.needs_no_reads()
     windows: Iterable[Window]
     if consecutive:
         nbytes = _MAPS_LAST_BYTES if only_views else WINDOW_BYTES
-        windows = consecutive_windows(shelf, range(numbers[0], numbers[-1] + 1), nbytes)
+        windows = consecutive_windows(store, range(numbers[0], numbers[-1] + 1), nbytes)
     else:
         # While the cache fills, a step should wait for its own shard alone.
         nbytes = 0 if absent else _MAPS_LAST_BYTES if only_views else WINDOW_BYTES
-        windows = _windows(shelf, numbers, batch_bytes / share[1], nbytes)
+        windows = _windows(store, numbers, batch_bytes / share[1], nbytes)
 
     def read(job: tuple[Window, Maps | None]) -> Iterator[Any]:
         window, maps = job
         if isinstance(window, range):
-            return read_consecutive(shelf, window, share, maps)
-        return read_apart(shelf, window, _rows(shelf, window, share), maps)
+            return read_consecutive(store, window, share, maps)
+        return read_apart(store, window, _rows(store, window, share), maps)
 
-    jobs = _with_maps(shelf, windows, batch_bytes)
+    jobs = _with_maps(store, windows, batch_bytes)
     reads: Iterator[Iterator[Any]]
-    if shelf.streams:
+    if store.streams:
         reads = read_ahead(read, jobs, *((4, 5) if consecutive else (1, 1)))
     elif only_views or (not consecutive and batch_bytes < _QUICK_BATCH_BYTES):
         reads = map(read, jobs)
     else:
         reads = read_ahead(read, jobs, 1, 2)  # More threads only contend for the GIL.
-    return chain.from_iterable(shelf.while_fetching(absent, reads))
+    return chain.from_iterable(store.while_fetching(absent, reads))
 
 
 def consecutive_windows(
-    shelf: Shelf, batches: range, local_bytes: int = WINDOW_BYTES
+    store: ShardStore, batches: range, local_bytes: int = WINDOW_BYTES
 ) -> Iterator[range]:
     """Cut a range of batches into windows, each within one shard."""
-    bounds = pairwise(shelf.first_batches.tolist())
-    for entry, (low, high) in zip(shelf.manifest.shards, bounds, strict=True):
-        nbytes = _REMOTE_WINDOW_BYTES if shelf.streams else local_bytes
+    bounds = pairwise(store.first_batches.tolist())
+    for entry, (low, high) in zip(store.manifest.shards, bounds, strict=True):
+        nbytes = _REMOTE_WINDOW_BYTES if store.streams else local_bytes
         step, stop = max(1, nbytes * entry.batches // entry.bytes), min(high, batches.stop)
         for start in range(max(low, batches.start), stop, step):
             yield range(start, min(start + step, stop))
 
 
 def read_consecutive(
-    shelf: Shelf, batches: range, share: tuple[int, int] = (0, 1), maps: Maps | None = None
+    store: ShardStore, batches: range, share: tuple[int, int] = (0, 1), maps: Maps | None = None
 ) -> Iterator[Any]:
     """Batches of one shard. They are read now, and assembled as the caller goes."""
-    number, first = shelf.locate(batches.start)
+    number, first = store.locate(batches.start)
 
     def read(shard: Shard) -> Iterator[Any]:
         mapped = maps.of(number, shard) if maps else None
         columns = shard.read_consecutive(first, first + len(batches), mapped)
-        if rows := _rows(shelf, batches, share):
+        if rows := _rows(store, batches, share):
             slices = list(map(slice, *(ends.tolist() for ends in rows)))
             columns = [map(np.ndarray.__getitem__, column, slices) for column in columns]
         return islice(shard.assemble(columns), len(batches))
 
-    return shelf.use(number, read)
+    return store.use(number, read)
 
 
 def read_apart(
-    shelf: Shelf, batches: Array, rows: tuple[Array, Array] | None, maps: Maps | None = None
+    store: ShardStore, batches: Array, rows: tuple[Array, Array] | None, maps: Maps | None = None
 ) -> Iterator[Any]:
     """Batches from anywhere. `rows` says where to start and stop in each."""
     order = np.argsort(batches)
@@ -117,7 +119,7 @@ def read_apart(
     def read(number: int, shard: Shard, part: slice) -> None:
         steps = order[part]
         columns = shard.read_apart(
-            rising[part] - shelf.first_batches[number],
+            rising[part] - store.first_batches[number],
             rows and (rows[0][steps], rows[1][steps]),
             maps.of(number, shard) if maps else None,
         )
@@ -126,26 +128,28 @@ def read_apart(
         for step in steps.tolist():
             sources[step] = source
 
-    shelf.each_shard(read, rising, shelf.first_batches)
+    store.each_shard(read, rising, store.first_batches)
     return map(next, sources)
 
 
-def _windows(shelf: Shelf, numbers: Array, step_bytes: float, local_bytes: int) -> Iterator[Array]:
+def _windows(
+    store: ShardStore, numbers: Array, step_bytes: float, local_bytes: int
+) -> Iterator[Array]:
     start = 0
     while start < len(numbers):
-        nbytes = _REMOTE_MIXED_BYTES if shelf.streams else local_bytes
+        nbytes = _REMOTE_MIXED_BYTES if store.streams else local_bytes
         count = max(1, min(int(nbytes / step_bytes), _MOST_APART))
         yield numbers[start : start + count]
         start += count
 
 
 def _with_maps(
-    shelf: Shelf, windows: Iterable[Window], batch_bytes: float
+    store: ShardStore, windows: Iterable[Window], batch_bytes: float
 ) -> Iterator[tuple[Window, Maps | None]]:
     """Renew the maps now and then, and hand out no part of one twice: it may have been changed."""
     maps, seen = Maps(), set[int]()
     for window in windows:
-        if not shelf.mmap:
+        if not store.mmap:
             yield window, None
             continue
         batches = set(window if isinstance(window, range) else window.tolist())
@@ -156,8 +160,8 @@ def _with_maps(
         yield window, maps if len(batches) == len(window) else None
 
 
-def _rows(shelf: Shelf, window: Window, share: tuple[int, int]) -> tuple[Array, Array] | None:
+def _rows(store: ShardStore, window: Window, share: tuple[int, int]) -> tuple[Array, Array] | None:
     if share[1] == 1:
         return None
-    batches, starts = np.asarray(window), shelf.partition.starts
+    batches, starts = np.asarray(window), store.partition.starts
     return slice_of(starts(batches + 1) - starts(batches), *share)

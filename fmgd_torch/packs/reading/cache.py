@@ -13,7 +13,7 @@ from fmgd_torch.files import StrPath
 from fmgd_torch.packs.format.manifest import ShardEntry
 from fmgd_torch.packs.reading.local import LocalFile, close_last_file
 from fmgd_torch.packs.reading.read_ahead import read_each
-from fmgd_torch.packs.reading.remote import RemoteStore
+from fmgd_torch.packs.reading.remote import RemoteFolder
 from fmgd_torch.packs.reading.shard import Shard
 from fmgd_torch.packs.reading.tensor import File
 from fmgd_torch.warnings import CacheWarning, warn
@@ -28,7 +28,7 @@ class ShardCache:
         failure: Why a copy could not be written. No more are tried after that.
     """
 
-    def __init__(self, folder: StrPath, store: RemoteStore, shards: list[ShardEntry]) -> None:
+    def __init__(self, folder: StrPath, store: RemoteFolder, shards: list[ShardEntry]) -> None:
         self._store, self._warned = store, False
         self._folder = Path(folder).expanduser().absolute() / _digest(store.location)
         self.failure: str | None = None

@@ -15,18 +15,18 @@ from fmgd_torch.chosen_partition import ChosenPartition
 from fmgd_torch.packs.reading import batches
 from fmgd_torch.packs.reading.gathering import gather
 from fmgd_torch.packs.reading.shard import Shard
-from fmgd_torch.packs.reading.shelf import Shelf
+from fmgd_torch.packs.reading.shard_store import ShardStore
 from fmgd_torch.partition import Indices
 from fmgd_torch.sharding import slice_of
 
 
 class Contents:
-    def __init__(self, shelf: Shelf) -> None:
-        self.shelf, self.manifest, self.partition = shelf, shelf.manifest, shelf.partition
-        self.location, self.nbytes = shelf.store.location, shelf.nbytes
+    def __init__(self, store: ShardStore) -> None:
+        self.store, self.manifest, self.partition = store, store.manifest, store.partition
+        self.location, self.nbytes = store.files.location, store.nbytes
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Contents, (self.shelf,)  # A spawned worker fills its own caches.
+        return Contents, (self.store,)  # A spawned worker fills its own caches.
 
     def cache_identity(self) -> dict[str, Any]:
         """What a fingerprint sees of a pack."""
@@ -34,7 +34,7 @@ class Contents:
         return {"shards": checksums, "partition": self.partition.settings()}
 
     def shard(self, number: int) -> Shard:
-        return self.shelf.shard(number)
+        return self.store.shard(number)
 
     @cached_property
     def holds_each_sample_once(self) -> bool:
@@ -66,7 +66,7 @@ class Contents:
         return min(spans, key=lambda each: each[0])[1] if spans else None  # A whole batch first.
 
     def read_batch(self, number: int) -> Any:
-        return next(batches.read_consecutive(self.shelf, range(number, number + 1)))
+        return next(batches.read_consecutive(self.store, range(number, number + 1)))
 
     def read_batches(
         self, numbers: Iterable[int] | Indices, share: tuple[int, int] = (0, 1)
@@ -74,7 +74,7 @@ class Contents:
         """Stored batches in any order, read ahead. `share` keeps one rank's slice of each."""
         array = numbers if isinstance(numbers, np.ndarray) else np.fromiter(numbers, np.int64)
         if share[1] == 1 or self.manifest.stacked:
-            return batches.read_batches(self.shelf, array, share)
+            return batches.read_batches(self.store, array, share)
         self.require_sample_axis()
         return (
             self._cut(batch, number, *slice_of(self.partition.length(number), *share))
@@ -90,16 +90,16 @@ class Contents:
         if not self.manifest.stacked:
             return self._cut(self.read_batch(number), number, start, stop)
         rows = np.array([start]), np.array([stop])
-        return next(batches.read_apart(self.shelf, np.array([number]), rows))
+        return next(batches.read_apart(self.store, np.array([number]), rows))
 
     def read_scattered(self, positions: Indices) -> Any:
         """Samples from anywhere, as one batch."""
         self.require_sample_axis()
-        return gather(self.shelf, positions).batch()
+        return gather(self.store, positions).batch()
 
     def read_samples(self, positions: Indices) -> list[Any]:
         self.require_sample_axis()
-        return gather(self.shelf, positions).samples()
+        return gather(self.store, positions).samples()
 
     def require_sample_axis(self) -> Axis:
         if self.manifest.axis is None:

@@ -18,7 +18,7 @@ from fmgd_torch.packs.reading.loader import PackedLoader, make_loader
 from fmgd_torch.packs.reading.loader_partition import partition_for
 from fmgd_torch.packs.reading.read_ahead import read_ahead
 from fmgd_torch.packs.reading.shard import Shard
-from fmgd_torch.packs.reading.shelf import Shelf
+from fmgd_torch.packs.reading.shard_store import ShardStore
 from fmgd_torch.partition import Mode
 from fmgd_torch.sharding import Sharding, Split
 
@@ -48,11 +48,11 @@ class PackedShardDataset(Dataset[Any]):
         mmap: bool = False,
         cache: StrPath | None = None,
     ) -> None:
-        shelf = Shelf(path, storage_options, mmap, cache)
-        self._contents = Contents(shelf)
-        if not shelf.is_remote:  # Better now than an hour into the epoch.
-            for entry in shelf.manifest.shards:
-                shelf.store.open(entry)
+        store = ShardStore(path, storage_options, mmap, cache)
+        self._contents = Contents(store)
+        if not store.is_remote:  # Better now than an hour into the epoch.
+            for entry in store.manifest.shards:
+                store.files.open(entry)
 
     def __len__(self) -> int:
         lightning.refuse_shuffling()
@@ -142,11 +142,11 @@ def read_runs(packed: PackedShardDataset) -> Iterator[tuple[Any, Array]]:
     """
     contents = contents_of(packed)
     contents.require_sample_axis()
-    shelf = contents.shelf
+    store = contents.store
 
     def read(window: range) -> tuple[Any, Array]:
         starts = contents.partition.starts(np.arange(window.start, window.stop + 1))
-        number, first = shelf.locate(window.start)
+        number, first = store.locate(window.start)
 
         def join(shard: Shard) -> Any:
             if shard.only_sample_form is None or not contents.manifest.stacked:
@@ -156,10 +156,10 @@ def read_runs(packed: PackedShardDataset) -> Iterator[tuple[Any, Array]]:
             fields = shard.read_rows(first, int(starts[-1] - starts[0]))
             return next(shard.assemble([values] for values in fields))
 
-        return shelf.use(number, join), starts - starts[0]
+        return store.use(number, join), starts - starts[0]
 
-    threads = 4 if shelf.streams else 1
-    windows = consecutive_windows(shelf, range(len(contents.partition)))
+    threads = 4 if store.streams else 1
+    windows = consecutive_windows(store, range(len(contents.partition)))
     return read_ahead(read, windows, threads, threads + 1)
 
 

@@ -14,7 +14,7 @@ from fmgd_torch.packs.reading.picking import Picked, pick
 from fmgd_torch.packs.reading.read_ahead import read_ahead
 from fmgd_torch.packs.reading.remote import RemoteFile
 from fmgd_torch.packs.reading.shard import Shard
-from fmgd_torch.packs.reading.shelf import Shelf
+from fmgd_torch.packs.reading.shard_store import ShardStore
 from fmgd_torch.packs.reading.tensor import LARGE_ROW_BYTES
 
 _LARGE_WINDOW_BYTES = 16 * 2**20
@@ -76,29 +76,29 @@ class Gathered:
             yield Gathered(groups, stop - start, self.location)
 
 
-def gather(shelf: Shelf, positions: Array) -> Gathered | Picked:
-    if not shelf.manifest.stacked:
-        return pick(shelf, positions)
+def gather(store: ShardStore, positions: Array) -> Gathered | Picked:
+    if not store.manifest.stacked:
+        return pick(store, positions)
     if not len(positions):
-        return Gathered([], 0, shelf.store.location)
+        return Gathered([], 0, store.files.location)
     order = np.argsort(positions)
     rising = positions[order].astype(np.int64)
     forms = set(
-        shelf.each_shard(lambda _, s, __: s.only_sample_form, rising, shelf.first_positions)
+        store.each_shard(lambda _, s, __: s.only_sample_form, rising, store.first_positions)
     )
     if len(forms) == 1 and None not in forms:
-        groups = [_Alike(np.arange(len(order)), *_gather_alike(shelf, rising, order))]
+        groups = [_Alike(np.arange(len(order)), *_gather_alike(store, rising, order))]
     else:
         groups = []
-        for chosen in _by_form(shelf, rising):
+        for chosen in _by_form(store, rising):
             places = np.sort(order[chosen])
             rows = np.searchsorted(places, order[chosen])
-            groups.append(_Alike(places, *_gather_alike(shelf, rising[chosen], rows)))
-    return Gathered(groups, len(positions), shelf.store.location)
+            groups.append(_Alike(places, *_gather_alike(store, rising[chosen], rows)))
+    return Gathered(groups, len(positions), store.files.location)
 
 
 def gather_steps(
-    shelf: Shelf, windows: Iterable[tuple[Array, list[int]]], *, stack: bool
+    store: ShardStore, windows: Iterable[tuple[Array, list[int]]], *, stack: bool
 ) -> Iterator[Any]:
     """Each step's batch, or without `stack` its `Gathered`, read ahead.
 
@@ -107,41 +107,41 @@ def gather_steps(
     """
 
     def read(window: tuple[Array, list[int]]) -> Iterator[Any]:
-        gathered = gather(shelf, window[0])
+        gathered = gather(store, window[0])
         return gathered.batches(window[1]) if stack else gathered.cut(window[1])
 
-    absent = shelf.not_yet_cached(shelf.first_batches[:-1])
-    return chain.from_iterable(shelf.while_fetching(absent, read_ahead(read, windows, 1, 1)))
+    absent = store.not_yet_cached(store.first_batches[:-1])
+    return chain.from_iterable(store.while_fetching(absent, read_ahead(read, windows, 1, 1)))
 
 
-def samples_in_a_window(shelf: Shelf) -> int:
+def samples_in_a_window(store: ShardStore) -> int:
     """A small window stays in the processor's cache. In a large one, samples share their reads."""
-    sample_bytes, nbytes = shelf.nbytes / shelf.partition.total, _LARGE_WINDOW_BYTES
-    if shelf.manifest.stacked and not shelf.streams:
-        maps_are_few = shelf.mmap and len(shelf.manifest.shards) < 64
+    sample_bytes, nbytes = store.nbytes / store.partition.total, _LARGE_WINDOW_BYTES
+    if store.manifest.stacked and not store.streams:
+        maps_are_few = store.mmap and len(store.manifest.shards) < 64
         if sample_bytes >= LARGE_ROW_BYTES or maps_are_few:
             nbytes = WINDOW_BYTES
-    too_far_apart = shelf.streams and shelf.nbytes > _MOST_REQUESTS * RemoteFile.gap_bytes
+    too_far_apart = store.streams and store.nbytes > _MOST_REQUESTS * RemoteFile.gap_bytes
     return max(
         1, min(int(nbytes / sample_bytes), _MOST_REQUESTS if too_far_apart else _MOST_SAMPLES)
     )
 
 
-def _by_form(shelf: Shelf, rising: Array) -> list[Array]:
+def _by_form(store: ShardStore, rising: Array) -> list[Array]:
     """The places in `rising` of the samples of each form."""
-    batches, which = np.unique(shelf.partition.batch_at(rising), return_inverse=True)
-    located = map(shelf.locate, batches.tolist())
-    forms = [shelf.shard(number).sample_form(batch) for number, batch in located]
+    batches, which = np.unique(store.partition.batch_at(rising), return_inverse=True)
+    located = map(store.locate, batches.tolist())
+    forms = [store.shard(number).sample_form(batch) for number, batch in located]
     codes = {form: code for code, form in enumerate(dict.fromkeys(forms))}
     coded = np.array([codes[form] for form in forms])[which]
     return np.split(np.argsort(coded, kind="stable"), np.cumsum(np.bincount(coded))[:-1])
 
 
-def _gather_alike(shelf: Shelf, rising: Array, rows: Array) -> tuple[Node, list[Array]]:
+def _gather_alike(store: ShardStore, rising: Array, rows: Array) -> tuple[Node, list[Array]]:
     """Fields that hold the sample at each of `rising` in the matching one of `rows`."""
-    partition = shelf.partition
-    number, batch = shelf.locate(int(partition.batch_at(int(rising[0]))))
-    first = shelf.shard(number)
+    partition = store.partition
+    number, batch = store.locate(int(partition.batch_at(int(rising[0]))))
+    first = store.shard(number)
     fields = [
         np.empty((len(rising), *shape[1:]), NUMPY_DTYPES[dtype])
         for shape, dtype in zip(first.shapes(batch), first.dtypes, strict=True)
@@ -150,14 +150,14 @@ def _gather_alike(shelf: Shelf, rising: Array, rows: Array) -> tuple[Node, list[
     def read(number: int, shard: Shard, part: slice) -> None:
         batches: Array | int
         if shard.only_sample_form:
-            batches, offsets = 0, rising[part] - shelf.first_positions[number]
+            batches, offsets = 0, rising[part] - store.first_positions[number]
         else:
             found = partition.batch_at(rising[part])
             batches, offsets = (
-                found - shelf.first_batches[number],
+                found - store.first_batches[number],
                 rising[part] - partition.starts(found),
             )
-        shard.gather(batches, offsets, fields, rows[part], mmap=shelf.mmap)
+        shard.gather(batches, offsets, fields, rows[part], mmap=store.mmap)
 
-    shelf.each_shard(read, rising, shelf.first_positions)
+    store.each_shard(read, rising, store.first_positions)
     return first.structure, fields

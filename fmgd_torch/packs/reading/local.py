@@ -28,7 +28,7 @@ _PIECE_BYTES = 2**19
 _thread = threading.local()
 
 
-class LocalStore:
+class LocalFolder:
     def __init__(self, path: StrPath) -> None:
         self.location = str(path)
         self._folder = Path(path).expanduser().absolute()

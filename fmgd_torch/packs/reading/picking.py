@@ -11,7 +11,7 @@ from fmgd_torch.batch.fields import Array
 from fmgd_torch.batch.samples import Axis, rebatch, require_axis, slice_batch, unbatch
 from fmgd_torch.batch.tree import copied
 from fmgd_torch.packs.reading.batches import read_batches
-from fmgd_torch.packs.reading.shelf import Shelf
+from fmgd_torch.packs.reading.shard_store import ShardStore
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,8 @@ class Picked:
         return (Picked(self.singles[start:stop], self.axis) for start, stop in pairwise(bounds))
 
 
-def pick(shelf: Shelf, positions: Array) -> Picked:
-    axis, partition = shelf.manifest.axis, shelf.partition
+def pick(store: ShardStore, positions: Array) -> Picked:
+    axis, partition = store.manifest.axis, store.partition
     assert axis is not None
     homes = partition.batch_at(positions.astype(np.int64))
     rows = (positions - partition.starts(homes)).tolist()
@@ -44,8 +44,8 @@ def pick(shelf: Shelf, positions: Array) -> Picked:
         places.setdefault(home, []).append(place)
     singles: list[Any] = [None] * len(positions)
     numbers = sorted(places)
-    for number, batch in zip(numbers, read_batches(shelf, np.array(numbers)), strict=True):
-        require_axis(batch, axis, partition.length(number), shelf.store.location)
+    for number, batch in zip(numbers, read_batches(store, np.array(numbers)), strict=True):
+        require_axis(batch, axis, partition.length(number), store.files.location)
         for place in places[number]:  # A copy lets go of the rest of the batch.
             singles[place] = copied(slice_batch(batch, axis, slice(rows[place], rows[place] + 1)))
     return Picked(singles, axis)

@@ -25,7 +25,7 @@ _WRONG_OPTIONS = {"TypeError", "ImportError", "NotImplementedError", "ParamValid
 _NOT_ALLOWED = {"PermissionError", "NoCredentialsError", "PartialCredentialsError"}
 
 
-class RemoteStore:
+class RemoteFolder:
     """Range requests, each tried a few times."""
 
     def __init__(self, url: str, storage_options: dict[str, Any]) -> None:
@@ -116,7 +116,7 @@ class RemoteFile:
     gap_bytes = 2**17  # Fetching past this much costs less than another request.
     run_bytes = 8 * 2**20
 
-    def __init__(self, store: RemoteStore, file: str, size: int) -> None:
+    def __init__(self, store: RemoteFolder, file: str, size: int) -> None:
         self._store, self.file, self.size = store, file, size
         self.name = f"{store.location}/{file}"
 

@@ -10,18 +10,18 @@ from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition
 from fmgd_torch.errors import PackError
 from fmgd_torch.packs.format.manifest import Manifest
 from fmgd_torch.packs.format.outline import outline
-from fmgd_torch.packs.reading.shelf import Shelf
+from fmgd_torch.packs.reading.shard_store import ShardStore
 
 
 def describe(path: str) -> str:
-    shelf = Shelf(path)
-    shard = shelf.shard(0)
-    manifest, partition = shelf.manifest, shelf.partition
+    store = ShardStore(path)
+    shard = store.shard(0)
+    manifest, partition = store.manifest, store.partition
     facts = [
         ("format version", manifest.version),
         ("samples", _samples(partition)),
         ("batches", _batches(partition)),
-        ("shards", f"{len(manifest.shards)}, {shelf.nbytes / 1e6:,.1f} MB in all"),
+        ("shards", f"{len(manifest.shards)}, {store.nbytes / 1e6:,.1f} MB in all"),
         ("first batch", outline(shard.structure, shard.shapes(0))),
         ("sample axis", _sample_axis(manifest)),
         *((key, json.dumps(value)) for key, value in manifest.metadata.items()),
@@ -33,17 +33,17 @@ def describe(path: str) -> str:
 
 def verify(path: str, *, progress: bool = True) -> str:
     """Check every byte. The error names every damaged shard, not only the first."""
-    shelf = Shelf(path)
-    shards = shelf.manifest.shards
+    store = ShardStore(path)
+    shards = store.manifest.shards
     faults = []
     for number in tqdm(range(len(shards)), "Verifying", unit="shard", disable=not progress):
         try:
-            shelf.shard(number).check()
+            store.shard(number).check()
         except PackError as error:
             faults.append(str(error))
     if faults:
         raise PackError("\n".join([f"{len(faults)} of {len(shards)} shards are damaged.", *faults]))
-    return f"{path} is whole: {len(shelf.partition)} batches in {len(shards)} shard(s)."
+    return f"{path} is whole: {len(store.partition)} batches in {len(shards)} shard(s)."
 
 
 def _samples(partition: AnyPartition) -> str:

@@ -36,7 +36,7 @@ class Steps:
         self._generator, self._workers = generator, None
         # Workers would ask a server for each batch apart. So this process reads a remote pack,
         # many batches at a time, and leaves them only the collating.
-        if worker_options["num_workers"] and (collate_fn or not contents.shelf.is_remote):
+        if worker_options["num_workers"] and (collate_fn or not contents.store.is_remote):
             work = partial(_read_step, contents, collate_fn)
             self._workers = WorkerPool(contents, work, worker_options)
 
@@ -46,17 +46,17 @@ class Steps:
             seed = torch.randint(2**62, (), generator=self._generator, device="cpu")
             return self._workers.map(self._for_workers(epoch, first_step), int(seed))
         if self._collate_fn:
-            gathered = gather_steps(contents.shelf, self._windows(epoch, first_step), stack=False)
+            gathered = gather_steps(contents.store, self._windows(epoch, first_step), stack=False)
             return map(self._collate_fn, map(methodcaller("samples"), gathered))
         if not sharding.partition.keeps_batches:
-            return gather_steps(contents.shelf, self._windows(epoch, first_step), stack=True)
+            return gather_steps(contents.store, self._windows(epoch, first_step), stack=True)
         share = sharding.ranks() if sharding.split == "samples" else (0, 1)
         return contents.read_batches(sharding.batches(epoch)[first_step:], share)
 
     def _for_workers(self, epoch: int, first_step: int) -> Iterator[_Request]:
-        shelf = self._contents.shelf
-        if shelf.is_remote:
-            yield from gather_steps(shelf, self._windows(epoch, first_step), stack=False)
+        store = self._contents.store
+        if store.is_remote:
+            yield from gather_steps(store, self._windows(epoch, first_step), stack=False)
         elif self._sharding.partition.keeps_batches:
             yield from (range(*span) for span in self._sharding.spans(epoch, first_step))
         else:
@@ -65,9 +65,9 @@ class Steps:
 
     def _windows(self, epoch: int, first_step: int) -> Iterator[tuple[Indices, list[int]]]:
         """The positions of some steps' samples, and the bounds between those steps."""
-        partition, shelf = self._sharding.partition, self._contents.shelf
+        partition, store = self._sharding.partition, self._contents.store
         indices = None if partition.keeps_batches else partition.indices(epoch)
-        for spans in _groups(self._sharding.spans(epoch, first_step), samples_in_a_window(shelf)):
+        for spans in _groups(self._sharding.spans(epoch, first_step), samples_in_a_window(store)):
             if indices is None:
                 positions = np.concatenate([np.arange(start, stop) for start, stop in spans])
             else:

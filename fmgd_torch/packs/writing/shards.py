@@ -20,7 +20,7 @@ from fmgd_torch.batch.structure import Array, Node, flatten
 from fmgd_torch.errors import PackError
 from fmgd_torch.packs.format.manifest import MAX_SHARD_BATCHES, ShardEntry
 from fmgd_torch.packs.format.shard import ShardWriter
-from fmgd_torch.packs.reading.local import LocalStore
+from fmgd_torch.packs.reading.local import LocalFolder
 from fmgd_torch.packs.reading.shard import Shard
 from fmgd_torch.packs.writing.staging import Stage
 
@@ -41,7 +41,7 @@ class Receipt:
         return range(self.first, self.first + self.entry.batches)
 
     def open(self, stage: Stage) -> Shard:
-        return Shard(LocalStore(stage.folder).open(self.entry), self.entry, self.first)
+        return Shard(LocalFolder(stage.folder).open(self.entry), self.entry, self.first)
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from filelock import BaseFileLock
 from fmgd_torch.errors import PackError
 from fmgd_torch.files import StrPath, flush_to_disk, replacing
 from fmgd_torch.packs.format.manifest import FORMAT, INDEX_NAME, MANIFEST_NAME, SHARD_NAME, Manifest
-from fmgd_torch.packs.reading.local import LocalStore
+from fmgd_torch.packs.reading.local import LocalFolder
 from fmgd_torch.packs.writing.locking import acquire, release
 
 # How long a writer that will not share another's pack waits for it.
@@ -103,7 +103,7 @@ class Stage:
         names = [self.shard_path(number).name for number in range(len(new.shards))]
         index_file = f"index{self._suffix}.safetensors"
         with suppress(FileNotFoundError, PackError):
-            old = LocalStore(self.destination).read_manifest()
+            old = LocalFolder(self.destination).read_manifest()
             checksums = [[shard.header_checksum for shard in pack.shards] for pack in (old, new)]
             if checksums[0] == checksums[1] and old.partition == new.partition:
                 names, index_file = [shard.file for shard in old.shards], old.index_file

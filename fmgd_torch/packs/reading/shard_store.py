@@ -12,15 +12,15 @@ from fmgd_torch.batch.fields import Array
 from fmgd_torch.errors import PackError
 from fmgd_torch.files import StrPath
 from fmgd_torch.packs.reading.cache import ShardCache
-from fmgd_torch.packs.reading.local import LocalFile, LocalStore
+from fmgd_torch.packs.reading.local import LocalFile, LocalFolder
 from fmgd_torch.packs.reading.read_ahead import read_each
-from fmgd_torch.packs.reading.remote import RemoteStore
+from fmgd_torch.packs.reading.remote import RemoteFolder
 from fmgd_torch.packs.reading.shard import Shard
 
 Result = TypeVar("Result")
 
 
-class Shelf:
+class ShardStore:
     """Takes `PackedShardDataset`'s arguments.
 
     Attributes:
@@ -39,23 +39,23 @@ class Shelf:
             raise ValueError(f"mmap=True needs files, and {path} is a URL. Give cache= as well.")
         if cache is not None and not is_url:  # A folder on a network drive, say.
             path, is_url = f"file://{Path(path).expanduser().absolute()}", True
-        self.store = RemoteStore(str(path), storage_options or {}) if is_url else LocalStore(path)
-        self.manifest, self.mmap = self.store.read_manifest(), mmap
+        self.files = RemoteFolder(str(path), storage_options or {}) if is_url else LocalFolder(path)
+        self.manifest, self.mmap = self.files.read_manifest(), mmap
         self.partition, entries = self.manifest.partition, self.manifest.shards
         self.nbytes = sum(entry.bytes for entry in entries)
         self.first_batches = np.cumsum([0, *(entry.batches for entry in entries)])
         self.first_positions = self.partition.starts(self.first_batches)
         self._shards: dict[int, Shard] = {}
         self._cache = None
-        if cache is not None and isinstance(self.store, RemoteStore):
-            self._cache = ShardCache(cache, self.store, entries)
+        if cache is not None and isinstance(self.files, RemoteFolder):
+            self._cache = ShardCache(cache, self.files, entries)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_shards": {}}  # A spawned worker opens its own.
 
     @property
     def is_remote(self) -> bool:
-        return isinstance(self.store, RemoteStore)
+        return isinstance(self.files, RemoteFolder)
 
     @property
     def streams(self) -> bool:
@@ -127,7 +127,7 @@ class Shelf:
             shard.refresh()
             return shard
         entry = self.manifest.shards[number]
-        file = (self._cache or self.store).open(entry)
+        file = (self._cache or self.files).open(entry)
         first = int(self.first_batches[number])
         shard = Shard(file, entry, first)
         if self.manifest.stacked:
