@@ -42,7 +42,7 @@ def members(name, cls):
             value = getattr(cls, attribute)
             if callable(value):
                 yield from arguments(f"{name}.{attribute}", value)
-            else:
+            elif value.__doc__ != "The source's." or "sampler" in attribute:  # The rest is torch's.
                 yield f"{name}.{attribute}"
 
 

@@ -50,6 +50,8 @@ def map_tensors(
         return {key: map_tensors(function, item, visit) for key, item in batch.items()}
     if kind in _IMMUTABLE:
         return batch
+    if len(batch) > 8 and not visit and set(map(type, batch)) == {str}:  # As of file names.
+        return kind(batch)
     return kind([map_tensors(function, item, visit) for item in batch])
 
 

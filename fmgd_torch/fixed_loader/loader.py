@@ -201,4 +201,4 @@ def _wrapped_loader(loader: FixedLoader) -> Any:
 
 for _name in _ATTRIBUTES:
     setattr(FixedLoader, _name, _forwarded(_name))
-FixedLoader.loader = property(_wrapped_loader)  # type: ignore[attr-defined]
+FixedLoader.loader = property(_wrapped_loader, doc="The source's.")  # type: ignore[attr-defined]

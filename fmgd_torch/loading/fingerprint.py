@@ -32,7 +32,7 @@ from fmgd_torch.loading.code_usage import (
     usage_of,
     usage_of_self,
 )
-from fmgd_torch.loading.holdings import attributes, stand_in
+from fmgd_torch.loading.holdings import attributes, count_objects, stand_in
 from fmgd_torch.loading.named_files import NamedFiles, spaced
 from fmgd_torch.seeding import GENERATORS
 
@@ -43,6 +43,7 @@ _NUMBERS = {int, float, bool, complex, NoneType}
 _FEW = 32  # Up to so many items get a path each.
 _DEEPEST = 48
 _PIECE = 4096
+_QUICK_OBJECTS = 2048
 _MISSING = type("Missing", (), {})()
 
 
@@ -180,7 +181,11 @@ class _Fingerprinter:
                 column = list(map(itemgetter(place), rows))
                 self.column(column, f"{path}[{place}]", below(altered, str(place)))
         elif not any(steps[0].isdigit() for steps in altered):
-            items = list(chain.from_iterable(rows)) if items is None else items
+            if items is None:
+                items = list(chain.from_iterable(rows))
+            elif self._quick and len(some := _affordable(items)) < len(items):
+                self._plain(list(map(id, items)), path)  # Which shows any that was replaced.
+                items = some
             self.column(items, f"{path}[]", below(altered, ANY_ITEM))
         return None
 
@@ -292,6 +297,12 @@ class _Fingerprinter:
             self._mappings(
                 [{name: held[name] for name in used if name in held}], path, altered, "{}.{}"
             )
+
+
+def _affordable(items: Sequence[Any]) -> Sequence[Any]:
+    """All of plain data, but only some of many tensors or objects, which are slow to walk."""
+    weight = max(map(count_objects, spaced(items, 4)), default=0)
+    return spaced(items, max(_FEW, _QUICK_OBJECTS // weight)) if weight else items
 
 
 def _are_fields(keys: Collection[Any]) -> bool:

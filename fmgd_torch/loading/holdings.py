@@ -9,7 +9,9 @@ import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property, lru_cache
+from itertools import islice
 from multiprocessing.sharedctypes import SynchronizedBase
+from pathlib import PurePath
 from types import CodeType, GeneratorType, MemberDescriptorType, ModuleType
 from typing import Any
 
@@ -84,6 +86,18 @@ def attributes(value: Any) -> dict[str, Any]:
             state = [list(part) if isinstance(part, Iterator) else part for part in parts]
             found = found | {"state": state}
     return found
+
+
+def count_objects(value: Any, depth: int = 4) -> int:
+    """Roughly how many arrays and objects it is made of. Numbers, text and containers are free."""
+    if isinstance(value, str | bytes | int | float | PurePath | np.generic | None):
+        return 0
+    if depth == 0 or isinstance(value, np.ndarray | torch.Tensor):
+        return 1
+    is_container = isinstance(value, list | tuple | dict)
+    held = value if is_container else getattr(value, "__dict__", ())
+    parts = islice(held.values() if isinstance(held, dict) else held, 8)
+    return (not is_container) + sum(count_objects(part, depth - 1) for part in parts)
 
 
 def _of_library(value: Any, quick: bool) -> dict[str, Any] | None:

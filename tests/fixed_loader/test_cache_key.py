@@ -168,3 +168,11 @@ def test_two_loaders_on_one_path_each_get_their_own_data(tmp_path, kind):
     with pytest.warns(CacheWarning, match="Two loaders use the same path"):
         epochs = [samples(loader) for _ in range(3) for loader in (training, validation)]
     assert epochs == 3 * [list(range(40)), list(range(100, 140))]
+
+
+def test_in_a_long_list_of_tensors_one_that_is_replaced_is_noticed():
+    rows = list(torch.zeros(5000, 1))
+    loader = FixedLoader(DataLoader(rows, 500))
+    assert sum(map(torch.sum, loader)) == 0
+    rows[1234] = torch.ones(1)
+    assert sum(map(torch.sum, loader)) == 1
