@@ -220,8 +220,9 @@ class ChangeWatcher:
 
     def _reread(self) -> list[str]:
         assert self._maker
-        with suppress(Exception):  # Its keys may not be numbers, or `collate_fn` may want more.
-            return list(map(digest, _trial(self._maker, _few_members(self._maker), {})[0]))
+        reader = BatchMaker(self._maker.dataset, unchanged, batched=self._maker.batched)
+        with suppress(Exception):  # Its keys may not be numbers.
+            return list(map(digest, _trial(reader, _few_members(reader), {})[0]))
         return []
 
 

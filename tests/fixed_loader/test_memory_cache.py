@@ -146,7 +146,8 @@ def cost(batches):
 caches = []
 loader = torch.utils.data.DataLoader(torch.ones(2**16).expand(1200, -1), 4, num_workers=1)
 next(iter(loader))
-print([*cost(loader), *cost([torch.ones(4, 3), torch.ones(4)] for _ in range(20_000))])
+tiny = cost([torch.ones(4, 3), torch.ones(4)] for _ in range(100_000))
+print([*cost(loader), *tiny])
 """
 
 

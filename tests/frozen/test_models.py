@@ -62,7 +62,7 @@ def test_bert_with_padding(checkpointing):
     model = training_only(model, "bert.encoder.layer.1", "classifier")
     info = assert_trains_alike(model, data, call=lambda model, batch: model(**batch))
     assert info.hits >= 4
-    assert "layer.1" in info.reason
+    assert "layer.0" in info.cut
 
 
 def test_the_model_keeps_its_class_and_keys_and_can_be_saved_and_copied():

@@ -169,7 +169,7 @@ def test_the_example_in_the_docs(trained, monkeypatch, capsys):
     page = (Path(__file__).parents[3] / "docs/catdog.md").read_text(encoding="utf-8")
     monkeypatch.chdir(trained[0])
     exec(re.search(r"^```py\n(.*?)^```", page, re.S | re.M)[1], {})
-    assert re.fullmatch(r"(Cat|Dog): ([5-9]\d|100)%\n", capsys.readouterr().out)
+    assert re.fullmatch(r"\{'(Cat|Dog)': (0\.[5-9]|1).*\}\n", capsys.readouterr().out)
 
 
 def test_where_the_classes_names_come_from(trained, tmp_path):
