@@ -157,7 +157,7 @@ class CachedSource:
             self._invalidate()
         if self._is_changing:
             self._context.warn_once(
-                "changing",
+                "uncached",
                 f"The source changes from epoch to epoch ({change}), so nothing is cached while "
                 "it does. To cache the rest of its work, do what varies in a transform or in "
                 "collate_fn, or after loading.",
@@ -231,7 +231,7 @@ class CachedStream(CachedSource):
             warn_of_freezing(self._context, "The source gives other batches each time")
         else:
             self._context.warn_once(
-                "varies",
+                "uncached",
                 f"This {type(self.source.loader).__name__} gives other batches in each epoch, and "
                 "can only be read as a stream, so nothing is cached. Pass views=1 to cache one "
                 "epoch and repeat it, or wrap a DataLoader on a map-style dataset.",

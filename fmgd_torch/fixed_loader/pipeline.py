@@ -182,6 +182,8 @@ class Pipeline:
         return map(self.options.finished, cached.source.read(0, range(cached.source.count(0))))
 
     def info(self) -> str:
+        if self.children and not self.position.has_run:  # A framework runs its own copy.
+            return list(self.children.values())[-1].info()
         if not self.position.has_run or self._cached is None:
             return "Nothing is cached yet: the first pass fills the cache."
         report = self._cached.report()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from torch import nn
 
-from fmgd_torch.fixed_loader.loader import FixedLoader, pipeline_of
+from fmgd_torch.fixed_loader.loader import FixedLoader
 from fmgd_torch.memory import byte_count, size_text
 from fmgd_torch.warnings import CacheWarning, warn
 
@@ -105,8 +105,8 @@ def cache_info(cached: nn.Module | FixedLoader) -> str:
     Args:
         cached: A `FixedLoader`, or a model that was given to `cache_frozen`.
     """
-    if isinstance(cached, FixedLoader):
-        return pipeline_of(cached).info()
+    if pipeline := getattr(cached, "__dict__", {}).get("fmgd_pipeline"):  # Fabric's has it too.
+        return pipeline.info()
     if not isinstance(cached, nn.Module):
         raise TypeError(
             f"cache_info takes a FixedLoader or a torch.nn.Module, not a {type(cached).__name__}."

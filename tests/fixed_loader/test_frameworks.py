@@ -6,7 +6,7 @@ import torch
 from accelerate import Accelerator, DataLoaderConfiguration, skip_first_batches
 from torch.utils.data import DataLoader, TensorDataset
 
-from fmgd_torch import FixedLoader, FixedPartitionSampler
+from fmgd_torch import FixedLoader, FixedPartitionSampler, cache_info
 from tests.fixed_loader.data import Counted, Stream, lists
 from tests.jobs.frameworks import QUIET
 from tests.packs.reading.test_frameworks import Indices, Labels
@@ -65,7 +65,7 @@ def test_predict_knows_the_indices_and_still_caches(in_hook):
     for _ in range(2):
         dataset.reads = 0
         assert trainer.predict(*arguments) == writer.seen == lists(DataLoader(range(400), 8))
-    assert in_hook or dataset.reads <= 40
+    assert in_hook or (dataset.reads <= 40 and "50 batches" in cache_info(arguments[1]))
 
 
 def test_overfit_batches_still_caches():
@@ -105,6 +105,7 @@ def test_fabric_and_accelerate_still_cache(wraps_first):
         loader = step(FixedLoader(source)) if wraps_first else FixedLoader(step(source))
         assert lists(loader) == lists(loader) == list(FixedPartitionSampler(400, 8))
         assert dataset.reads <= 440
+        assert "50 batches" in cache_info(loader)
 
 
 @pytest.mark.parametrize("loads_first", [False, True])

@@ -1,5 +1,6 @@
 """FixedLoader on two ranks without a framework. Each `check_` asserts on both."""
 
+import os
 import sys
 import time
 import warnings
@@ -128,6 +129,14 @@ def check_loaders_built_in_another_order():
     for size in (200, 300):
         with warns_of_sharding():
             assert over_ranks(loaders[size]) == list(range(size))
+
+
+def check_an_elastic_restart_finds_no_old_verdict():
+    for attempt, data in (("1", ALL[:90]), ("2", ALL[rank:180:2])):
+        os.environ["TORCHELASTIC_RESTART_COUNT"] = attempt
+        auto_sharding._notes_on.clear()  # As in a new process, with the old store.
+        with warnings.catch_warnings(action="ignore", category=ShardingWarning):
+            assert over_ranks(FixedLoader(shuffled(data))) == ALL[: 90 * int(attempt)]
 
 
 def check_the_scripts_seed_is_rank_0s():
