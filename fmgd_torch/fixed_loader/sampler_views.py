@@ -11,6 +11,7 @@ from fmgd_torch.checks import whole_number
 from fmgd_torch.fixed_loader.cached_loader import CachedLoader
 from fmgd_torch.fixed_loader.pipeline import Pipeline
 from fmgd_torch.fixed_loader.states import load_state, save_state
+from fmgd_torch.integrations import lightning
 from fmgd_torch.loading.samplers import nested_samplers
 from fmgd_torch.loading.wrappers import is_data_loader
 from fmgd_torch.sampler import IndexSampler
@@ -34,9 +35,10 @@ class SamplerView:
     def __class__(self) -> type:
         """Lightning and Fabric leave a loader's sampler alone only if it is a distributed one."""
         pipeline = self._pipeline
-        is_final = shards_itself(pipeline) or not is_data_loader(pipeline.loader)
-        is_sampler = not issubclass(type(self), BatchSamplerView)
-        return DistributedSampler if is_final and is_sampler else type(self._original)
+        is_final = lightning.is_about_to_shard() and (
+            shards_itself(pipeline) or not is_data_loader(pipeline.loader)
+        )
+        return DistributedSampler if is_final else type(self._original)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._original, name)

@@ -64,6 +64,10 @@ def trainers_position(sampler: object) -> tuple[int, int] | None:
     return epoch, 0 if several else step
 
 
+def is_about_to_shard() -> bool:
+    return direct_caller(_PACKAGES, "_requires_distributed_sampler") is not None
+
+
 def is_setting_epoch() -> bool:
     return direct_caller(_PACKAGES, "_set_sampler_epoch") is not None
 

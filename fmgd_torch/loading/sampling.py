@@ -3,7 +3,7 @@
 import copy
 import random
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property
@@ -225,8 +225,8 @@ class Sampling:
         return "shuffles" if is_shuffle else "redraws"
 
     def _are_permuted(self, first: list[Any], second: list[Any]) -> bool:
-        one, other = (Counter(map(repr, self._keys(batches))) for batches in (first, second))
-        if one == other:
+        one, other = (_tally(self._keys(batches)) for batches in (first, second))
+        if dict.__eq__(one, other):  # Counter's own comparison is a loop in Python.
             return True
         # Under drop_last, each lacks a few of the sampler's samples.
         inner = samplers.batched_sampler(self._whole)
@@ -237,9 +237,9 @@ class Sampling:
         return chain.from_iterable(batches) if nested else iter(batches)
 
     @cached_property
-    def _pool(self) -> Counter[str]:
+    def _pool(self) -> Counter[Any]:
         with fork_rng(derive_seed(self._seed, 0)):
-            return Counter(map(repr, samplers.clone_sampler(self._whole, self._dataset).sampler))
+            return _tally(samplers.clone_sampler(self._whole, self._dataset).sampler)
 
 
 def has_plain_sampler(batch_sampler: Any, size: int) -> bool:
@@ -247,6 +247,11 @@ def has_plain_sampler(batch_sampler: Any, size: int) -> bool:
     inner = samplers.batched_sampler(batch_sampler)
     is_plain = samplers.is_shuffle(inner, size) or samplers.is_sequential(inner, size)
     return is_plain and len(batch_sampler) > 0
+
+
+def _tally(keys: Iterable[Any]) -> Counter[Any]:
+    """A key may be a list or a tensor, which does not hash by its value."""
+    return Counter([key if type(key) is int else repr(key) for key in keys])
 
 
 def _shard(

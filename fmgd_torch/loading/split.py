@@ -27,7 +27,8 @@ from fmgd_torch.loading.transforms import (
 )
 from fmgd_torch.loading.workers import call_in_worker
 
-_FEW, _MANY = 4, 256
+# An odd number, so that a transform that takes turns between versions does not seem to repeat.
+_FEW, _MANY = 7, 256
 # These are quick, and make a photo four times as large. A cut is made before them.
 _TO_FLOAT = ("ToTensor", "MaybeToTensor", "ToDtype", "ConvertImageDtype")
 _QUICK = (*_TO_FLOAT, "Normalize", "ToPureTensor")
@@ -94,7 +95,7 @@ class _Probe:
     def __init__(self, maker: BatchMaker, members: Any) -> None:
         self._maker, self._members = maker, members
         self._generators = Generators(maker.dataset, maker.collate_fn)
-        self._keys = list(members)[:_FEW] if maker.batched else [members]
+        self._keys = list(members)[: _FEW // 2] if maker.batched else [members]
         self._steps: dict[str, list[Step]] = {}
 
         def note(name: str, transform: Any) -> Any:
@@ -104,7 +105,7 @@ class _Probe:
         with_transforms(maker.dataset, note)
 
     def cut(self) -> Cut:
-        self._keys += self._others(_FEW)
+        self._keys += self._others(_FEW - len(self._keys))
         alone = self._read_alone()
         if not alone.draws and (rare := self._rare_draws()):
             self._keys += rare

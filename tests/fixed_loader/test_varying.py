@@ -138,6 +138,27 @@ def test_a_rare_class_that_is_augmented_is_not_frozen(path):
             assert len({samples(loader)[123] for _ in range(3)}) == 3
 
 
+def test_a_dataset_that_takes_turns_between_versions_is_not_frozen():
+    class Rotating(Counted):
+        def __getitem__(self, index):
+            return 100 * (self.reads % 4) + super().__getitem__(index)
+
+    with pytest.warns(CacheWarning, match="other samples each time"):
+        list(FixedLoader(DataLoader(Rotating(), 8)))
+
+
+def test_a_masking_collator_masks_anew_on_cached_samples(path):
+    def mask(rows):
+        batch = torch.tensor(rows)[:, None].repeat(1, 20)
+        return batch.masked_fill_(torch.rand(batch.shape) < 0.15, -1)
+
+    loader = FixedLoader(DataLoader(dataset := Counted(400), 8, True, collate_fn=mask), path)
+    first, second = (torch.cat(list(loader)) for _ in range(2))
+    assert torch.equal(first.amax(1), second.amax(1))
+    assert (first != second).float().mean() == pytest.approx(2 * 0.15 * 0.85, abs=0.03)
+    assert dataset.reads <= 400 + 60
+
+
 def test_timms_loader_varies_and_obeys_its_switch():
     from timm.data import FastCollateMixup, create_loader
 
