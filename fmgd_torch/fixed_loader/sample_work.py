@@ -53,6 +53,13 @@ class SampleWork:
         return SplitDataset(self._maker.dataset, self._cut.starts, self._cut.lengths)
 
     def __call__(self, request: SampleRequest) -> SampleReply:
+        is_first, reply = "_generators" not in vars(self), self._reply(request)
+        # A generator that is made on first use would start alike in each epoch's workers.
+        if is_first and len(vars(self).pop("_generators")) < len(self._generators):
+            return self._reply(request)
+        return reply
+
+    def _reply(self, request: SampleRequest) -> SampleReply:
         trouble = ""
         if self._cut:
             read = self._store and self._store.read

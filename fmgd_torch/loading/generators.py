@@ -32,6 +32,9 @@ class Generators:
         states = self.states()[3 : 3 + len(self._own)]
         self._streams = [states.index(state) for state in states]
 
+    def __len__(self) -> int:
+        return len(self._own)
+
     def states(self) -> list[Any]:
         """Changes when a number is drawn."""
         return generator_states(self._own)

@@ -57,6 +57,8 @@ class Cut:
 
 def find_cut(maker: BatchMaker, members: Any) -> Cut:
     """Try a few samples. `members` are those of one real batch."""
+    if members is None:
+        return Cut("nothing", "there is no batch")
     return call_in_worker(maker.dataset, partial(_find_cut, maker, members), maker.options)
 
 

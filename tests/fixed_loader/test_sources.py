@@ -124,6 +124,11 @@ def test_samplers_of_other_things_than_indices(path):
         assert lists(loader) == lists(loader) == lists(source)
 
 
+def test_a_loader_without_a_batch():
+    for source in (DataLoader([], 4), DataLoader(range(3), 4, drop_last=True)):
+        assert list(FixedLoader(source)) == []
+
+
 def test_a_sampler_without_an_end_is_not_listed():
     loader = FixedLoader(DataLoader(range(5), 2, sampler=(i % 5 for i in count())))
     assert lists(islice(loader, 3)) == [[0, 1], [2, 3], [4, 0]]

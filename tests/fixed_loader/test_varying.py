@@ -159,6 +159,22 @@ def test_a_masking_collator_masks_anew_on_cached_samples(path):
     assert dataset.reads <= 400 + 60
 
 
+class SeedsOnFirstUse:
+    """As transformers' masking collator does, when it is given a seed."""
+
+    generator = None
+
+    def __call__(self, rows):
+        self.generator = self.generator or torch.Generator().manual_seed(3)
+        return torch.rand(len(rows), generator=self.generator)
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_a_generator_that_is_made_in_each_worker_draws_anew(workers):
+    loader = FixedLoader(DataLoader(range(8), 4, collate_fn=SeedsOnFirstUse(), num_workers=workers))
+    assert len(torch.cat([*loader, *loader, *loader]).unique()) == 24
+
+
 def test_timms_loader_varies_and_obeys_its_switch():
     from timm.data import FastCollateMixup, create_loader
 
