@@ -55,7 +55,7 @@ def run(
             By default $FMGD_TEST_DATA.
         rows: The kinds of work.
         variants: The ways to feed them.
-        seeds: Each decides the start weights and the batches. By default two to five, by the row.
+        seeds: Each decides the start weights and the batches. By default two or three, by the row.
         again: Repeat recorded runs too. The report takes the latest.
         quick: Only check that all runs, on two batches. The records go to quick/ under --out.
         out: The folder for the records and for scratch files.
@@ -109,7 +109,8 @@ def _warm_up_and_pick_workers(name: str, row: Row, quick: bool, out: Path) -> in
         rounds = 1 if quick else 2 if row.few else 5
         probes[name] = timing.probe(row, samples if quick else row.few, rounds)
         records.append(out / "probes.jsonl", {"row": name, "seconds": probes[name]})
-    return probes[name].index(min(probes[name]))
+    # A near tie goes to fewer workers, whose cost in a whole run the probe can understate.
+    return next(n for n, seconds in enumerate(probes[name]) if seconds <= 1.1 * min(probes[name]))
 
 
 def _record(

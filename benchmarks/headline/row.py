@@ -27,7 +27,7 @@ class Row(ABC):
     few: int | None = None
     """Enough training samples for an epoch of a second or two. By default all."""
     variants: tuple[Variant, ...] = ("stock", "expert", "fixed", "reordered", "reused", "limit")
-    seeds = 5
+    seeds = 3
     views: int | None = None
     prepare: Callable[[Any], Any] | None = None
     train: Callable[[nn.Module, Any, int], None]

@@ -154,7 +154,6 @@ class Augmented(Row):
     batch_size = augmented.BATCH_SIZE
     few = 1000
     variants = ("stock", "expert", "fixed", "views", "limit")
-    seeds = 3
     train = staticmethod(augmented.train)
     TRAINING, HELD_OUT = 4000, 2000
 
@@ -200,7 +199,6 @@ class Transfer(Row):
     batch_size = transfer.BATCH_SIZE
     few = 192
     variants = ("stock", "expert", "fixed")
-    seeds = 3
     views = 4
     TRAINING, HELD_OUT = 1000, 1000
 

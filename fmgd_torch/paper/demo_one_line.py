@@ -72,10 +72,12 @@ def _draw(regression: Comparison, timed: Comparison, path: Path) -> None:
     lines = by_epoch.get_lines()
     names = [f"{x.get_label()}: {how}" for x, how in zip(lines, _METHODS.values(), strict=True)]
     by_epoch.legend(lines, names, frameon=False)
+    by_epoch.set_ylim(top=10 * lines[0].get_ydata()[1])  # The untrained loss would flatten all.
     by_epoch.set_title("The paper's linear regression, by epoch", loc="left")
 
     draw_panel(by_clock, timed.rows, timed.verdict, "seconds", "val_loss")
-    by_clock.set_xlim(left=0)
+    losses = [row["val_loss"] for row in timed.rows]
+    by_clock.set(xlim=(0, None), yscale="linear", ylim=(min(losses), 1.2 * max(losses)))
     by_clock.legend(by_clock.get_lines(), _LOADERS.values(), frameon=False)
     fixed, stock = (_mark_end(by_clock, timed, method) for method in _LOADERS)
     by_clock.set_title(f"A small network, by the clock: {stock / fixed:.1f}× as fast", loc="left")
