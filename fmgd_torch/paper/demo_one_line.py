@@ -72,7 +72,8 @@ def _draw(regression: Comparison, timed: Comparison, path: Path) -> None:
     lines = by_epoch.get_lines()
     names = [f"{x.get_label()}: {how}" for x, how in zip(lines, _METHODS.values(), strict=True)]
     by_epoch.legend(lines, names, frameon=False)
-    by_epoch.set_ylim(top=10 * lines[0].get_ydata()[1])  # The untrained loss would flatten all.
+    after_an_epoch = regression.rows[0]["train_loss"] - regression.verdict["optimum"]
+    by_epoch.set_ylim(top=10 * after_an_epoch)  # The untrained loss would flatten all.
     by_epoch.set_title("The paper's linear regression, by epoch", loc="left")
 
     draw_panel(by_clock, timed.rows, timed.verdict, "seconds", "val_loss")
