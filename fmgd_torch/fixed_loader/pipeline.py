@@ -251,6 +251,8 @@ class Pipeline:
         )
         if self.is_indexed:
             source = _indexed_source(inner, seed, ranks, declared[0])
+            # Accelerate takes the last batch for the short or padded one.
+            source.sampling.keeps_last = accelerate.is_prepared(self.loader)
             return CachedLoader(source, replace(context, rank=source.rank), previous)
         if declared[1] > 1:
             self.warn_once(

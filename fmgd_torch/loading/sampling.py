@@ -38,6 +38,7 @@ class Sampling:
         sharding: Where the batches are those of a `FixedPartitionSampler`, how ranks divide them.
         rank: This process's place among those that divide the data, if the sampler tells.
         is_known: Whether the sampler is of a class whose epochs need not be run to be known.
+        keeps_last: Set it to leave the last batch last in every order.
     """
 
     def __init__(self, loader: DataLoader[Any], seed: int, ranks: tuple[int, int]) -> None:
@@ -50,7 +51,7 @@ class Sampling:
         inner = samplers.batched_sampler(self._whole)
         self._sharding: Sharding | None = None
         self.rank: int | None = None
-        self.is_known, self.is_sharded = True, False
+        self.is_known, self.is_sharded, self.keeps_last = True, False, False
         self.behaviour: Behaviour
         if isinstance(self._whole, IndexSampler):
             self._sharding, self.is_sharded = sharding_of(self._whole), True
@@ -148,7 +149,7 @@ class Sampling:
         sharding = self.sharding
         if sharding is not None and sharding.split == "samples" and sharding.mode == "fixed":
             return replace(sharding.partition, mode="reordered", seed=self._seed).order(epoch)
-        if self._dealer is not None and count:  # Accelerate looks for its padding in the last one.
+        if self.keeps_last and count:
             return np.append(any_order(count - 1, "reordered", self._seed, epoch), count - 1)
         return any_order(count, "reordered", self._seed, epoch)
 

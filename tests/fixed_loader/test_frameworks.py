@@ -128,6 +128,12 @@ def test_accelerates_state_after_7_of_10_batches(tmp_path, loads_first):
     assert len(list(loader)) == 10
 
 
+def test_accelerates_short_batch_stays_last_in_a_new_order():
+    forget_accelerator()
+    loader = Accelerator(cpu=True).prepare(FixedLoader(DataLoader(range(43), 3), mode="reordered"))
+    assert [lists(loader)[-1] for _ in range(4)] == 4 * [[42]]
+
+
 def test_prepare_and_device_hold_in_a_loader_that_is_made_from_ours():
     forget_accelerator()
     source = DataLoader(TensorDataset(torch.arange(8)), 2)
