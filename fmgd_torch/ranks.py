@@ -13,11 +13,15 @@ def current_ranks() -> tuple[int, int]:
     return 0, 1
 
 
+def store_of_attempt(store: Any) -> Any:
+    """After an elastic restart, a store still holds the notes of the last attempt."""
+    attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
+    return dist.PrefixStore(f"fmgd/{attempt}", store)  # type: ignore[attr-defined]
+
+
 def shared_store() -> Any:
     """The group's key-value store, or None. Unlike a collective, a note there holds nobody up."""
     if current_ranks()[1] == 1:
         return None
     store = dist.distributed_c10d._get_default_store()  # noqa: SLF001 - public only from torch 2.9.
-    # After an elastic restart, the store still holds the notes of the last attempt.
-    attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
-    return dist.PrefixStore(f"fmgd/{attempt}", store)  # type: ignore[attr-defined]
+    return store_of_attempt(store)

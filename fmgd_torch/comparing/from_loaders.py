@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -23,6 +22,7 @@ from fmgd_torch.comparing.named_loaders import NamedLoaders, RunLoader, Validati
 from fmgd_torch.comparing.processes import from_all_ranks
 from fmgd_torch.comparing.survey import describe_loader, first_batch, repeats_itself, survey
 from fmgd_torch.fixed_loader.loader import FixedLoader, pipeline_of
+from fmgd_torch.loading.samplers import length_of
 from fmgd_torch.memory import CPU
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.partition import derive_seed
@@ -94,9 +94,8 @@ def from_dict(loaders: Mapping[str, Any], loss_samples: int | None, progress: bo
     shared = _measured_on(first, caches, loss_samples, progress)
     steps, notes = dict.fromkeys(loaders, shared.settings["num_batches"]), []
     for name, loader in loaders.items():
-        if loader is not first:
-            with suppress(TypeError):  # A stream has no length.
-                steps[name] = len(clone_loader(loader))
+        if loader is not first and (length := length_of(clone_loader(loader))) is not None:
+            steps[name] = length
         _require_sharded(f"The loader {name!r}", loader, steps[name])
     if len(set(steps.values())) > 1:
         counts = ", ".join(f"{name} {count:,}" for name, count in steps.items())

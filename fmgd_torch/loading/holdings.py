@@ -5,7 +5,6 @@ import inspect
 import io
 import json
 import pickle
-import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property, lru_cache
@@ -19,6 +18,7 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader
 
+from fmgd_torch.batch.kinds.classes import is_instance
 from fmgd_torch.seeding import GENERATORS
 
 # Their objects are machinery, whose state differs from run to run and is never data.
@@ -27,12 +27,6 @@ _MACHINERY = {
     *("queue", "_queue", "socket", "ssl", "subprocess", "weakref", "logging", "tqdm", "sqlite3"),
     *("requests", "urllib3", "httpx", "aiohttp", "botocore", "fsspec", "s3fs", "wandb", "unittest"),
 }
-
-
-def is_a(value: Any, module: str, *names: str) -> bool:
-    """Without importing the module: if it is not loaded, nothing is of its classes."""
-    kinds = (getattr(sys.modules.get(module), name, None) for name in names)
-    return any(isinstance(kind, type) and isinstance(value, kind) for kind in kinds)
 
 
 def stand_in(value: Any, quick: bool) -> dict[str, Any] | None:
@@ -53,7 +47,7 @@ def stand_in(value: Any, quick: bool) -> dict[str, Any] | None:
         names = ["dataset", "collate_fn", "batch_size", "drop_last"]
         samplers = {"indices": getattr(value.sampler, "indices", None)}
         return {name: getattr(value, name) for name in names} | samplers
-    if is_a(value, "torch.utils.data.dataloader", "_BaseDataLoaderIter"):
+    if is_instance(value, "torch.utils.data.dataloader", "_BaseDataLoaderIter"):
         return {name: vars(value).get(f"_{name}") for name in ("dataset", "collate_fn")}
     if isinstance(value, torch.jit.ScriptModule):
         return {"code": getattr(value, "code", None), "weights": dict(value.state_dict())}
@@ -101,32 +95,34 @@ def count_objects(value: Any, depth: int = 4) -> int:
 
 
 def _of_library(value: Any, quick: bool) -> dict[str, Any] | None:
-    if is_a(value, "datasets", "Dataset"):
+    if is_instance(value, "datasets", "Dataset"):
         return {"fingerprint": value._fingerprint, "format": value._format_kwargs}  # noqa: SLF001
-    if is_a(value, "pandas", "DataFrame"):
+    if is_instance(value, "pandas", "DataFrame"):
         columns = [column.to_numpy() for _, column in value.items()]
         names = list(map(str, value.columns))
         named = dict(zip(names, columns, strict=True))
         parts = named if len(named) == len(names) else {"values": columns}
         return parts | {"(columns)": names, "(index)": value.index}
-    if is_a(value, "pandas", "Series"):
+    if is_instance(value, "pandas", "Series"):
         return {"values": value.to_numpy(), "index": value.index}
-    if is_a(value, "pandas", "Index") or is_a(value, "pandas.api.extensions", "ExtensionArray"):
+    if is_instance(value, "pandas", "Index", "api.extensions.ExtensionArray"):
         return {"values": value.to_numpy()}
-    if is_a(value, "polars", "DataFrame"):
+    if is_instance(value, "polars", "DataFrame"):
         return {column.name: column.to_numpy() for column in value}
-    if is_a(value, "pyarrow", "Array", "ChunkedArray") and "string" in str(value.type)[:12]:
+    if is_instance(value, "pyarrow", "Array", "ChunkedArray") and "string" in str(value.type)[:12]:
         return {"values": value.to_numpy(zero_copy_only=False)}
-    if is_a(value, "pyarrow", "Buffer") or isinstance(value, pickle.PickleBuffer | memoryview):
+    if is_instance(value, "pyarrow", "Buffer") or type(value) in (pickle.PickleBuffer, memoryview):
         return {"bytes": np.frombuffer(value, np.uint8)}
-    if is_a(value, "scipy.sparse", "sparray", "spmatrix"):  # It notes lazily whether it is sorted.
+    if is_instance(value, "scipy.sparse", "sparray", "spmatrix"):
+        # It notes lazily whether it is sorted.
         return {name: part for name, part in vars(value).items() if not name.startswith("_has")}
-    if is_a(value, "h5py", "HLObject"):
+    if is_instance(value, "h5py", "HLObject"):
         return {"file": value.file.filename, "name": value.name}
-    if is_a(value, "PIL.Image", "Image"):  # Reading one from its file would keep it in memory.
+    if is_instance(value, "PIL.Image", "Image"):
+        # Reading one from its file would keep it in memory.
         pixels = getattr(value, "filename", "") or value.tobytes()
         return {"size": value.size, "mode": value.mode, "pixels": pixels}
-    if is_a(value, "tokenizers", "Tokenizer"):
+    if is_instance(value, "tokenizers", "Tokenizer"):
         if quick:
             return {
                 "size": value.get_vocab_size(False),

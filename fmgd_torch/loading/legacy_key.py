@@ -11,10 +11,10 @@ from torch.utils.data import ConcatDataset, StackDataset, Subset, TensorDataset
 from xxhash import xxh3_128
 
 from fmgd_torch.batch.digest import json_digest
+from fmgd_torch.batch.kinds.classes import is_instance
 from fmgd_torch.chosen_partition import AnyPartition
 from fmgd_torch.loading.array_digest import add_rows, is_dense
 from fmgd_torch.loading.batches import reads_as
-from fmgd_torch.loading.holdings import is_a
 
 _MOST_TENSOR_BYTES = 2**30
 
@@ -52,9 +52,9 @@ def _facts(dataset: Any) -> dict[str, Any] | None:
             facts["the tensors' digest"] = _rows_digest(dataset.tensors)
         elif isinstance(dataset, Tensor | np.ndarray):
             facts["the tensors' digest"] = _rows_digest([dataset])
-        elif is_a(dataset, "datasets", "Dataset"):
+        elif is_instance(dataset, "datasets", "Dataset"):
             facts["the dataset's fingerprint"] = getattr(dataset, "_fingerprint", None)
-        elif is_a(dataset, "torchvision.datasets", "DatasetFolder"):
+        elif is_instance(dataset, "torchvision.datasets", "DatasetFolder"):
             facts["the file list's digest"] = _files_digest(dataset.root, dataset.samples)
         if facts and None not in facts.values():
             return {"length": len(dataset), **facts}

@@ -15,6 +15,7 @@ from fmgd_torch.loading.batches import BatchMaker, fetch
 from fmgd_torch.loading.generators import Generators
 from fmgd_torch.loading.probes import spread
 from fmgd_torch.loading.records import SplitDataset, decode, encode, sample_key
+from fmgd_torch.loading.samplers import length_of
 from fmgd_torch.loading.transforms import (
     StandIn,
     Step,
@@ -230,13 +231,12 @@ class _Probe:
     def _others(self, count: int) -> list[int]:
         """Indices from all over the dataset, and from each part of it."""
         dataset = self._maker.dataset
-        if not all(isinstance(sample_key(key), Integral) for key in self._keys):
+        size = length_of(dataset)
+        if size is None or not all(isinstance(sample_key(key), Integral) for key in self._keys):
             return []
-        with suppress(TypeError, NotImplementedError):  # It has no length.
-            ends = dataset.cumulative_sizes if isinstance(dataset, ConcatDataset) else []
-            lasts = [ends[part] - 1 for part in spread(len(ends), count)]
-            return [*lasts, *spread(len(dataset), count)][: max(count, len(lasts))]
-        return []
+        ends = dataset.cumulative_sizes if isinstance(dataset, ConcatDataset) else []
+        lasts = [ends[part] - 1 for part in spread(len(ends), count)]
+        return [*lasts, *spread(size, count)][: max(count, len(lasts))]
 
     def _rare_draws(self) -> list[int]:
         """A random transform that did not draw may be for one class, or for large photos."""

@@ -69,10 +69,11 @@ def library(name: str) -> Any:
         ) from error
 
 
-def is_instance(value: Any, module: str, name: str) -> bool:
-    """`isinstance` for the class of a package that may not be loaded."""
-    cls = class_in_module(module, name)
-    return cls is not None and isinstance(value, cls)
+def is_instance(value: Any, module: str, *names: str) -> bool:
+    """`isinstance` for the classes of a package that may not be loaded."""
+    if module not in sys.modules:
+        return False
+    return any(isinstance(value, class_in_module(module, name) or ()) for name in names)
 
 
 def _among_loaded_classes(module: str, name: str) -> type | None:

@@ -96,7 +96,7 @@ def _index_parts(index: Any, size: Any) -> Parts:
 
 def is_graph(value: Any) -> bool:
     names = ("Data", "HeteroData", "TemporalData")
-    return any(is_instance(value, "torch_geometric.data", name) for name in names)
+    return is_instance(value, "torch_geometric.data", *names)
 
 
 KINDS = (

@@ -4,7 +4,7 @@ import math
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import Any
@@ -19,6 +19,7 @@ from fmgd_torch.loading.batches import GATHER_BYTES, BatchMaker, TensorRows
 from fmgd_torch.loading.cache_key import CacheKey, partition_settings
 from fmgd_torch.loading.collation import STACKING, probe_collation
 from fmgd_torch.loading.probes import warn_if_random
+from fmgd_torch.loading.samplers import length_of
 from fmgd_torch.loading.workers import call_in_worker
 from fmgd_torch.packs.format.manifest import Manifest
 from fmgd_torch.packs.writing import staging
@@ -88,9 +89,7 @@ class PackJob:
                 writer.close(keep=self.reuse or group.size > 1)
 
     def pack_stream(self, samples: Any, partition_of: Callable[[int], AnyPartition]) -> None:
-        endless, length = partition_of(sys.maxsize), None
-        with suppress(TypeError, NotImplementedError):
-            length = len(samples)
+        endless, length = partition_of(sys.maxsize), length_of(samples)
         collate_fn = self.collate_fn or default_collate
         settings = {"version": self.version, **partition_settings(endless), "size": length}
         key = CacheKey(settings, {"collate_fn": collate_fn, "dataset": samples})

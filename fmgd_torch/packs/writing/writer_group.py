@@ -12,6 +12,7 @@ import torch.distributed as dist
 from torch.distributed.rendezvous import rendezvous
 
 from fmgd_torch.rank_group import RankGroup
+from fmgd_torch.ranks import current_ranks, shared_store, store_of_attempt
 
 T = TypeVar("T")
 
@@ -58,24 +59,22 @@ class WriterGroup(RankGroup):
 
 def _own_group() -> Any:
     if dist.is_available() and dist.is_initialized():
-        if dist.get_world_size() == 1:
-            return None
-        store = dist.distributed_c10d._get_default_store()  # noqa: SLF001 - public from torch 2.9.
-        rank, size = dist.get_rank(), dist.get_world_size()
+        store, (rank, size) = shared_store(), current_ranks()
     elif int(os.environ.get("WORLD_SIZE", "1")) > 1:
         store, rank, size = _rendezvous()
     else:
         return None
-    attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
-    prefix = f"fmgd-pack/{attempt}/{next(_meetings)}"
-    ours = dist.PrefixStore(prefix, store)  # type: ignore[attr-defined]
+    if size == 1:
+        return None
+    ours = dist.PrefixStore(f"pack/{next(_meetings)}", store)  # type: ignore[attr-defined]
     return dist.ProcessGroupGloo(ours, rank, size, _PATIENCE)
 
 
 @cache
 def _rendezvous() -> tuple[Any, int, int]:
     """torchrun's store, which leaves the program free to start its own process group later."""
-    return next(rendezvous("env://"))
+    store, rank, size = next(rendezvous("env://"))
+    return store_of_attempt(store), rank, size
 
 
 def divide(runs: list[range], parts: int, unit: int) -> list[list[range]]:
