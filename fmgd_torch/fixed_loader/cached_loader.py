@@ -59,7 +59,8 @@ class CachedLoader(CachedSource):
     def order(self, count: int, epoch: int) -> Sequence[int]:
         if epoch == 0 or self._options.mode != "reordered" or self.redraws:
             return range(count)
-        return self.sampling.order(count, epoch).tolist()
+        order = self.sampling.order(epoch)
+        return super().order(count, epoch) if order is None else order.tolist()
 
     def members(self, epoch: int) -> Iterator[Any]:
         """The members of that epoch's batches, unless it `runs_sampler`."""

@@ -30,12 +30,14 @@ class Context:
         options: With this rank's own path.
         rank: This process's place among those that divide the data, or 0 if that is not known.
         input_device: Where a framework would have put the batches that `prepare` gets.
+        keeps_last: Whether the last batch stays last in every order.
     """
 
     options: LoaderOptions
     seed: int
     rank: int
     input_device: torch.device | None
+    keeps_last: bool
     draws: Draws
     warn_once: WarnOnce
     turns: Turns
@@ -64,7 +66,9 @@ class CachedSource:
         """The first epoch takes the batches as they come, so that training starts at once."""
         if epoch == 0 or self._options.mode != "reordered":
             return range(count)
-        return any_order(count, "reordered", self._context.seed, epoch).tolist()
+        moving = count - 1 if self._context.keeps_last and count else count
+        order = any_order(moving, "reordered", self._context.seed, epoch)
+        return [*order.tolist(), *range(moving, count)]
 
     def settings(self) -> dict[str, Any]:
         """What a saved state must share with this source. The same on every rank."""
@@ -189,6 +193,10 @@ class CachedStream(CachedSource):
                 if step == 0 and not self._is_changing:
                     self._warn_if_varying(loop)
                     self._check_resumed()
+                if loop.shortage:
+                    self._context.warn_once(
+                        "full", f"Nothing is cached. {loop.shortage}", CacheWarning
+                    )
                 yield batch
         finally:
             if has_read and self._watcher:  # Reading a stream may alter it.
@@ -196,10 +204,10 @@ class CachedStream(CachedSource):
 
     def report(self) -> CacheReport:
         report = super().report()
-        if any(
-            isinstance(loop, StreamLoop) and not loop.is_cached for loop in self._loops.values()
-        ):
-            return replace(report, cached="nothing", rerun="everything, because the source varies")
+        for loop in self._loops.values():
+            if isinstance(loop, StreamLoop) and not loop.is_cached:
+                reason = "does not fit in memory" if loop.shortage else "varies"
+                return CacheReport("nothing", f"everything, because the source {reason}")
         checked = (
             "is checked only by rereading its start"
             if self.source.can_restart

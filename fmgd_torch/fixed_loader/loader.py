@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
-from fmgd_torch.checks import whole_number
 from fmgd_torch.files import StrPath
 from fmgd_torch.fixed_loader import frameworks
 from fmgd_torch.fixed_loader.options import LoaderMode, checked_options
@@ -135,7 +134,7 @@ class FixedLoader(ResumableLoader):
 
     def batch_order(self, epoch: int) -> list[int]:
         """Which fixed batch each step of `epoch` visits, for `FMGD.step(batch_index=)`."""
-        return list(pipeline_of(self).order(whole_number("epoch", epoch, minimum=0)))
+        return pipeline_of(self).batch_order(epoch)
 
     def state_dict(self) -> dict[str, Any]:
         """The settings, the position and the base of the random draws, but no batches."""

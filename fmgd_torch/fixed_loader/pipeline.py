@@ -9,6 +9,7 @@ from typing import Any, cast
 
 from fmgd_torch.background import Turns
 from fmgd_torch.batch.move import to_device
+from fmgd_torch.checks import whole_number
 from fmgd_torch.fixed_loader import auto_sharding
 from fmgd_torch.fixed_loader.cached_loader import CachedLoader
 from fmgd_torch.fixed_loader.cached_source import CachedSource, CachedStream, Context
@@ -136,7 +137,8 @@ class Pipeline:
         source = self.cached.settings()
         return {"mode": self.mode, "seed": self.seed, **source}
 
-    def order(self, epoch: int) -> Sequence[int]:
+    def batch_order(self, epoch: int) -> list[int]:
+        epoch = whole_number("epoch", epoch, minimum=0)
         if self.mode == "shuffled":
             raise ValueError(
                 "mode='shuffled' draws new batches every epoch, so they have no index. Use "
@@ -144,7 +146,7 @@ class Pipeline:
             )
         if (count := self.cached.count(epoch)) is None:
             raise TypeError(_NO_LENGTH)
-        return self.cached.order(count, epoch)
+        return list(self.cached.order(count, epoch))
 
     def set_epoch(self, epoch: int, start_batch: int, asked: Any) -> None:
         """Also tell the part of the source that the script was after.
@@ -245,14 +247,18 @@ class Pipeline:
             options = replace(options, device=None)  # It expects its DataLoader's batches.
         elif isinstance(inner, ResumableLoader) and self.is_indexed and options.device is None:
             options = replace(options, device=vars(inner)["device"])
-        input_device = getattr(wrapper.outer, "device", None) if wrapper else None
         context = Context(
-            options, seed, declared[0], input_device, self.draws, self.warn_once, self._turns
+            options,
+            seed,
+            rank=declared[0],
+            input_device=getattr(wrapper.outer, "device", None) if wrapper else None,
+            keeps_last=accelerate.is_prepared(self.loader),  # It takes that for the padded one.
+            draws=self.draws,
+            warn_once=self.warn_once,
+            turns=self._turns,
         )
         if self.is_indexed:
             source = _indexed_source(inner, seed, ranks, declared[0])
-            # Accelerate takes the last batch for the short or padded one.
-            source.sampling.keeps_last = accelerate.is_prepared(self.loader)
             return CachedLoader(source, replace(context, rank=source.rank), previous)
         if declared[1] > 1:
             self.warn_once(

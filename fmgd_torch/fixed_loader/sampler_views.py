@@ -7,7 +7,6 @@ from typing import Any
 
 from torch.utils.data import DistributedSampler
 
-from fmgd_torch.checks import whole_number
 from fmgd_torch.fixed_loader.cached_loader import CachedLoader
 from fmgd_torch.fixed_loader.pipeline import Pipeline
 from fmgd_torch.fixed_loader.states import load_state, save_state
@@ -91,7 +90,7 @@ class BatchSamplerView(SamplerView):
         return SamplerView.of(self._pipeline, getattr(self._original, "sampler", None))
 
     def batch_order(self, epoch: int) -> list[int]:
-        return list(self._pipeline.order(whole_number("epoch", epoch, minimum=0)))
+        return self._pipeline.batch_order(epoch)
 
     def state_dict(self) -> dict[str, Any]:
         return save_state(self._pipeline)

@@ -25,6 +25,7 @@ class StreamLoop(BatchLoop):
 
     Attributes:
         varies: Whether they differed. Unless the batches are to be frozen, none is cached then.
+        shortage: Why they do not fit in memory, if so. None is cached then either.
         digests: Of those batches as the stream gave them, by number.
     """
 
@@ -33,6 +34,7 @@ class StreamLoop(BatchLoop):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self.varies = self.was_read = False
+        self.shortage = ""
         self.digests: dict[int, str] = {}
         self._checked = 0  # So many batches have come alike twice.
         self._fell_short_at: int | None = None
@@ -40,7 +42,7 @@ class StreamLoop(BatchLoop):
 
     @property
     def is_cached(self) -> bool:
-        return not self.varies or self._options.freezes
+        return not (self.varies or self.shortage) or self._options.freezes
 
     @property
     def is_checked(self) -> bool:
@@ -139,8 +141,12 @@ class StreamLoop(BatchLoop):
         return len(self.cache)
 
     def _pass(self, step: int, order: Order, reader: Reader) -> Iterator[Any]:
-        yield from super()._pass(step, order, reader)
-        if not self.is_cached:  # Another pass has found that it varies.
+        for batch in super()._pass(step, order, reader):
+            step += 1
+            yield batch
+        if self.shortage and reader.number != step:  # The cache was emptied under this pass.
+            self._open(reader, step)
+        if not self.is_cached:
             yield from reader.batches
 
     def _load_next(self, reader: Reader) -> list[Any]:
@@ -151,14 +157,14 @@ class StreamLoop(BatchLoop):
         batches = [self._prepared(batch, number) for batch in self._next_noted(own, number)]
         if batches:
             self._store(*batches)
-            self._require_room(*batches)
+            self._check_room(*batches)
         batches = list(map(copied, batches))
         ahead = batches
         if number + 1 == self.count and batches:  # Its `len` can be too low.
             ahead = list(islice(own.batches, 1))
             own.batches = chain(ahead, own.batches)
-        own.number = len(self.cache)
-        if not ahead:
+        own.number = number + len(batches)
+        if not ahead and not self.shortage:
             self._end(reader)
         return batches
 
@@ -181,7 +187,7 @@ class StreamLoop(BatchLoop):
             self._fell_short_at = None
             self._finish()
 
-    def _require_room(self, batch: Any) -> None:
+    def _check_room(self, batch: Any) -> None:
         if not isinstance(self.cache, MemoryCache):
             return
         count = self.count
@@ -194,12 +200,15 @@ class StreamLoop(BatchLoop):
         self.cache.clear()
         self.is_full, self.digests = False, {}
         which = f"These {count:,}" if count else f"The first {held:,}"
-        raise MemoryError(
+        shortage = (
             f"{which} batches need about {nbytes / held * (count or held) / 1e9:,.2f} GB, which is "
             f"more than {'is free' if self._options.max_memory is None else 'max_memory'}, and a "
-            "stream cannot be cached in part. Cache them on disk with "
+            "stream cannot be cached in part. If it ends, cache it on disk with "
             'FixedLoader(loader, "train.pack").'
         )
+        if self._options.freezes or not self.source.can_restart:  # Only a cache can repeat these.
+            raise MemoryError(shortage)
+        self.shortage = shortage
 
     def _look_at_first_batch(self) -> None:
         """Only the pass itself may read a stream."""

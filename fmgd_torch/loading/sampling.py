@@ -15,7 +15,7 @@ import numpy as np
 from torch.utils.data import BatchSampler, DataLoader
 
 from fmgd_torch.batch.digest import json_digest
-from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition, any_order
+from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition
 from fmgd_torch.integrations import accelerate, lightning
 from fmgd_torch.loading import samplers
 from fmgd_torch.partition import Indices, Partition, derive_seed
@@ -38,7 +38,6 @@ class Sampling:
         sharding: Where the batches are those of a `FixedPartitionSampler`, how ranks divide them.
         rank: This process's place among those that divide the data, if the sampler tells.
         is_known: Whether the sampler is of a class whose epochs need not be run to be known.
-        keeps_last: Set it to leave the last batch last in every order.
     """
 
     def __init__(self, loader: DataLoader[Any], seed: int, ranks: tuple[int, int]) -> None:
@@ -51,7 +50,7 @@ class Sampling:
         inner = samplers.batched_sampler(self._whole)
         self._sharding: Sharding | None = None
         self.rank: int | None = None
-        self.is_known, self.is_sharded, self.keeps_last = True, False, False
+        self.is_known, self.is_sharded = True, False
         self.behaviour: Behaviour
         if isinstance(self._whole, IndexSampler):
             self._sharding, self.is_sharded = sharding_of(self._whole), True
@@ -144,14 +143,12 @@ class Sampling:
             return next(samplers.run_seeded(clone, self.batched, self._seed), None)
         return list(range(min(self.size, 8))) if self.batched else 0
 
-    def order(self, count: int, epoch: int) -> Indices:
-        """The fixed batches in a new order."""
+    def order(self, epoch: int) -> Indices | None:
+        """The fixed batches in a new order, if they are a partition's, which has one of its own."""
         sharding = self.sharding
-        if sharding is not None and sharding.split == "samples" and sharding.mode == "fixed":
-            return replace(sharding.partition, mode="reordered", seed=self._seed).order(epoch)
-        if self.keeps_last and count:
-            return np.append(any_order(count - 1, "reordered", self._seed, epoch), count - 1)
-        return any_order(count, "reordered", self._seed, epoch)
+        if sharding is None or sharding.split != "samples" or sharding.mode != "fixed":
+            return None
+        return replace(sharding.partition, mode="reordered", seed=self._seed).order(epoch)
 
     def partition_of(self, batches: Sequence[Any]) -> AnyPartition | None:
         """The batches as a pack describes them, unless their keys are not indices."""

@@ -2,6 +2,7 @@
 
 import threading
 from dataclasses import dataclass
+from itertools import count, islice
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from torch.utils.data import DataLoader
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from fmgd_torch import FixedLoader
+from fmgd_torch import CacheWarning, FixedLoader, cache_info
 from tests.same import assert_same
 
 
@@ -99,7 +100,7 @@ def test_a_first_pass_in_inference_mode_can_be_trained_on_later():
     assert weight.grad == 2
 
 
-def test_batches_that_will_not_fit_are_refused_at_once():
+def test_a_view_that_will_not_fit_is_refused_at_once():
     class Huge:
         def __len__(self):
             return 10**8
@@ -108,13 +109,49 @@ def test_batches_that_will_not_fit_are_refused_at_once():
             return iter(lambda: torch.zeros(250_000), None)
 
     with pytest.raises(MemoryError, match=r"about 100,0\d\d.00 GB.*train\.pack"):
-        next(iter(FixedLoader(Huge())))
+        next(iter(FixedLoader(Huge(), views=1)))
 
 
-def test_an_endless_stream_stops_before_memory_is_full():
+def test_an_iterator_that_cannot_be_repeated_stops_before_memory_is_full():
     stream = ([bytes(10**6)] for _ in range(100))
     with pytest.raises(MemoryError, match=r"The first 10 batches need about 0\.01 GB"):
         list(FixedLoader(stream, max_memory="10MB"))
+
+
+class Megabytes:
+    """A stream of that many numbered megabytes, or of endless ones."""
+
+    def __init__(self, count=None):
+        self.count = count
+
+    def __iter__(self):
+        return (torch.full((250_000,), float(n)) for n in islice(count(), self.count))
+
+
+def numbers(batches):
+    return [int(batch[0]) for batch in batches]
+
+
+@pytest.mark.parametrize("mode", ["fixed", "reordered"])
+@pytest.mark.parametrize("size", [5, 6, 12])
+@pytest.mark.parametrize("start", [(0, 0), (0, 2), (0, 5), (1, 0), (1, 3)])
+def test_a_stream_that_does_not_fit_is_read_as_the_stock_one(mode, size, start):
+    loader = FixedLoader(Megabytes(size), mode=mode, max_memory="4.5MB")
+    loader.set_epoch(*start)
+    with pytest.warns(CacheWarning, match="Nothing is cached. The first 5 batches") as caught:
+        epochs = [numbers(loader) for _ in range(3)]
+    assert epochs == [list(range(first, size)) for first in (start[1], 0, 0)]
+    assert len(caught) == 1
+    assert "does not fit" in cache_info(loader)
+
+
+def test_an_endless_stream_goes_on_for_every_pass_when_memory_is_full():
+    loader = FixedLoader(Megabytes(), max_memory="4.5MB")
+    behind, ahead = iter(loader), iter(loader)
+    assert numbers(islice(behind, 2)) == [0, 1]
+    with pytest.warns(CacheWarning, match="If it ends"):
+        assert numbers(islice(ahead, 20)) == list(range(20))
+    assert numbers(islice(behind, 18)) == list(range(2, 20))
 
 
 def test_delivery(path, device):

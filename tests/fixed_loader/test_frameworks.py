@@ -128,9 +128,10 @@ def test_accelerates_state_after_7_of_10_batches(tmp_path, loads_first):
     assert len(list(loader)) == 10
 
 
-def test_accelerates_short_batch_stays_last_in_a_new_order():
+@pytest.mark.parametrize("dataset", [range(43), Stream(43)])
+def test_accelerates_short_batch_stays_last_in_a_new_order(dataset):
     forget_accelerator()
-    loader = Accelerator(cpu=True).prepare(FixedLoader(DataLoader(range(43), 3), mode="reordered"))
+    loader = Accelerator(cpu=True).prepare(FixedLoader(DataLoader(dataset, 3), mode="reordered"))
     assert [lists(loader)[-1] for _ in range(4)] == 4 * [[42]]
 
 
