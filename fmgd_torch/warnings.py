@@ -5,7 +5,7 @@ import sysconfig
 import warnings
 from types import FrameType
 
-_LIBRARIES = (*(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")), "<frozen")
+LIBRARIES = (*(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")), "<frozen")
 
 
 class FMGDWarning(UserWarning):
@@ -60,4 +60,4 @@ def _distance_from_user(frame: FrameType) -> int:
     package = frame.f_globals.get("__name__", "").partition(".")[0]
     if package in ("fmgd_torch", "torch", "tqdm", "contextlib", "functools"):
         return 2
-    return int(frame.f_code.co_filename.startswith(_LIBRARIES))
+    return int(frame.f_code.co_filename.startswith(LIBRARIES))

@@ -172,7 +172,7 @@ class SampleLoader:
             )
 
     def _take_over(self, cache: SampleCache | None) -> None:
-        """A few samples are read again, since a fingerprint does not cover globals."""
+        """A few samples are read again, for what a fingerprint cannot see."""
         if cache and cache.offsets:
             maker, step = self._maker, -(-len(cache.offsets) // _REREAD_SAMPLES)
             keys = list(islice(cache.offsets, 0, None, step))

@@ -1,6 +1,7 @@
 """Digests of arrays and tensors, bit for bit, whatever device they are on."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ from torch import Tensor, nn
 from xxhash import xxh3_128
 
 from fmgd_torch.batch.digest import field_digests
+from fmgd_torch.loading.named_files import spaced
 
 _PIECE_BYTES = 2**20
 _STRETCHES = 64
+_JOINED_AT_ONCE = 4096
 
 
 def array_digest(array: Any, most_bytes: int) -> bytes:
@@ -66,3 +69,31 @@ def add_rows(digest: xxh3_128, rows: Any) -> None:
             # A lone element counts as contiguous with any stride, which `view` refuses.
             piece = piece.as_strided((piece.numel(),), (1,)).view(torch.uint8).numpy()
         digest.update(np.ascontiguousarray(piece).view(np.uint8).data)
+
+
+def mapped_file(array: Any) -> str | None:
+    while isinstance(array, np.ndarray) and not getattr(array, "filename", None):
+        array = array.base
+    return str(array.filename) if isinstance(array, np.memmap) else None
+
+
+def joined(arrays: Sequence[Any]) -> Any:
+    """Many small arrays end to end, in pieces. None if they do not go together."""
+    some = spaced(arrays, 32)
+    if not all(type(a) in (np.ndarray, torch.Tensor) and 0 < a.nbytes < 2**12 for a in some):
+        return None
+    if len(set(map(attrgetter("dtype"), arrays))) > 1:
+        return None
+
+    def join(piece: Sequence[Any]) -> Any:
+        if isinstance(piece[0], np.ndarray):
+            return np.concatenate(piece, axis=None)
+        try:
+            return torch.cat(list(piece)) if piece[0].ndim else torch.stack(list(piece))
+        except RuntimeError:
+            return torch.cat([tensor.reshape(-1) for tensor in piece])
+
+    return (
+        join(arrays[start : start + _JOINED_AT_ONCE])
+        for start in range(0, len(arrays), _JOINED_AT_ONCE)
+    )

@@ -75,6 +75,12 @@ def usage_of_self(kind: type, methods: tuple[str, ...] = _READERS) -> Usage:
     return total
 
 
+def readers_of(kind: type) -> list[FunctionType]:
+    """The functions that `usage_of_self` covers."""
+    names = sorted({*_READERS, *usage_of_self(kind).attributes})
+    return [function for name in names for function in functions_named(kind, name)]
+
+
 def functions_named(kind: type, name: str) -> Iterator[FunctionType]:
     """In the class and its bases, as `super()` may call any of them."""
     for base in kind.__mro__:

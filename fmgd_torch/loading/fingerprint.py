@@ -22,11 +22,12 @@ import torch
 from torch.utils.data import Dataset
 from xxhash import xxh3_64_hexdigest, xxh3_128_digest
 
-from fmgd_torch.loading.array_digest import array_digest
+from fmgd_torch.loading.array_digest import array_digest, joined, mapped_file
 from fmgd_torch.loading.code_usage import (
     ANY_ITEM,
     MUTATORS,
     Steps,
+    Usage,
     below,
     functions_named,
     usage_of,
@@ -34,6 +35,7 @@ from fmgd_torch.loading.code_usage import (
 )
 from fmgd_torch.loading.holdings import attributes, count_objects, stand_in
 from fmgd_torch.loading.named_files import NamedFiles, spaced
+from fmgd_torch.loading.surroundings import surroundings_of
 from fmgd_torch.seeding import GENERATORS
 
 # The ends of the paths at which a model's parameter, or a generator of random numbers, is held.
@@ -51,7 +53,8 @@ def fingerprint(value: Any, name: str = "", *, quick: bool = False) -> dict[str,
     """By attribute path, from `name` on. A lone number stands for itself.
 
     Args:
-        quick: Read only part of what is large, for a comparison within this process.
+        quick: For a comparison within this process. Only part of what is large is read, but so are
+            the globals and class attributes that the user's code names.
     """
     return fingerprint_all({name: value}, quick=quick)
 
@@ -61,6 +64,8 @@ def fingerprint_all(values: dict[str, Any], *, quick: bool = False) -> dict[str,
     walk = _Fingerprinter(quick)
     for name, value in values.items():
         walk.dataset(value, name, partial(walk.column, [value], name, set()))
+    if quick:
+        walk.surroundings()
     return {path: _summary(notes) for path, notes in walk.notes.items()}
 
 
@@ -79,6 +84,7 @@ class _Fingerprinter:
         self._seen: dict[int, str] = {}
         self._alive: list[Any] = []  # So that no id in `_seen` is used again.
         self._altered: dict[int, set[Steps]] = defaultdict(set)
+        self._code: dict[FunctionType | type, None] = {}  # All that was met, in order.
 
     def column(self, values: Sequence[Any], path: str, altered: set[Steps]) -> None:
         if () in altered or not values or self._depth > _DEEPEST:
@@ -108,6 +114,17 @@ class _Fingerprinter:
                 self.notes[where].append(digest)
         finally:
             self._texts = outer
+
+    def surroundings(self) -> None:
+        """What the code met so far reads besides. A global's text is not taken for a file."""
+        done = 0
+        while waiting := list(self._code)[done:]:
+            done += len(waiting)
+            for name, value, usage in chain.from_iterable(map(surroundings_of, waiting)):
+                with suppress(Exception):
+                    self._used(value, usage, name)
+        for path, texts in self._texts.items():
+            self._plain(texts, path)
 
     def _plain(self, values: Sequence[Any], path: str) -> None:
         if len(values) == 1 and type(values[0]) in _NUMBERS:
@@ -207,9 +224,9 @@ class _Fingerprinter:
         first = arrays[0]
         if isinstance(first, torch.nn.Parameter):
             self.notes[path + WEIGHTS] = [b""]
-        if len(arrays) > _FEW and (joined := _joined(arrays)):
+        if len(arrays) > _FEW and (pieces := joined(arrays)):
             self._plain([*map(tuple, map(attrgetter("shape"), arrays))], path)
-            arrays = joined
+            arrays = pieces
         for array in arrays:
             if isinstance(array, torch.Tensor):
                 most = 2**22 if self._quick else 2**32
@@ -227,7 +244,7 @@ class _Fingerprinter:
                 items = list(map(os.fsdecode, items)) if array.dtype.kind == "S" else items
                 self._plain(array.shape, path)
                 self.column(items, f"{path}[]", below(altered, ANY_ITEM))
-            elif file := _mapped_file(array):
+            elif file := mapped_file(array):
                 self._texts[f"{path}.filename"].append(file)
                 self.notes[path].append(array_digest(array, 2**22))
             else:
@@ -243,6 +260,7 @@ class _Fingerprinter:
             parts = [first, *(stand_in(value, self._quick) or {} for value in values[1:])]
         else:
             self.notes[f"type({path})"].append(kind.__name__)
+            self._code[kind] = None
             altered |= usage_of_self(kind).altered
             parts = list(map(attributes, values))
             if issubclass(kind, set | frozenset):
@@ -261,7 +279,7 @@ class _Fingerprinter:
         elif isinstance(function, MethodType):
             self._parts(function.__self__, {function.__name__}, path, set())
         else:
-            code = function.__code__
+            code, self._code[function] = function.__code__, None
             defaults = function.__defaults__ or ()
             names = code.co_varnames[code.co_argcount - len(defaults) : code.co_argcount]
             bound = dict(zip(names, defaults, strict=True)) | (function.__kwdefaults__ or {})
@@ -271,11 +289,13 @@ class _Fingerprinter:
             digest = repr(sorted(fingerprint(code).items())).encode()
             self.notes[f"{path}'s code"].append(digest)
             for name, value in bound.items():
-                usage = usage_of(code, name)
-                if usage.is_whole or not hasattr(value, "__dict__"):
-                    self.column([value], f"{path}.{name}", usage.altered)
-                else:
-                    self._parts(value, usage.attributes, f"{path}.{name}", usage.altered)
+                self._used(value, usage_of(code, name), f"{path}.{name}")
+
+    def _used(self, value: Any, usage: Usage, path: str) -> None:
+        if usage.is_whole or not hasattr(value, "__dict__"):
+            self.column([value], path, usage.altered)
+        else:
+            self._parts(value, usage.attributes, path, usage.altered)
 
     def _parts(self, owner: Any, names: set[str], path: str, altered: set[Steps]) -> None:
         """Only what these attributes and methods use: the owner may be a whole trainer."""
@@ -287,6 +307,7 @@ class _Fingerprinter:
         self._alive.append(owner)
         held, used = attributes(owner), sorted(names | usage.attributes)
         methods = [function for name in used for function in functions_named(kind, name)]
+        self._code |= dict.fromkeys(methods)
         self.column([[method.__code__ for method in methods]], f"{path}'s code", set())
         if isinstance(owner, torch.nn.Module):
             held = held | held["_modules"] | held["_parameters"] | held["_buffers"]
@@ -314,28 +335,3 @@ def _rank(value: Any) -> str:
     """An order for a set's members that is the same in every process."""
     is_plain = type(value) in _NUMBERS or isinstance(value, str | bytes | PurePath)
     return repr(value if is_plain else sorted(fingerprint(value, quick=True).items()))
-
-
-def _mapped_file(array: Any) -> str | None:
-    while isinstance(array, np.ndarray) and not getattr(array, "filename", None):
-        array = array.base
-    return str(array.filename) if isinstance(array, np.memmap) else None
-
-
-def _joined(arrays: Sequence[Any]) -> Any:
-    """Many small arrays end to end, in pieces. None if they do not go together."""
-    some = spaced(arrays, _FEW)
-    if not all(type(a) in (np.ndarray, torch.Tensor) and 0 < a.nbytes < 2**12 for a in some):
-        return None
-    if len(set(map(attrgetter("dtype"), arrays))) > 1:
-        return None
-
-    def join(piece: Sequence[Any]) -> Any:
-        if isinstance(piece[0], np.ndarray):
-            return np.concatenate(piece, axis=None)
-        try:
-            return torch.cat(list(piece)) if piece[0].ndim else torch.stack(list(piece))
-        except RuntimeError:
-            return torch.cat([tensor.reshape(-1) for tensor in piece])
-
-    return (join(arrays[start : start + _PIECE]) for start in range(0, len(arrays), _PIECE))

@@ -3,7 +3,6 @@
 import os
 import random
 import sys
-import sysconfig
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -15,11 +14,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from fmgd_torch.loading.surroundings import is_users
 from fmgd_torch.partition import derive_seed
 from fmgd_torch.seeding import GENERATORS, fork_rng, generator_states, reseed
 
 _GLOBAL = (random.random.__self__, np.random.rand.__self__, torch.default_generator)  # type: ignore[attr-defined]
-_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _MOST_ITEMS, _MOST_OBJECTS = 64, 20_000
 
 
@@ -108,7 +107,7 @@ def _generators_of(owners: Iterable[Any]) -> Iterator[Any]:
 def _parts(value: Any) -> Iterator[Any]:
     if isinstance(value, FunctionType):
         yield from value.__defaults__ or ()
-        if not value.__code__.co_filename.startswith(_LIBRARIES):
+        if is_users(value):
             yield from _named_by(value.__code__, value.__globals__)
         yield from (cell.cell_contents for cell in value.__closure__ or ())
     elif isinstance(value, partial):
@@ -116,10 +115,8 @@ def _parts(value: Any) -> Iterator[Any]:
     elif callable(value) and hasattr(type(value), "__self__"):
         yield from (value.__self__, value.__func__ if isinstance(value, MethodType) else None)
     elif isinstance(value, type):
-        for base in value.__mro__:
-            file = getattr(sys.modules.get(base.__module__), "__file__", None)
-            if base.__module__ == "__main__" or (file and not file.startswith(_LIBRARIES)):
-                yield from vars(base).values()
+        for base in filter(is_users, value.__mro__):
+            yield from vars(base).values()
     elif isinstance(value, list | tuple | dict):
         yield from islice(value.values() if isinstance(value, dict) else value, _MOST_ITEMS)
     elif not isinstance(value, ModuleType):

@@ -111,13 +111,6 @@ def test_a_dataset_that_changes_in_every_epoch(path, workers):
     assert (len(seen), len(caught)) == (320, 1)
 
 
-def test_a_change_that_no_fingerprint_shows_is_found_by_rereading(monkeypatch):
-    loader = FixedLoader(DataLoader(Clips(), 8))
-    list(loader)
-    monkeypatch.setattr(Clips, "frame", 1)
-    assert samples(loader) == list(range(100, 140))
-
-
 def test_progressive_resizing():
     loader = FixedLoader(augmenting())
     for side in (6, 6, 4, 5, 7):
