@@ -33,13 +33,15 @@ def summarise(runs: Iterable[Record]) -> Iterator[Record]:
             own = variants[variant]
             first, *_ = own.values()
             stock, expert, limit = (variants.get(name, {}) for name in ("stock", "expert", "limit"))
+            # An earlier run has done the preparation that the limit is charged.
+            limit = {} if variant == "reused" else limit or expert
             yield {
                 **{key: first[key] for key in ("row", "title", "variant", "samples", "epochs")},
                 **{key: first[key] for key in ("threads", "workers", "measure")},
                 "seeds": len(own),
                 **_spread("seconds", [run["seconds"] for run in own.values()]),
                 **_ratio("speedup", stock, own),
-                **_ratio("share_of_limit", limit or expert, own),
+                **_ratio("share_of_limit", limit, own),
                 **_spread("quality", [run["quality"] for run in own.values()]),
             }
 
