@@ -161,7 +161,7 @@ class BatchLoop:
         held = len(self.cache)
         missing = [number for number in numbers if number >= held]
         cached = self._cached(number for number in numbers if number < held)
-        loaded = map(self._prepared, self.source.read(self._view, missing), missing)
+        loaded = map(self._prepared, self.source.reread(self._view, missing), missing)
         return (next(cached) if number < held else copied(next(loaded)) for number in numbers)
 
     def _cached(self, numbers: Iterable[int]) -> Iterator[Any]:

@@ -19,7 +19,7 @@ from fmgd_torch.loading.loader import ResumableLoader
 from fmgd_torch.loading.samplers import length_of
 from fmgd_torch.loading.sampling import Sampling
 from fmgd_torch.loading.split import Cut, find_cut
-from fmgd_torch.loading.workers import unchanged, worker_options
+from fmgd_torch.loading.workers import WorkerPool, unchanged, worker_options
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.partition import derive_seed
 from fmgd_torch.seeding import fork_rng
@@ -41,6 +41,10 @@ class Source(ABC):
     @abstractmethod
     def read(self, view: int, numbers: Iterable[int]) -> Iterator[Any]:
         """The batches of those numbers."""
+
+    def reread(self, view: int, numbers: Iterable[int]) -> Iterator[Any]:
+        """The same, for batches that are not cached and so are read in every epoch."""
+        return self.read(view, numbers)
 
     @abstractmethod
     def cache_key(self, view: int, **options: Any) -> CacheKey:
@@ -66,6 +70,7 @@ class DataLoaderSource(Source):
             loader.dataset, loader.collate_fn, options, batched=sampling.batched
         )
         self._draws: dict[int, Sequence[Any]] = {}
+        self._rereader: WorkerPool | SampleLoader | None = None  # It holds persistent workers.
 
     @cached_property
     def cut(self) -> Cut:
@@ -76,6 +81,7 @@ class DataLoaderSource(Source):
 
     def forget_cut(self) -> None:
         vars(self).pop("cut", None)
+        self._rereader = None
 
     @property
     def is_random(self) -> bool:
@@ -92,18 +98,36 @@ class DataLoaderSource(Source):
         return len(self.members(view))
 
     def read(self, view: int, numbers: Iterable[int]) -> Iterator[Any]:
-        members = self.members(view)
+        return self._read_with(self._new_reader(), view, numbers)
+
+    def reread(self, view: int, numbers: Iterable[int]) -> Iterator[Any]:
+        if self._rereader is None or not self.maker.options["persistent_workers"]:
+            self._rereader = self._new_reader()
+        return self._read_with(self._rereader, view, numbers)
+
+    def _new_reader(self) -> WorkerPool | SampleLoader:
+        """Its workers end when it is dropped."""
         if self.cut.varies == "nothing":
-            wanted, seed = map(members.__getitem__, numbers), self.seed_of(self.seed, view)
-            return self.maker.batches(wanted, seed, on_draw=self._note_draw)
-        requests = ((members[n], self.seed_of(self.seed, view, n)) for n in numbers)
-        return SampleLoader(self.maker, self.cut, max_memory=0).batches(requests)
+            return self.maker.watched_pool()
+        return SampleLoader(self.maker, self.cut, max_memory=0)
+
+    def _read_with(
+        self, reader: WorkerPool | SampleLoader, view: int, numbers: Iterable[int]
+    ) -> Iterator[Any]:
+        members = self.members(view)
+        if isinstance(reader, SampleLoader):
+            return reader.batches((members[n], self.seed_of(self.seed, view, n)) for n in numbers)
+        wanted = map(members.__getitem__, numbers)
+        if self.maker.tensor_rows():
+            return self.maker.batches(wanted)
+        watched = reader.map(wanted, self.seed_of(self.seed, view))
+        return ((has_drawn and self._note_draw()) or batch for batch, has_drawn in watched)
 
     def _note_draw(self) -> None:
         """The trial missed it: only a rare class may be augmented, say."""
         varies: Any = "transform" if self.cut.has_samples else "dataset"
         self.cut = replace(self.cut, varies=varies, reason="some samples are random")
-        self.has_surprised = True
+        self.has_surprised, self._rereader = True, None
 
     def cache_key(self, view: int, **options: Any) -> CacheKey:
         members = self.members(view)

@@ -50,20 +50,16 @@ class BatchMaker:
         samples = fetch(self.dataset, members) if self.batched else self.dataset[members]
         return self.collate_fn(samples)
 
-    def batches(
-        self, members: Iterable[Any], seed: int = 0, on_draw: Callable[[], None] | None = None
-    ) -> Iterator[Any]:
-        """In the workers, if there are any. They are seeded by `seed`, and end with the pass.
-
-        `on_draw` is called here for each batch whose making drew a random number.
-        """
+    def batches(self, members: Iterable[Any], seed: int = 0) -> Iterator[Any]:
+        """In the workers, if there are any. They are seeded by `seed`, and end with the pass."""
         if rows := self.tensor_rows():
             return self._gathered(rows, iter(members))
         options = self.options | {"persistent_workers": False}
-        if on_draw is None:
-            return WorkerPool(self.dataset, self.batch, options).map(members, seed)
-        watched = WorkerPool(self.dataset, _Watched(self), options).map(members, seed)
-        return ((has_drawn and on_draw()) or batch for batch, has_drawn in watched)
+        return WorkerPool(self.dataset, self.batch, options).map(members, seed)
+
+    def watched_pool(self) -> WorkerPool:
+        """It maps members to their batch, and to whether making that drew a random number."""
+        return WorkerPool(self.dataset, _Watched(self), self.options)
 
     def tensor_rows(self) -> "TensorRows | None":
         """The dataset's tensors, if its batches are just rows of them."""

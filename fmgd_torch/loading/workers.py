@@ -45,8 +45,14 @@ class WorkerPool:
         assert loader.generator
         loader.generator.manual_seed(seed)
         loader.batch_sampler.next_pass = requests
-        yield from loader
+        last = []
+        for number, result in enumerate(loader, 1):
+            if number == loader.batch_sampler.total:  # A loop may take it and never ask again.
+                last.append(result)
+            else:
+                yield result
         self._idle = loader  # Only after a whole pass: Ctrl-C, say, ends the workers too.
+        yield from last
 
     def _new_loader(self) -> DataLoader[Any]:
         start = partial(_start_worker, self._options.get("worker_init_fn"))
@@ -82,11 +88,16 @@ class _Requests(Iterable[Any]):
     """The workers' batch sampler. It holds no position, because workers run ahead of training."""
 
     next_pass: Iterable[Any] = ()
+    total: int | None = None  # The requests of this pass, once all are sent.
 
     def __iter__(self) -> Iterator[Any]:
         # Taken at the first `next`: DataLoader makes an iterator that it never starts.
-        requests, self.next_pass = self.next_pass, ()
-        yield from requests
+        requests, self.next_pass, self.total = self.next_pass, (), None
+        sent = 0
+        for request in requests:
+            sent += 1
+            yield request
+        self.total = sent
 
 
 class _Work(Dataset[Any]):
