@@ -31,13 +31,17 @@ class ReproduceCommand:
         if not studies:
             raise ValueError(f"Name a study: {', '.join(known)}, or all.")
 
+        from fmgd_torch.paper.studies.captions import caption
         from fmgd_torch.paper.studies.reproduce import reproduce
 
         failures = []
-        for folder, report in reproduce(
+        reports = reproduce(
             studies, self.out, self.settings, overwrite=self.overwrite, progress=self.progress
-        ):
+        )
+        for study, (folder, report) in zip(studies, reports, strict=True):
+            print(caption(study, 100))
             print(f"{report.table()}\nSaved in {folder}\n", flush=True)
             failures += report.failures
+        print("In tables, ± is one standard error. In figures, bands and bars reach two.")
         if failures:
             raise ValueError(f"{' '.join(failures)} The other results are saved.")

@@ -26,9 +26,8 @@ def report(simulations: Simulations) -> Report:
         if panel is not panels[0]:
             panel.sharey(panels[0])
         _draw_boxes(panel, log_mse)
-        panel.set(
-            title=schedule_label(RunSpec("linear", "fmgd", lr)), xlabel="Estimator", ylabel="ln MSE"
-        )
+        title = f"Learning rate {schedule_label(RunSpec('linear', 'fmgd', lr))}"
+        panel.set(title=title, xlabel="Estimator", ylabel="ln MSE")
         rows += [
             {"lr": lr, "method": method, "replication": replication, "log_mse": value}
             for method, values in log_mse.items()

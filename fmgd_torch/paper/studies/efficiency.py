@@ -79,7 +79,7 @@ def draw_excess(panel: Axes, rows: list[Row], x: str) -> None:
         lost = [row[x] for row in rows if row["method"] == method and row["diverged"]]
         heights = [0.97 - 0.05 * place] * len(lost)
         panel.plot(lost, heights, "x", color=COLOURS[method], transform=panel.get_xaxis_transform())
-    panel.set(xscale="log", ylabel=f"ln MSE less that of {WHOLE_SAMPLE[rows[0]['family']]}")
+    panel.set(xscale="log", ylabel=f"Excess ln MSE over {WHOLE_SAMPLE[rows[0]['family']]}")
     label_ticks(panel, [row[x] for row in rows])
 
 

@@ -20,6 +20,7 @@ from fmgd_torch.paper.studies import (
     stratified,
     theory,
 )
+from fmgd_torch.paper.studies.captions import caption
 from fmgd_torch.paper.studies.report import Report
 from fmgd_torch.paper.studies.settings import Study, StudySettings
 from fmgd_torch.paper.studies.simulations import Simulations
@@ -35,6 +36,7 @@ _SIMULATED = {
 }
 # These draw data of their own.
 _SEPARATE = {"stratified": stratified, "optimizers": optimizers, "dimension": dimension}
+_CHARACTERS_AN_INCH = 12
 
 
 def reproduce(
@@ -60,6 +62,8 @@ def reproduce(
             report = sampling_cost.report(settings, folder, progress=progress)
         facts = {"device": str(simulations.device), "seconds": time.perf_counter() - started}
         facts |= report.facts | ({"failures": report.failures} if report.failures else {})
+        width = int(_CHARACTERS_AN_INCH * report.figure.get_figwidth())
+        report.figure.suptitle(caption(study, width), fontsize="medium")
         save_figure(report.figure, folder / f"{study}.png")
         write_csv(folder / f"{study}.csv", list(report.rows[0]), report.rows)
         # Last, so that a folder with a run.json is complete.

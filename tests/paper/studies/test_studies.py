@@ -109,7 +109,7 @@ def test_all_writes_every_study(fmgd, tmp_path):
             f"{study}.csv",
             "run.json",
         }
-        assert f"Saved in {folder}" in stdout
+        assert 0 <= stdout.index(f"{study}: ") < stdout.index(f"Saved in {folder}")
         assert read_run(folder)["settings"]["replications"] == 3
         with Image.open(folder / f"{study}.png") as image:
             image.verify()
