@@ -86,7 +86,7 @@ def _verdict_table(verdict: dict[str, Any]) -> list[str]:
     if verdict["target"] is None or len(verdict["methods"]) == 1:
         return []
     gap = "points" if measure == "val_accuracy" else "difference"
-    table = [["method", gap, "95% interval", "quality", "reached after", "waits for data"]]
+    table = [["method", gap, "95% interval", "quality", "as good after", "waits for data"]]
     for method, facts in verdict["methods"].items():
         cells = ["-", "-", "diverged"]
         if method == verdict["baseline"]:

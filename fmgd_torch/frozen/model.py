@@ -39,7 +39,7 @@ def cache_frozen(model: Model, *, max_memory: int | str | None = None) -> Model:
     >>> for epoch in range(3):
     ...     output = model(torch.ones(5, 4))
     >>> print(cache_info(model))
-    Cached up to: 0 (Linear)
+    Cached up to layer: 0 (Linear)
     Stopped by: 1.weight is trainable
     Size: 1 batch in 660B
     Hits: 2 of 3
@@ -91,11 +91,13 @@ class ModelCacheInfo:
             return "\n".join([f"Nothing is cached: {self.reason}", *self.notes])
         size = size_text(self.nbytes)
         lines = [
-            f"Cached up to: {self.cut}",
+            f"Cached up to layer: {self.cut}",
             f"Stopped by: {self.reason}",
             f"Size: {self.batches} batch{'es' * (self.batches != 1)} in {size}",
             f"Hits: {self.hits} of {self.hits + self.misses}",
         ]
+        if self.misses and not self.hits:
+            lines += ["No batch has come twice yet. If you augment, give FixedLoader views=4."]
         return "\n".join([*lines, *self.notes])
 
 
