@@ -48,10 +48,16 @@ def _run(job: str, kind: str, size: int, path: Path) -> tuple[float, float]:
     elif job == "interrupt":
         with suppress(KeyboardInterrupt):
             _pack(_Interrupted(kind, size), path, reuse=True)
+    elif job == "continue":
+        _Interrupted.stops = False
+        data = _Interrupted(kind, size)
+        _pack(data, path, reuse=True)
+        if data.reads > 0.9 * size:
+            raise RuntimeError("The interrupted pack was started again, not continued.")
     elif job == "stream":
         _pack(map(data.__getitem__, range(size)), path)
     else:
-        _pack(data, path, reuse=job == "continue")
+        _pack(data, path)
     return time.perf_counter() - started, _megabytes("VmHWM") - resident
 
 
@@ -63,10 +69,11 @@ class _Interrupted(Generated):
     """Stops with a tenth still to do, by when even the smallest pack has a whole shard."""
 
     reads = 0
+    stops = True  # On the class, as the cache key covers what the object holds.
 
     def __getitem__(self, index: int) -> Any:
         self.reads += 1
-        if self.reads > 0.9 * self.size:
+        if self.stops and self.reads > 0.9 * self.size:
             raise KeyboardInterrupt
         return super().__getitem__(index)
 
