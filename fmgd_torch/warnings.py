@@ -34,13 +34,12 @@ class DataWarning(FMGDWarning):
 
 def warn(message: str, category: type[Warning] = FMGDWarning) -> None:
     """Warn at the user's line, however many frames of ours or of a framework lie between."""
-    frames: list[FrameType] = []
+    distances = []  # A list of the frames would be a cycle, and keep all their variables alive.
     frame = inspect.currentframe()
     while frame:
-        frames.append(frame)
+        distances.append(_distance_from_user(frame))
         frame = frame.f_back
-    level = min(range(len(frames)), key=lambda level: _distance_from_user(frames[level]))
-    warnings.warn(message, category, stacklevel=level + 1)
+    warnings.warn(message, category, stacklevel=distances.index(min(distances)) + 1)
 
 
 class WarnOnce:

@@ -51,3 +51,5 @@ def test_persistent_workers_are_not_started_again(transform, options, has_work, 
             workers.append(set(multiprocessing.active_children()) - others)
     assert workers[1] == workers[2] == workers[3]
     assert len(workers[3]) == has_work
+    del loader
+    assert set(multiprocessing.active_children()) <= others
