@@ -71,12 +71,17 @@ def test_a_peek_through_a_thread_that_reads_on(make, path):
     assert (epochs, len(set(samples(seen)))) == (2 * [list(range(40))], 24)
 
 
+def obey_ctrl_c(worker):
+    """A shell's background job starts with it ignored."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 @pytest.mark.parametrize("collate_fn", [None, jitter])
 @pytest.mark.parametrize("persistent", [False, True])
 def test_ctrl_c_and_then_the_loop_again(path, collate_fn, persistent):
     options = {"num_workers": 1, "persistent_workers": persistent, "collate_fn": collate_fn}
-    loader = FixedLoader(DataLoader(range(80), 4, **options), path)
+    loader = FixedLoader(DataLoader(range(80), 4, worker_init_fn=obey_ctrl_c, **options), path)
     interrupted = iter(loader)  # A notebook's traceback keeps it alive.
     next(interrupted)
     for worker in multiprocessing.active_children():

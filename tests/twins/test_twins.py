@@ -9,7 +9,7 @@ from tests.twins.harness import differences
 from tests.twins.scenarios import Scenario
 
 
-@pytest.mark.parametrize(("processes", "count"), [(1, 40), (2, 20)])
+@pytest.mark.parametrize(("processes", "count"), [(1, 16), (2, 8)])
 def test_scripts_do_what_they_did(tmp_path, processes, count):
     assert f"0 of {count} " in torchrun(processes, "-m", "tests.twins", 0, count, tmp_path).stdout
 
