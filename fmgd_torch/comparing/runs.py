@@ -121,7 +121,7 @@ class TrainingRun:
         return measures
 
     def _measure_untrained(self, model: nn.Module) -> Row:
-        self._shared.bar.set_postfix(refresh=False)  # That of the run before.
+        self._shared.bar.set_postfix(refresh=False)  # Clears the last run's losses.
         self._shared.bar.set_description("Measuring the untrained model")
         spare = Trainer(copy.deepcopy(model), self._shared.recipe)  # Measuring may change a model.
         measures, labels = self._shared.measure(spare, trained=False)

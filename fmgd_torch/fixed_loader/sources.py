@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import chain, islice
+from itertools import chain, islice, starmap
 from typing import Any
 
 from torch.utils.data import DataLoader
@@ -120,14 +120,15 @@ class DataLoaderSource(Source):
         wanted = map(members.__getitem__, numbers)
         if self.maker.tensor_rows():
             return self.maker.batches(wanted)
-        watched = reader.map(wanted, self.seed_of(self.seed, view))
-        return ((has_drawn and self._note_draw()) or batch for batch, has_drawn in watched)
+        return starmap(self._noted, reader.map(wanted, self.seed_of(self.seed, view)))
 
-    def _note_draw(self) -> None:
-        """The trial missed it: only a rare class may be augmented, say."""
-        varies: Any = "transform" if self.cut.has_samples else "dataset"
-        self.cut = replace(self.cut, varies=varies, reason="some samples are random")
-        self.has_surprised, self._rereader = True, None
+    def _noted(self, batch: Any, has_drawn: bool) -> Any:
+        """The trial may have missed a draw: only a rare class may be augmented, say."""
+        if has_drawn:
+            varies: Any = "transform" if self.cut.has_samples else "dataset"
+            self.cut = replace(self.cut, varies=varies, reason="some samples are random")
+            self.has_surprised, self._rereader = True, None
+        return batch
 
     def cache_key(self, view: int, **options: Any) -> CacheKey:
         members = self.members(view)

@@ -120,9 +120,10 @@ class _Fingerprinter:
         done = 0
         while waiting := list(self._code)[done:]:
             done += len(waiting)
-            for name, value, usage in chain.from_iterable(map(surroundings_of, waiting)):
-                with suppress(Exception):
-                    self._used(value, usage, name)
+            for code in waiting:
+                with suppress(Exception):  # As in `column`.
+                    for name, value, usage in surroundings_of(code):
+                        self._used(value, usage, name)
         for path, texts in self._texts.items():
             self._plain(texts, path)
 
