@@ -1,5 +1,17 @@
-"""The paper's learning-rate schedules, for any torch optimizer."""
+"""The paper's learning-rate schedules, for any torch optimizer.
 
+NOTE on resuming. As in torch, a step multiplies the learning rate that it finds, and a rate that
+was loaded with the optimizer, or set by hand afterwards, is never overwritten. We depart from
+torch only where its result would not be the unbroken run's:
+
+- If only the scheduler is loaded, its state supplies the learning rate.
+- If only the optimizer is loaded, and the scheduler is stepped before any training, that is a
+  replay. The loaded rate stays until the formula reaches it, and follows the formula from there.
+- If `last_epoch` is set, the next step takes the formula's rate, unless the optimizer has just been
+  loaded with a rate of its own.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from itertools import zip_longest
 from typing import Any
@@ -9,8 +21,10 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from fmgd_torch.checks import differences, real_number, whole_number
+from fmgd_torch.optimizer_watch import OptimizerWatch
 
-_UNSAVED = ("_unloaded_groups", "_may_replay", "_expected_step")
+Rate = float | Tensor
+_UNSAVED = ("_watch", "_may_replay", "_expected_step")
 
 
 class EpochDecay(LRScheduler, ABC):
@@ -29,13 +43,17 @@ class EpochDecay(LRScheduler, ABC):
             "steps_per_epoch": self.steps_per_epoch,
             **settings,
         }
-        # Only a scheduler sets `initial_lr`. If there has been none, the optimizer was loaded.
-        was_scheduled = hasattr(getattr(optimizer, "step", None), "_wrapped_by_lr_sched")
-        groups = getattr(optimizer, "param_groups", [])
-        was_loaded = not was_scheduled and any("initial_lr" in group for group in groups)
-        self._unloaded_groups = None if was_loaded else groups
+        self._watch = OptimizerWatch(optimizer)
         self._may_replay, self._expected_step = last_epoch == -1, last_epoch + 1
         super().__init__(optimizer, last_epoch)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_watch" not in state:  # Pickles from release 0.3.0 and earlier have none.
+            vars(self).pop("_unloaded_groups", None)
+            self._watch = OptimizerWatch(self.optimizer)
+            self._watch.note_scheduled()
+            self._may_replay, self._expected_step = False, self.last_epoch + 1
 
     @abstractmethod
     def _factor(self, epoch: int) -> float:
@@ -56,42 +74,63 @@ class EpochDecay(LRScheduler, ABC):
         """Whether both hold, as Theorem 3 asks."""
         return self.sum_diverges and self.square_sum_converges
 
-    def get_lr(self) -> list[float | Tensor]:
+    def get_lr(self) -> list[Rate]:
         groups = self.optimizer.param_groups
-        now, before = self._factor_at(self.last_epoch), self._factor_at(self.last_epoch - 1)
-        starting = self._step_count == 1
-        if self._get_lr_called_within_step:
-            replaying = not starting and self._is_replaying()
-            self._expected_step = self.last_epoch + 1
-            if replaying:
-                return self._get_closed_form_lr()
-        if not self._get_lr_called_within_step or (now == before and not starting):
-            return [group["lr"] * 1.0 for group in groups]  # A copy, if it is a tensor.
-        # The rate found at the start is already that of `last_epoch`. A factor can underflow.
-        change = 1.0 if starting or not before else now / before
-        rates = []
-        for group, initial in zip_longest(groups, self.base_lrs[: len(groups)]):
-            rate = group["lr"]
-            # A rate that nothing else has changed follows the formula, so no rounding builds up.
-            ours_alone = initial is not None and (
-                rate == initial * before or (starting and rate == initial)
-            )
-            rates.append(initial * now if ours_alone else rate * change)
-        return rates
+        if not self._get_lr_called_within_step:
+            return [_copy_of(group["lr"]) for group in groups]
+        starting, jumped = self._step_count == 1, self.last_epoch != self._expected_step
+        self._expected_step = self.last_epoch + 1
+        self._may_replay &= not self._watch.has_trained
+        loaded = not starting and self._watch.was_loaded
 
-    def _get_closed_form_lr(self) -> list[float | Tensor]:
+        # A loaded optimizer knows the first rate of the run that it continues.
+        initials = [group.get("initial_lr") for group in groups] if loaded else self.base_lrs
+        pairs = zip_longest((group["lr"] for group in groups), initials[: len(groups)])
+        if starting:
+            return [self._first_rate(*pair) for pair in pairs]
+        if loaded and self._may_replay and not jumped:
+            return [self._replayed_rate(*pair) for pair in pairs]
+        self._watch.note_scheduled()
+        if jumped:
+            return [self._rate_after_jump(*pair, loaded) for pair in pairs]
+        return [self._next_rate(*pair) for pair in pairs]
+
+    def _get_closed_form_lr(self) -> list[Rate]:
         """torch asks for this when it jumps to an epoch, as at a milestone of `SequentialLR`."""
         self._expected_step = self.last_epoch + 1
         return [initial * self._factor_at(self.last_epoch) for initial in self.base_lrs]
 
-    def _is_replaying(self) -> bool:
-        """Whether a program resumes by hand, in a way that gives the step but not the rate.
+    def _first_rate(self, rate: Rate, initial: Rate | None) -> Rate:
+        """The rate that a new scheduler finds is already that of `last_epoch`, if it has moved."""
+        before = self._factor_at(self.last_epoch - 1)
+        if initial is not None and (rate == initial or rate == initial * before):
+            return initial * self._factor_at(self.last_epoch)
+        return _copy_of(rate)
 
-        It sets `last_epoch`, or loads the optimizer alone and calls `step` up to its epoch.
-        """
-        self._may_replay &= not getattr(self.optimizer, "_opt_called", False)
-        loaded = self.optimizer.param_groups is not self._unloaded_groups
-        return (self._may_replay and loaded) or self.last_epoch > self._expected_step
+    def _next_rate(self, rate: Rate, initial: Rate | None) -> Rate:
+        now, before = self._factor_at(self.last_epoch), self._factor_at(self.last_epoch - 1)
+        # A rate that nothing else has changed follows the formula, so no rounding builds up.
+        if initial is not None and rate == initial * before:
+            return initial * now
+        return rate * (now / before if before else 1.0)  # A factor can underflow to zero.
+
+    def _replayed_rate(self, rate: Rate, initial: Rate | None) -> Rate:
+        if initial is not None and self._is_formula(rate, initial, self.last_epoch - 1):
+            return initial * self._factor_at(self.last_epoch)
+        return _copy_of(rate)
+
+    def _rate_after_jump(self, rate: Rate, initial: Rate | None, loaded: bool) -> Rate:
+        steps = (0, self.last_epoch - 1, self.last_epoch)
+        if initial is None or (
+            loaded and not any(self._is_formula(rate, initial, step) for step in steps)
+        ):
+            return self._next_rate(rate, initial)
+        return initial * self._factor_at(self.last_epoch)
+
+    def _is_formula(self, rate: Rate, initial: Rate, step: int) -> bool:
+        """Whether `rate` is the formula's at that step, but for rounding."""
+        tolerance = 1e-6 if isinstance(rate, Tensor) else 1e-12
+        return math.isclose(rate, initial * self._factor_at(step), rel_tol=tolerance)
 
     def _factor_at(self, step: int) -> float:
         return self._factor(max(step, 0) // self.steps_per_epoch + 1)
@@ -104,15 +143,18 @@ class EpochDecay(LRScheduler, ABC):
         return {name: value for name, value in state.items() if name not in _UNSAVED}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restore the schedule and the optimizer's rate, whichever of the two is loaded first."""
+        """Restore the schedule, and the optimizer's rate too unless that has been loaded."""
         if changed := differences(state_dict.get("_settings", {}), self._settings):
             raise ValueError(
                 f"This state is from another schedule: {changed}. "
                 "Build the scheduler with the saved settings."
             )
         state = dict(state_dict)
+        rates = state.pop("rates")
+        if self._watch.keeps_loaded_rates:
+            rates = []
         # Groups may have been added since the state was saved, or be still to come.
-        for group, rate in zip(self.optimizer.param_groups, state.pop("rates"), strict=False):
+        for group, rate in zip(self.optimizer.param_groups, rates, strict=False):
             if isinstance(group["lr"], Tensor):
                 group["lr"].fill_(rate)
             else:
@@ -126,7 +168,7 @@ class PolynomialDecay(EpochDecay):
 
     Args:
         power: γ. Theorem 3's sum conditions hold for 0.5 < γ ≤ 1.
-        steps_per_epoch: How many calls of `step()` make an epoch.
+        steps_per_epoch: How many calls of the scheduler's `step()` make an epoch.
 
     >>> import torch
     >>> optimizer = torch.optim.SGD([torch.zeros(1)], lr=0.2)
@@ -164,7 +206,7 @@ class ExponentialDecay(EpochDecay):
     Args:
         rate: γ, between 0 and 1.
         decay_epochs: b, the epochs over which the learning rate is multiplied by γ.
-        steps_per_epoch: How many calls of `step()` make an epoch.
+        steps_per_epoch: How many calls of the scheduler's `step()` make an epoch.
 
     >>> import torch
     >>> optimizer = torch.optim.SGD([torch.zeros(1)], lr=1.0)
@@ -210,7 +252,7 @@ class StagewiseDecay(EpochDecay):
     Args:
         stage_epochs: The length of a stage.
         rate: γ, between 0 and 1. Only c / k, without it, meets Theorem 3's sum conditions.
-        steps_per_epoch: How many calls of `step()` make an epoch.
+        steps_per_epoch: How many calls of the scheduler's `step()` make an epoch.
 
     >>> import torch
     >>> optimizer = torch.optim.SGD([torch.zeros(1)], lr=1.0)
@@ -255,3 +297,8 @@ def _decay_rate(rate: float) -> float:
     if real_number("rate", rate) >= 1:
         raise ValueError(f"rate must be below 1, or the learning rate does not decay; got {rate}.")
     return float(rate)
+
+
+def _copy_of(rate: Rate) -> Rate:
+    """`get_lr` must not hand out the optimizer's own tensor."""
+    return rate.clone() if isinstance(rate, Tensor) else rate

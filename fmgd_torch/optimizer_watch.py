@@ -1,0 +1,90 @@
+"""What has happened to a scheduler's optimizer, which torch does not tell the scheduler.
+
+The NOTE in `schedulers.py` says what depends on it. Two facts of torch's are used, and the tests
+pin both: `Optimizer.load_state_dict` replaces the list `param_groups`, and a scheduler wraps
+`Optimizer.step` so that it sets `_opt_called`.
+"""
+
+import gc
+from contextlib import suppress
+from operator import is_
+from typing import Any
+
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+
+# The optimizer's attribute for the groups that one of our schedulers last worked on.
+_SCHEDULED_GROUPS = "_fmgd_scheduled_groups"
+
+
+class OptimizerWatch:
+    """Is made just before a scheduler takes charge of the optimizer."""
+
+    def __init__(self, optimizer: Optimizer) -> None:
+        self._optimizer = optimizer
+        self._first_groups = groups = getattr(optimizer, "param_groups", [])
+        self._first_rates = self._rates()
+        self._scheduled_groups: list[dict[str, Any]] | None = None
+        self._had_trained = False
+        # Only a scheduler sets `initial_lr`. If none has worked on these groups, they were loaded.
+        has_scheduler = hasattr(getattr(optimizer, "step", None), "_wrapped_by_lr_sched")
+        known = getattr(optimizer, _SCHEDULED_GROUPS, groups if has_scheduler else None)
+        if groups is not known and any("initial_lr" in group for group in groups):
+            setattr(optimizer, _SCHEDULED_GROUPS, None)
+            _set_stepped(optimizer, False)
+        elif groups:
+            self.note_scheduled()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_had_trained": self.has_trained}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy of an optimizer has lost the wrapper around `step`, so a hook takes its place."""
+        vars(self).update(state)
+        with suppress(AttributeError):  # A wrapper around an optimizer may have no hooks.
+            self._optimizer.register_step_post_hook(_note_step)
+
+    @property
+    def has_trained(self) -> bool:
+        """Whether the optimizer has taken a step."""
+        return self._had_trained or getattr(self._optimizer, "_opt_called", False)
+
+    @property
+    def was_loaded(self) -> bool:
+        """Whether the optimizer has been loaded since `note_scheduled`."""
+        before = self._scheduled_groups
+        if before is None or before is self._optimizer.param_groups:
+            return before is None
+        # Accelerate has an optimizer load its own state, which leaves it the very same numbers.
+        return not all(map(is_, self._rates(), (group["lr"] for group in before)))
+
+    @property
+    def keeps_loaded_rates(self) -> bool:
+        """Whether its learning rates are the loaded ones, or were set by hand after loading.
+
+        Some of torch's schedulers overwrite a loaded rate when they are built.
+        """
+        if self._optimizer.param_groups is not self._first_groups or not self.was_loaded:
+            return self.was_loaded
+        return all(map(is_, self._rates(), self._first_rates)) or self._count_schedulers() == 1
+
+    def note_scheduled(self) -> None:
+        """The optimizer's present learning rates are the scheduler's own work."""
+        self._scheduled_groups = self._optimizer.param_groups
+        setattr(self._optimizer, _SCHEDULED_GROUPS, self._scheduled_groups)
+
+    def _rates(self) -> list[Any]:
+        return [group["lr"] for group in getattr(self._optimizer, "param_groups", [])]
+
+    def _count_schedulers(self) -> int:
+        """An optimizer keeps no list of its schedulers, but the garbage collector knows them."""
+        schedulers = (each for each in gc.get_objects() if issubclass(type(each), LRScheduler))
+        return sum(vars(each).get("optimizer") is self._optimizer for each in schedulers)
+
+
+def _note_step(optimizer: Optimizer, args: Any, kwargs: Any) -> None:
+    _set_stepped(optimizer, True)
+
+
+def _set_stepped(optimizer: Optimizer, stepped: bool) -> None:
+    optimizer._opt_called = stepped  # type: ignore[attr-defined]  # noqa: SLF001
