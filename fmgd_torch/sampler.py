@@ -8,18 +8,21 @@ from torch.utils.data import Sampler
 from fmgd_torch.checks import whole_number
 from fmgd_torch.chosen_partition import Batches, make_partition, warn_if_unfair
 from fmgd_torch.integrations import accelerate, lightning
-from fmgd_torch.integrations.callers import is_being_batched
+from fmgd_torch.integrations.callers import is_being_batched, starting_loader
 from fmgd_torch.partition import Indices, Mode
 from fmgd_torch.position import Position
 from fmgd_torch.sharding import Sharding, Split
 from fmgd_torch.warnings import CoverageWarning, warn
+from fmgd_torch.worker_draws import warn_if_draws_repeat
 
 
 class IndexSampler(Sampler[list[int]]):
     """This rank's indices for each step, from a position that a loader may hold too."""
 
-    # Keep `batch_size` and `drop_last` off this class: Lightning rebuilds a batch sampler that
-    # has both, without its seed and mode.
+    # Keep `drop_last` off this class: Lightning rebuilds a batch sampler that has both that and
+    # `batch_size`, without its seed and mode.
+
+    _has_checked_workers = False
 
     def __init__(self, sharding: Sharding, position: Position) -> None:
         self._sharding, self._position = sharding, position
@@ -36,6 +39,10 @@ class IndexSampler(Sampler[list[int]]):
                 "batches of batches. Write DataLoader(dataset, batch_sampler=sampler), with no "
                 "batch_size."
             )
+        unchecked = self._sharding.mode == "fixed" and not self._has_checked_workers
+        if unchecked and (loader := starting_loader(self)) is not None:
+            self._has_checked_workers = True
+            warn_if_draws_repeat(loader)
         if (
             self._position.is_new
             and (resumed := lightning.trainers_position(self))
@@ -89,6 +96,13 @@ class IndexSampler(Sampler[list[int]]):
                 "index. Use mode='fixed' or 'reordered'."
             )
         return self._sharding.batches(whole_number("epoch", epoch, minimum=0)).tolist()
+
+    @property
+    def batch_size(self) -> int:
+        """The number of samples in the largest batch that a rank gets."""
+        if accelerate.is_counting_padding():
+            raise AttributeError("These batches have no padding for Accelerate to cut off.")
+        return self._sharding.largest_share()
 
     @property
     def sampler(self) -> Self:

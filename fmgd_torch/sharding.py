@@ -74,6 +74,11 @@ class Sharding:
             starts, stops = slice_of(self.partition.starts(piece + 1) - firsts, rank, world_size)
             yield from zip((firsts + starts).tolist(), (firsts + stops).tolist(), strict=True)
 
+    def largest_share(self) -> int:
+        """The most samples that any rank gets in a step."""
+        largest = int(np.diff(self.partition.starts(np.arange(len(self.partition) + 1))).max())
+        return -(-largest // self.ranks()[1]) if self.split == "samples" else largest
+
     def loss_weight(self, epoch: int, step: int, equal_samples: bool = False) -> float:
         """This rank's samples over the mean of all ranks', in this step or in the whole epoch."""
         (rank, world_size), count = self.ranks(), self._batches_in_a_step()

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch.utils.data import get_worker_info
 
+from fmgd_torch.generators import Generators
 from fmgd_torch.loading.batches import BatchMaker
 from fmgd_torch.loading.finishing import BatchDraws, finish_batch
-from fmgd_torch.loading.generators import Generators
 from fmgd_torch.loading.records import SplitDataset, decode, encode
 from fmgd_torch.loading.split import Cut
 

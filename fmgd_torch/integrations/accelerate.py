@@ -140,6 +140,16 @@ def _trainers_epoch() -> int | None:
     return None
 
 
+def is_counting_padding() -> bool:
+    """Whether a prepared loader is asking for the batch size in order to cut its last batch.
+
+    `gather_for_metrics` keeps `len(dataset) % batch_size` samples of that batch, which would lose
+    some wherever batches differ in size. If asking raises, it keeps them all.
+    """
+    frame = direct_caller(("accelerate",), "total_batch_size")
+    return bool(frame and frame.f_back and frame.f_back.f_code.co_name == "begin")
+
+
 def refuse_dealing(sampler: object) -> None:
     """Stop Accelerate from sharding the batches of a sampler that shards them itself."""
     if not (accelerate := sys.modules.get("accelerate")):

@@ -4,8 +4,9 @@ import inspect
 from collections.abc import Iterator
 from itertools import islice
 from types import FrameType
+from typing import Any
 
-from torch.utils.data import BatchSampler
+from torch.utils.data import BatchSampler, DataLoader
 
 
 def callers() -> Iterator[FrameType]:
@@ -38,3 +39,13 @@ def is_being_batched(sampler: object) -> bool:
     frame = direct_caller(("torch",), "__iter__")
     batching = frame and frame.f_locals.get("self")
     return type(batching) is BatchSampler and batching.sampler is sampler
+
+
+def starting_loader(sampler: object) -> DataLoader[Any] | None:
+    """The DataLoader that is starting its workers on this batch sampler, if one is."""
+    for frame in callers():
+        if package_of(frame) in ("torch", "torchdata"):
+            loader = frame.f_locals.get("loader")
+            if isinstance(loader, DataLoader) and loader.batch_sampler is sampler:
+                return loader
+    return None

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch.utils.data import Subset, TensorDataset, default_collate, default_convert
 
-from fmgd_torch.loading.generators import Generators
+from fmgd_torch.generators import Generators
 from fmgd_torch.loading.workers import WorkerPool
 from fmgd_torch.partition import Indices
 

@@ -9,9 +9,9 @@ import torch
 from torch.utils.data import default_collate
 from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
+from fmgd_torch.generators import Generators
 from fmgd_torch.loading.batched_steps import STEPS, Photos, convert
 from fmgd_torch.loading.batches import BatchMaker
-from fmgd_torch.loading.generators import Generators
 from fmgd_torch.loading.records import BYTES, HOLE, Record, SplitDataset, map_values, restore
 from fmgd_torch.loading.transforms import Step, library_name, run_steps
 

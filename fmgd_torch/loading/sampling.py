@@ -100,7 +100,9 @@ class Sampling:
 
     @property
     def batch_size(self) -> int | None:
-        size = getattr(self._whole, "batch_size", None)
+        """None for our own sampler, whose saved settings have it under another name."""
+        is_ours = isinstance(self._whole, IndexSampler)
+        size = None if is_ours else getattr(self._whole, "batch_size", None)
         return size if type(size) is int else None
 
     def run(self, seed: int) -> Iterator[Any]:

@@ -11,8 +11,8 @@ from torch.utils.data import ConcatDataset
 
 from fmgd_torch.batch.allclose import Snapshot
 from fmgd_torch.batch.tree import copied, tensors_in
+from fmgd_torch.generators import Generators
 from fmgd_torch.loading.batches import BatchMaker, fetch
-from fmgd_torch.loading.generators import Generators
 from fmgd_torch.loading.probes import spread
 from fmgd_torch.loading.records import SplitDataset, decode, encode, sample_key
 from fmgd_torch.loading.samplers import length_of

@@ -5,14 +5,13 @@ A script may change those between epochs, as `SIZE = 224`, and new workers would
 
 import dis
 import inspect
-import sys
 from collections.abc import Iterator
 from functools import lru_cache
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 from fmgd_torch.loading.code_usage import Usage, below, readers_of, usage_of, usage_of_self
-from fmgd_torch.warnings import LIBRARIES
+from fmgd_torch.user_code import is_users
 
 Read = tuple[str, Any, Usage]
 """A name, its value, and what the code does with it."""
@@ -47,16 +46,3 @@ def _members(path: str, owner: type | ModuleType, usage: Usage) -> Iterator[Read
 def _globals_named(code: CodeType) -> set[str]:
     names = {step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"}
     return names.union(*map(_globals_named, filter(inspect.iscode, code.co_consts)))
-
-
-def is_users(code: FunctionType | type | ModuleType) -> bool:
-    """Whether it is no installed library's. Their many globals are registries and memos."""
-    if isinstance(code, FunctionType):
-        name = code.__globals__.get("__name__", "")  # A decorator may have copied `__module__`.
-    else:
-        name = code.__name__ if isinstance(code, ModuleType) else str(code.__module__)
-    package = name.partition(".")[0]
-    if package in ("__main__", "fmgd_torch", *sys.builtin_module_names):
-        return package == "__main__"
-    modules = (getattr(sys.modules.get(one), "__dict__", {}) for one in (name, package))
-    return not any(str(module.get("__file__")).startswith(LIBRARIES) for module in modules)

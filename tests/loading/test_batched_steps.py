@@ -10,10 +10,10 @@ from torchvision import transforms as v1
 from torchvision.transforms import v2
 
 from fmgd_torch.batch.allclose import allclose
+from fmgd_torch.generators import Generators
 from fmgd_torch.loading import batched_steps
 from fmgd_torch.loading.batches import BatchMaker
 from fmgd_torch.loading.finishing import BatchDraws, converted, finish_batch
-from fmgd_torch.loading.generators import Generators
 from fmgd_torch.loading.records import SplitDataset
 from fmgd_torch.seeding import fork_rng
 from tests.loading.augmenting import PHOTOS, Photos, photo

@@ -15,8 +15,8 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from fmgd_torch.batch.allclose import allclose
+from fmgd_torch.generators import Generators
 from fmgd_torch.loading.batches import BatchMaker
-from fmgd_torch.loading.generators import Generators
 from fmgd_torch.loading.records import SplitDataset, decode, encode
 from fmgd_torch.loading.split import find_cut
 from tests.loading.augmenting import Noise, Pair, Photos, Transformed, global_states, reads

@@ -15,6 +15,7 @@ from fmgd_torch.packs.reading.steps import Steps
 from fmgd_torch.position import Position
 from fmgd_torch.sampler import IndexSampler
 from fmgd_torch.sharding import Sharding
+from fmgd_torch.worker_draws import warn_if_draws_repeat
 
 
 class _ByIndex(Dataset[Any]):
@@ -74,6 +75,8 @@ class PackedLoader(ResumableLoader):
         if self._steps is None or self._steps[0] != (collate_fn, options):
             steps = Steps(self.dataset.contents, self.sharding, collate_fn, options)
             self._steps = (collate_fn, options), steps
+            if self.sharding.mode == "fixed":
+                warn_if_draws_repeat(self)
         return prefetch_to_device(
             self._steps[1].read(epoch, first_step), self.device, self.pin_memory
         )

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from fmgd_torch.loading.surroundings import is_users
 from fmgd_torch.partition import derive_seed
 from fmgd_torch.seeding import GENERATORS, fork_rng, generator_states, reseed
+from fmgd_torch.user_code import is_users
 
 _GLOBAL = (random.random.__self__, np.random.rand.__self__, torch.default_generator)  # type: ignore[attr-defined]
 _MOST_ITEMS, _MOST_OBJECTS = 64, 20_000
@@ -38,13 +38,19 @@ class Generators:
         """Changes when a number is drawn."""
         return generator_states(self._own)
 
+    def reseed_own(self, seed: int) -> None:
+        """Start the owners' generators afresh, and leave the global ones alone."""
+        for generator, stream in zip(self._own, self._streams, strict=True):
+            reseed(generator, derive_seed(seed, stream))
+
     @contextmanager
     def seeded(self, seed: int) -> Iterator[None]:
         """Every draw inside is a function of `seed`. Afterwards all generators are as they were."""
         with ExitStack() as stack:
             stack.enter_context(fork_rng(seed % 2**32))
-            for generator, stream in zip(self._own, self._streams, strict=True):
-                _seed(generator, derive_seed(seed, stream), stack)
+            for generator in self._own:
+                _restore_later(generator, stack)
+            self.reseed_own(seed)
             yield
 
     @contextmanager
@@ -79,7 +85,7 @@ def _is_importing(frame: FrameType | None) -> bool:
     return False
 
 
-def _seed(generator: Any, seed: int, undo: ExitStack) -> None:
+def _restore_later(generator: Any, undo: ExitStack) -> None:
     if isinstance(generator, np.random.Generator):
         bits = generator.bit_generator
         undo.callback(setattr, bits, "state", bits.state)
@@ -87,7 +93,6 @@ def _seed(generator: Any, seed: int, undo: ExitStack) -> None:
         undo.callback(generator.setstate, generator.getstate())
     else:
         undo.callback(generator.set_state, generator.get_state())
-    reseed(generator, seed)
 
 
 def _generators_of(owners: Iterable[Any]) -> Iterator[Any]:

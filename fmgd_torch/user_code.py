@@ -1,0 +1,19 @@
+"""Telling the user's own code from that of installed libraries."""
+
+import sys
+from types import FunctionType, ModuleType
+
+from fmgd_torch.warnings import LIBRARIES
+
+
+def is_users(code: FunctionType | type | ModuleType) -> bool:
+    """Whether it is no installed library's. Their many globals are registries and memos."""
+    if isinstance(code, FunctionType):
+        name = code.__globals__.get("__name__", "")  # A decorator may have copied `__module__`.
+    else:
+        name = code.__name__ if isinstance(code, ModuleType) else str(code.__module__)
+    package = name.partition(".")[0]
+    if package in ("__main__", "fmgd_torch", *sys.builtin_module_names):
+        return package == "__main__"
+    modules = (getattr(sys.modules.get(one), "__dict__", {}) for one in (name, package))
+    return not any(str(module.get("__file__")).startswith(LIBRARIES) for module in modules)
