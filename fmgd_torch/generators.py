@@ -46,11 +46,16 @@ class Generators:
     @contextmanager
     def seeded(self, seed: int) -> Iterator[None]:
         """Every draw inside is a function of `seed`. Afterwards all generators are as they were."""
+        with fork_rng(seed % 2**32), self.own_preserved():
+            self.reseed_own(seed)
+            yield
+
+    @contextmanager
+    def own_preserved(self) -> Iterator[None]:
+        """Afterwards the owners' generators are as they were."""
         with ExitStack() as stack:
-            stack.enter_context(fork_rng(seed % 2**32))
             for generator in self._own:
                 _restore_later(generator, stack)
-            self.reseed_own(seed)
             yield
 
     @contextmanager

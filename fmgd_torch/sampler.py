@@ -6,7 +6,7 @@ from typing import Any, Self
 from torch.utils.data import Sampler
 
 from fmgd_torch.checks import whole_number
-from fmgd_torch.chosen_partition import Batches, make_partition, warn_if_unfair
+from fmgd_torch.chosen_partition import AnyPartition, Batches, make_partition, warn_if_unfair
 from fmgd_torch.integrations import accelerate, lightning
 from fmgd_torch.integrations.callers import is_being_batched, starting_loader
 from fmgd_torch.partition import Indices, Mode
@@ -191,6 +191,13 @@ class FixedPartitionSampler(IndexSampler):
 def sharding_of(sampler: IndexSampler) -> Sharding:
     """For the library's own use."""
     return sampler._sharding  # noqa: SLF001
+
+
+def repartition(sampler: IndexSampler, partition: AnyPartition) -> None:
+    """Have it yield other batches, from the first epoch on. For the library's own use."""
+    sharding_of(sampler).set_partition(partition)
+    sampler._fixed_indices = None  # noqa: SLF001
+    sampler._position.skip_to(0, 0)  # noqa: SLF001
 
 
 def size_of(dataset: Sized | int) -> int:

@@ -44,6 +44,9 @@ class Sharding:
     def steps(self) -> int:
         return len(self)
 
+    def set_partition(self, partition: AnyPartition) -> None:
+        self.partition, self._last_order = partition, None
+
     def ranks(self) -> tuple[int, int]:
         # Asked anew each time: frameworks start the process group after the loader is built.
         rank, world_size = self._given_ranks or current_ranks()

@@ -1,7 +1,8 @@
-"""One file for each method and replication, replaced atomically after every epoch."""
+"""One file for each method and replication, and which changes of settings a saved run allows."""
 
 import json
 import pickle
+import re
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -12,10 +13,14 @@ import numpy as np
 import torch
 
 from fmgd_torch.checks import differences
+from fmgd_torch.comparing.history import History, RunKey
 from fmgd_torch.comparing.methods import file_stem
 from fmgd_torch.files import latest, replacing
 
 VERSION = 1
+_CHECKPOINT_NAME = re.compile(r"[a-z0-9_-]+-\d+\.pt")
+# The values that runs had before these settings existed.
+_LATER_SETTINGS = {"metrics": None, "eval_every": None}
 
 
 class OtherRunError(ValueError):
@@ -34,16 +39,16 @@ def save_checkpoint(path: Path, state: dict[str, Any]) -> None:
             raise OSError(f"{path} cannot be written ({error}). Free some space.") from error
 
 
-def load_checkpoint(path: Path, settings: Mapping[str, Any]) -> dict[str, Any] | None:
-    """The saved state, or None if there is none yet."""
-    for scratch in path.parent.glob(f".*.partial.{path.name}"):  # Left by a killed run.
+def read_histories(out: Path) -> dict[RunKey, History]:
+    """What each checkpoint in the folder has recorded."""
+    histories = (History.from_checkpoint(state) for state in _checkpoints_in(out))
+    return {(each.rows[0]["method"], each.rows[0]["replication"]): each for each in histories}
+
+
+def remove_scratch_files(out: Path) -> None:
+    """A run that is killed while it saves leaves one behind."""
+    for scratch in out.glob("checkpoints/.*.partial.*.pt"):
         scratch.unlink()
-    path = latest(path)
-    if not path.exists():
-        return None
-    state = read_checkpoint(path)
-    _refuse_differences(path.parents[1], state["settings"], settings)
-    return state
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -78,6 +83,14 @@ def refuse_other_run(out: Path, settings: Mapping[str, Any]) -> None:
         _refuse_differences(out, {key: saved.get(key) for key in settings}, settings)
 
 
+def refuse_other_histories(
+    out: Path, histories: Mapping[RunKey, History], settings: Mapping[str, Any]
+) -> None:
+    """Refuse checkpoints that disagree with these settings, whatever `run.json` says."""
+    for history in histories.values():
+        _refuse_differences(out, _LATER_SETTINGS | history.settings, settings)
+
+
 def refuse_other_schedule(out: Path, epochs: int, rates: Callable[..., list[float]]) -> None:
     """Refuse more epochs unless each checkpoint goes on as if it had always had that many.
 
@@ -87,8 +100,7 @@ def refuse_other_schedule(out: Path, epochs: int, rates: Callable[..., list[floa
     if (saved_settings(out) or {}).get("epochs") == epochs:
         return
     planned = rates()
-    for path in sorted(out.glob("checkpoints/[!.]*.pt")):
-        state = read_checkpoint(path)
+    for state in _checkpoints_in(out):
         if state["settings"]["epochs"] < epochs:
             with suppress(ValueError, RuntimeError):  # A scheduler may refuse the state itself.
                 if rates(state) == planned[len(state["rows"]) :]:
@@ -96,13 +108,22 @@ def refuse_other_schedule(out: Path, epochs: int, rates: Callable[..., list[floa
             raise _schedule_error(out, state["settings"]["epochs"], epochs)
 
 
-def saved_settings(out: Path) -> dict[str, Any] | None:
+def saved_run(out: Path) -> dict[str, Any] | None:
+    """The contents of `run.json`, or None if there is none."""
     if not (path := latest(out / "run.json")).exists():
         return None
     try:
-        return dict(json.loads(path.read_bytes())["settings"])
+        run = json.loads(path.read_bytes())
+        return run | {"settings": dict(run["settings"])}
     except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{path} is not from a run of ours. Choose another folder.") from error
+        raise ValueError(
+            f"{path} is damaged, or not from a run of ours. Restore it, or choose another folder."
+        ) from error
+
+
+def saved_settings(out: Path) -> dict[str, Any] | None:
+    run = saved_run(out)
+    return run and run["settings"]
 
 
 def remove_run(out: Path, *more: str) -> None:
@@ -110,7 +131,8 @@ def remove_run(out: Path, *more: str) -> None:
     if (saved := saved_settings(out)) is not None and "model" not in saved:
         raise ValueError(f"{out} holds another command's results. Choose another folder.")
     # `run.json` goes last, so that checkpoints are never left without it.
-    for pattern in ("checkpoints/*-[0-9]*.pt", "curves.csv", "curves.png", *more, "run.json"):
+    results = ("curves.csv", "steps.csv", "curves.png")
+    for pattern in ("checkpoints/*-[0-9]*.pt", *results, *more, "run.json"):
         for path in out.glob(pattern):
             path.unlink()
 
@@ -122,6 +144,12 @@ def offering_overwrite() -> Iterator[None]:
         yield
     except OtherRunError as error:
         raise OtherRunError(f"{error} --overwrite deletes it and starts again.") from error
+
+
+def _checkpoints_in(out: Path) -> Iterator[dict[str, Any]]:
+    for path in sorted(out.glob("checkpoints/*.pt")):
+        if _CHECKPOINT_NAME.fullmatch(path.name):
+            yield read_checkpoint(latest(path))
 
 
 def _without_numpy(state: Any) -> Any:

@@ -1,7 +1,8 @@
 """Private copies of a user's loader, which can be read and changed without touching it."""
 
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from types import MethodType, ModuleType
@@ -9,19 +10,12 @@ from typing import Any
 
 import torch
 from torch import nn
-from torch.utils.data import (
-    BatchSampler,
-    DataLoader,
-    Dataset,
-    DistributedSampler,
-    IterableDataset,
-    RandomSampler,
-    Sampler,
-    SequentialSampler,
-    SubsetRandomSampler,
-)
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Sampler
 
+from fmgd_torch.fixed_loader.pipeline import Pipeline
+from fmgd_torch.loading.samplers import is_distributed
 from fmgd_torch.partition import derive_seed
+from fmgd_torch.sampler import IndexSampler, repartition, sharding_of
 from fmgd_torch.seeding import GENERATORS, reseed
 
 
@@ -31,67 +25,44 @@ def clone_loader(loader: Any, seed: int | None = None) -> Any:
     Args:
         seed: Starts its generators afresh. Otherwise they go on from the original's state.
     """
+    clone, parts = _clone_and_parts(loader)
+    if seed is not None:
+        _reseed_generators(parts, seed)
+    return clone
+
+
+def clone_with_new_seeds(loader: Any, seed: int) -> Any:
+    """A clone in which every seed that we know of is new. Those that differed still differ."""
+    clone, parts = _clone_and_parts(loader)
+    _reseed_generators(parts, seed)
+    if any(type(part) is Pipeline and part.options.path for part in parts):
+        return clone  # Another seed would overwrite the user's pack.
+    for part in parts:
+        if type(part) is Pipeline:
+            part.reseed(derive_seed(seed, part.seed or 0))
+        elif issubclass(type(part), IndexSampler):
+            partition = sharding_of(part).partition
+            repartition(part, replace(partition, seed=derive_seed(seed, partition.seed)))
+        elif is_distributed(part):
+            part.seed = derive_seed(seed, abs(part.seed))
+    return clone
+
+
+def _clone_and_parts(loader: Any) -> tuple[Any, list[Any]]:
+    """The clone, and all the objects in it that are not the original's."""
     shared: dict[int, Any] = {}
     _find_shared(loader, shared, set())
     copies = dict(shared)
     try:
-        copied = copy.deepcopy(loader, copies)
+        clone = copy.deepcopy(loader, copies)
     except (TypeError, RuntimeError, NotImplementedError):  # It holds a lock or a file, say.
-        return _shallow_clone(loader, seed)
-    if seed is not None:
-        for number, part in enumerate(x for x in copies.values() if isinstance(x, GENERATORS)):
-            reseed(part, derive_seed(seed, number))
-    return copied
+        return _shallow_clone(loader, shared)
+    return clone, [part for key, part in copies.items() if key not in shared]
 
 
-def draw_with_replacement(loader: Any) -> None:
-    """Turn a clone into SMGD, with the same number of steps. See `why_no_replacement`."""
-    sampler = loader.batch_sampler.sampler
-    if isinstance(sampler, SubsetRandomSampler):
-        pool = sampler.indices
-    elif isinstance(sampler, DistributedSampler):
-        pool = range(len(loader.dataset))
-    else:
-        pool = sampler if isinstance(sampler, Sequence) else range(len(sampler.data_source))
-    loader.batch_sampler.sampler = _Replacement(pool, len(sampler))
-
-
-def why_no_replacement(loader: Any) -> str | None:
-    """Why the loader's samples cannot be drawn with replacement, or None if they can."""
-    if not isinstance(loader, DataLoader):
-        return f"a {type(loader).__name__} is no DataLoader"
-    if isinstance(loader.dataset, IterableDataset):
-        return "its dataset is a stream"
-    if loader.batch_sampler is None:
-        return "its dataset yields whole batches"
-    if type(loader.batch_sampler) is not BatchSampler:
-        return f"its {type(loader.batch_sampler).__name__} chooses the batches"
-    sampler = loader.batch_sampler.sampler
-    plain = (RandomSampler, SequentialSampler, SubsetRandomSampler, DistributedSampler, list, range)
-    return None if type(sampler) in plain else f"its {type(sampler).__name__} chooses the samples"
-
-
-def is_stateless(loader: Any) -> bool:
-    """Whether an epoch surely depends only on its number and on the global generators."""
-    return (
-        why_no_replacement(loader) is None
-        and type(loader).__iter__ is DataLoader.__iter__
-        and not loader.persistent_workers
-        and loader.generator is None
-        and getattr(loader.batch_sampler.sampler, "generator", None) is None
-    )
-
-
-class _Replacement(Sampler[int]):
-    def __init__(self, pool: Sequence[int], count: int) -> None:
-        self._pool, self._count = pool, count
-
-    def __len__(self) -> int:
-        return self._count
-
-    def __iter__(self) -> Iterator[int]:
-        for place in torch.randint(len(self._pool), (self._count,)).tolist():
-            yield self._pool[place]
+def _reseed_generators(parts: list[Any], seed: int) -> None:
+    for number, part in enumerate(part for part in parts if isinstance(part, GENERATORS)):
+        reseed(part, derive_seed(seed, number))
 
 
 def _find_shared(part: Any, shared: dict[int, Any], seen: set[int]) -> None:
@@ -123,16 +94,15 @@ def _members_of(part: Any) -> Iterable[Any]:
     return () if isinstance(part, ModuleType) else getattr(part, "__dict__", {}).values()
 
 
-def _shallow_clone(loader: Any, seed: int | None) -> Any:
+def _shallow_clone(loader: Any, shared: dict[int, Any]) -> tuple[Any, list[Any]]:
     """Copy the members that can be copied, and share the others."""
     if not hasattr(loader, "__dict__"):
-        return loader
-    copied = copy.copy(loader)
-    shared: dict[int, Any] = {}
-    _find_shared(loader, shared, set())
+        return loader, []
+    clone, parts = copy.copy(loader), []
     for name, member in vars(loader).items():
         if id(member) in shared:
-            vars(copied)[name] = shared[id(member)]
+            vars(clone)[name] = shared[id(member)]
         elif isinstance(member, Sampler | DataLoader | torch.Generator):
-            vars(copied)[name] = clone_loader(member, seed)
-    return copied
+            vars(clone)[name], inner_parts = _clone_and_parts(member)
+            parts += inner_parts
+    return clone, parts

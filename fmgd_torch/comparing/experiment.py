@@ -1,120 +1,159 @@
-"""All the runs of a comparison: warming up, taking turns, and gathering the results."""
+"""All the runs of a comparison: taking turns, and gathering the results."""
 
-import copy
-import math
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-import torch
 from torch import nn
-from torch.nn.modules.batchnorm import _BatchNorm
 from tqdm.auto import tqdm
 
-from fmgd_torch.batch.size import bytes_by_device
-from fmgd_torch.comparing.checkpoints import refuse_other_run, refuse_other_schedule
-from fmgd_torch.comparing.identity import identify
-from fmgd_torch.comparing.named_loaders import NamedLoaders, ValidationData
+from fmgd_torch.comparing.checkpoints import remove_scratch_files
+from fmgd_torch.comparing.history import History, RunKey
+from fmgd_torch.comparing.plan import Plan
+from fmgd_torch.comparing.preflight import Trial, preflight
 from fmgd_torch.comparing.processes import on_first_rank
-from fmgd_torch.comparing.records import Clock, Row, write_run
+from fmgd_torch.comparing.records import Row, write_run
+from fmgd_torch.comparing.replications import notes_on_replications
 from fmgd_torch.comparing.results import Comparison
-from fmgd_torch.comparing.runs import Experiment, TrainingRun
-from fmgd_torch.comparing.training import Recipe, Trainer, planned_rates
-from fmgd_torch.comparing.verdict import judge
-from fmgd_torch.partition import derive_seed
+from fmgd_torch.comparing.row_log import RowLog
+from fmgd_torch.comparing.runs import TrainingRun
+from fmgd_torch.comparing.verdict import judge, unfinished_verdict
 from fmgd_torch.ranks import current_ranks
-from fmgd_torch.seeding import seeded
 
-# A loss this many times the untrained model's has diverged, even if it is still finite.
-_DIVERGENCE_FACTOR = 1e6
 # Methods take turns if holding them all at once takes no more than this in extra memory.
 _SPARE_BYTES = 1 << 29
 
 
-def run_all(
-    make_model: Callable[[], nn.Module],
-    recipe: Recipe,
-    loaders: NamedLoaders,
-    validation: ValidationData | None,
-    settings: dict[str, Any],
-    margin: float | None,
-    out: Path | None,
-    progress: bool,
-) -> Comparison:
-    def build(seed: int) -> nn.Module:
-        with seeded(derive_seed(seed), recipe.device):
-            model = make_model()
-            if any(map(nn.parameter.is_lazy, model.parameters())):
-                Trainer(model, recipe).evaluate([loaders.first_batch()])  # Gives it its weights.
-            return model
-
-    model, methods = build(settings["seed"]), settings["methods"]
-    with seeded(0, recipe.device):
-        loss_limit, run_bytes = _warm_up(model, recipe, loaders, margin if validation else None)
-        rates = partial(planned_rates, model, recipe, settings["epochs"], settings["num_batches"])
-        settings = settings | identify(model, recipe, rates())
-        settings["validation"] = validation and validation.fingerprint
-        if out:
-            on_first_rank(partial(refuse_other_run, out, settings))
-            on_first_rank(partial(refuse_other_schedule, out, settings["epochs"], rates))
-    take_turns = loaders.cache_bytes is not None and on_first_rank(
-        lambda: (len(methods) - 1) * run_bytes + (loaders.cache_bytes or 0) <= _SPARE_BYTES
-    )
-    hardware = {
-        "device": str(recipe.device),
-        "autocast": recipe.autocast_dtype and str(recipe.autocast_dtype),
-        "processes": current_ranks()[1],
-        "threads": torch.get_num_threads(),
-    }
-    if out:
-        if progress and any(out.glob("checkpoints/*.pt")):
-            print(f"Taking the epochs that are already done from {out}", file=sys.stderr)
-        on_first_rank(partial(write_run, out, settings, hardware=hardware))
-
-    rows: list[Row] = []
-    clocks: dict[str, list[Clock]] = {method: [] for method in methods}
-    steps = settings["replications"] * settings["epochs"] * sum(loaders.steps.values())
-    with tqdm(total=steps, unit="batch", disable=not progress, mininterval=0.5) as bar:
-        experiment = Experiment(recipe, loaders, validation, settings, loss_limit, out, bar)
-        for replication, seed in enumerate(settings["seeds"]):
-            model = build(seed) if replication else model
-            for together in [methods] if take_turns else [[method] for method in methods]:
-                runs = (TrainingRun(experiment, model, name, replication) for name in together)
-                for run_rows, clock in _finish(runs):
-                    rows += run_rows
-                    clocks[run_rows[0]["method"]].append(clock)
-    labels = experiment.untrained[0]["labels"]
-    batch_norm = any(isinstance(module, _BatchNorm) for module in model.modules())
-    verdict = judge(rows, clocks, settings, loaders, margin, labels=labels, batch_norm=batch_norm)
-    verdict |= {"untrained": experiment.untrained, "optimum": loaders.optimum}
-    result = Comparison(rows, settings, hardware, verdict)
-    if out:
-        on_first_rank(partial(result.save, out))
+def run_all(plan: Plan, saved: Mapping[RunKey, History]) -> Comparison:
+    """Train every method in every replication, going on from the `saved` runs in `plan.out`."""
+    model = plan.build_model(0)
+    plan, trial = preflight(plan, model, saved)
+    notes = notes_on_replications(plan, model)
+    experiment = _Experiment(plan, trial, saved)
+    try:
+        experiment.train(model)
+    except BaseException:
+        experiment.save_curves_so_far()
+        raise
+    result = experiment.result(notes)
+    if plan.out:
+        on_first_rank(partial(result.save, plan.out))
     return result
 
 
-def _finish(runs: Iterable[TrainingRun]) -> Iterator[tuple[list[Row], Clock]]:
-    """Train these runs in turns. Only their records outlive this, so their memory is free again."""
+class _Experiment:
+    """The histories of all runs, in the order of the result's rows."""
+
+    def __init__(self, plan: Plan, trial: Trial, saved: Mapping[RunKey, History]) -> None:
+        self._plan, self._trial, settings = plan, trial, plan.settings
+        self._methods, self._replications = settings["methods"], range(settings["replications"])
+        keys = [(method, number) for number in self._replications for method in self._methods]
+        self._histories = {key: saved.get(key) or History() for key in keys}
+        # A run does not depend on which others share its folder.
+        others = ("methods", "replications", "seeds")
+        own_settings = {key: value for key, value in settings.items() if key not in others}
+        for history in self._histories.values():
+            history.settings, history.probe = own_settings, trial.probe
+        self._untrained: list[Row] = []
+        self._log = RowLog(plan.out, plan.callback)
+
+    def train(self, first_model: nn.Module) -> None:
+        plan, methods = self._plan, self._methods
+        on_first_rank(self._begin_files)
+        groups = [methods] if on_first_rank(self._can_take_turns) else [[name] for name in methods]
+        with tqdm(
+            total=self._steps_left(), unit="batch", disable=not plan.progress, mininterval=0.5
+        ) as bar:
+            start = partial(TrainingRun, plan, self._trial.loss_limit, self._log, bar)
+            for replication in self._replications:
+                model = plan.build_model(replication) if replication else first_model
+                bar.set_postfix(refresh=False)  # This clears the last run's losses.
+                bar.set_description("Measuring the untrained model")
+                self._note_untrained(model, replication)
+                for group in groups:
+                    keys = [(method, replication) for method in group]
+                    _train_in_turns(
+                        start(model, key, self._histories[key])
+                        for key in keys
+                        if not self._histories[key].is_finished(plan.settings["epochs"])
+                    )
+
+    def result(self, notes: list[str]) -> Comparison:
+        plan, histories = self._plan, self._histories
+        clocks = {
+            method: [histories[method, number].clock for number in self._replications]
+            for method in self._methods
+        }
+        verdict = judge(
+            self._rows(),
+            clocks,
+            plan.settings,
+            plan.loaders,
+            plan.criterion,
+            untrained=self._untrained,
+            labels=self._trial.labels,
+            notes=notes,
+        )
+        return Comparison(self._rows(), plan.settings, plan.hardware, verdict, self._step_rows())
+
+    def save_curves_so_far(self) -> None:
+        """No other rank is asked, as the others may be gone."""
+        plan, rows, step_rows = self._plan, self._rows(), self._step_rows()
+        if plan.out and current_ranks()[0] == 0 and (rows or step_rows):
+            verdict = self._unfinished_verdict()
+            with suppress(OSError):  # It would hide what stopped the run.
+                Comparison(rows, plan.settings, plan.hardware, verdict, step_rows).save(plan.out)
+
+    def _begin_files(self) -> None:
+        if not (out := self._plan.out):
+            return
+        if self._plan.progress and self._rows():
+            print(f"Taking the epochs that are already done from {out}", file=sys.stderr)
+        remove_scratch_files(out)
+        verdict = self._unfinished_verdict()
+        write_run(out, self._plan.settings, hardware=self._plan.hardware, verdict=verdict)
+        self._log.begin(self._step_rows())
+
+    def _note_untrained(self, model: nn.Module, replication: int) -> None:
+        histories = [self._histories[method, replication] for method in self._methods]
+        untrained = next((history.untrained for history in histories if history.untrained), None)
+        if untrained is None:
+            trial = self._trial
+            measures = self._plan.measure_untrained(model)[0] if replication else trial.untrained
+            untrained = measures | {"labels": trial.labels.total}
+        for history in histories:
+            history.untrained = untrained
+        self._untrained.append(untrained)
+
+    def _can_take_turns(self) -> bool:
+        cache_bytes, other_runs = self._plan.loaders.cache_bytes, len(self._methods) - 1
+        return cache_bytes is not None and (
+            other_runs * self._trial.run_bytes + cache_bytes <= _SPARE_BYTES
+        )
+
+    def _steps_left(self) -> int:
+        epochs, steps = self._plan.settings["epochs"], self._plan.loaders.steps
+        return sum(
+            (epochs - len(history.rows)) * steps[method]
+            for (method, _), history in self._histories.items()
+            if not history.is_finished(epochs)
+        )
+
+    def _unfinished_verdict(self) -> dict[str, Any]:
+        plan = self._plan
+        return unfinished_verdict(plan.settings, plan.loaders, plan.criterion, self._untrained)
+
+    def _rows(self) -> list[Row]:
+        return [row for history in self._histories.values() for row in history.rows]
+
+    def _step_rows(self) -> list[Row]:
+        return [row for history in self._histories.values() for row in history.step_rows]
+
+
+def _train_in_turns(runs: Iterable[TrainingRun]) -> None:
+    """Only their histories outlive this, so the memory of their models is free again."""
     runs = list(runs)
     while unfinished := [run for run in runs if not run.finished]:
-        min(unfinished, key=lambda run: len(run.rows)).train_epoch()
-    return ((run.rows, run.clock) for run in runs)
-
-
-def _warm_up(
-    model: nn.Module, recipe: Recipe, loaders: NamedLoaders, margin: float | None
-) -> tuple[float, int]:
-    """Take one step on a copy, so that the first method's clock does not pay for it.
-
-    Returns the loss that counts as divergence, and about how many bytes a run holds.
-    """
-    trainer = Trainer(copy.deepcopy(model), recipe)
-    loss, accuracy, _ = trainer.evaluate([loaders.first_batch()])
-    if accuracy is not None and margin is not None and margin >= 1:
-        raise ValueError(f"margin={margin:g} would cover any accuracy. One point of it is 0.01.")
-    trainer.train_epoch([loaders.first_batch()])
-    limit = _DIVERGENCE_FACTOR * (1 + abs(loss)) if math.isfinite(loss) else math.inf
-    weights, state = list(model.parameters()), list(trainer.optimizer.state.values())
-    return limit, 2 * bytes_by_device(weights).total() + bytes_by_device(state).total()
+        min(unfinished, key=lambda run: len(run.history.rows)).train_epoch()

@@ -22,6 +22,7 @@ from fmgd_torch.partition import Partition
 from fmgd_torch.ranks import current_ranks
 from fmgd_torch.sampler import FixedPartitionSampler, size_of
 from fmgd_torch.seeding import fork_rng
+from fmgd_torch.worker_draws import seed_own_generators
 
 _UNTIMED = "To compare time, pass a DataLoader that loads the samples as your training does."
 
@@ -47,7 +48,9 @@ def from_dataset(
         if not isinstance(data, PackedShardDataset):
             return RunLoader(sample_loader(data, partition, method, seed, **options))
         own_seed = None if method == "fmgd" else seed
-        return RunLoader(data.loader(ALL_MODES[method], seed=own_seed, **options))
+        start_worker = partial(seed_own_generators, options.get("collate_fn"))
+        mode = ALL_MODES[method]
+        return RunLoader(data.loader(mode, seed=own_seed, worker_init_fn=start_worker, **options))
 
     def batched(validation: Any) -> ValidationData:
         _require_same_classes(data, validation)
@@ -85,7 +88,8 @@ def sample_loader(
     sampler = FixedPartitionSampler(
         like.size, like.batch_size, num_batches=like.num_batches, mode=ALL_MODES[method], seed=seed
     )
-    return DataLoader(dataset, batch_sampler=sampler, **options)
+    start_worker = partial(seed_own_generators, options.get("collate_fn"))
+    return DataLoader(dataset, batch_sampler=sampler, worker_init_fn=start_worker, **options)
 
 
 def validation_dataset(data: Any, batch_size: int | None, **options: Any) -> ValidationData:

@@ -1,8 +1,8 @@
 """Named loaders from the user's own loader, or dict of loaders. Only clones of them are read."""
 
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,24 +10,35 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from fmgd_torch.batch.digest import digest
 from fmgd_torch.batch.tree import copied
-from fmgd_torch.comparing.cloning import (
-    clone_loader,
-    draw_with_replacement,
-    is_stateless,
-    why_no_replacement,
-)
-from fmgd_torch.comparing.from_dataset import validation_dataset
-from fmgd_torch.comparing.methods import FIXED_METHODS
-from fmgd_torch.comparing.named_loaders import NamedLoaders, RunLoader, ValidationData, set_epoch
+from fmgd_torch.comparing.checkpoints import OtherRunError
+from fmgd_torch.comparing.cloning import clone_loader, clone_with_new_seeds
+from fmgd_torch.comparing.history import RunKey
+from fmgd_torch.comparing.methods import FIXED_METHODS, label_of
+from fmgd_torch.comparing.named_loaders import NamedLoaders, RunLoader, set_epoch
 from fmgd_torch.comparing.processes import from_all_ranks
-from fmgd_torch.comparing.survey import describe_loader, first_batch, repeats_itself, survey
+from fmgd_torch.comparing.resampling import (
+    draws_each_sample_once,
+    is_stateless,
+    methods_changed_by_resampling,
+    resample,
+    why_not_resampled,
+)
+from fmgd_torch.comparing.survey import describe_loader, first_batch, survey
+from fmgd_torch.comparing.validation import batched_like
 from fmgd_torch.fixed_loader.loader import FixedLoader, pipeline_of
 from fmgd_torch.loading.samplers import length_of
+from fmgd_torch.loading.sampling import Sampling
 from fmgd_torch.memory import CPU
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.partition import derive_seed
+from fmgd_torch.position import Position
 from fmgd_torch.ranks import current_ranks
+from fmgd_torch.sampler import IndexSampler
 from fmgd_torch.seeding import seeded
+
+# What runs under a method's key where the loader's sampler cannot be changed.
+_AS_IT_IS = {"sfmgd": "your loader"}
+_REDRAWING = {"fmgd": "FixedLoader", "reordered": "FixedLoader, reordered"}
 
 
 def is_loader(data: Any) -> bool:
@@ -38,54 +49,64 @@ def is_loader(data: Any) -> bool:
 
 
 def from_loader(
-    loader: Any, methods: Sequence[str], loss_samples: int | None, progress: bool
+    loader: Any,
+    methods: Sequence[str],
+    loss_samples: int | None,
+    progress: bool,
+    old_runs: Collection[RunKey],
 ) -> NamedLoaders:
-    """sFMGD is the loader as it is, FMGD wraps it in FixedLoader, and SMGD changes its sampler."""
-    _check_loader("The loader", loader)
+    """Each method gets a clone with a sampler of its own, and FMGD's goes into a FixedLoader.
+
+    Args:
+        old_runs: Those that release 0.3.0 or an earlier one began. They keep the loader's seeds.
+    """
+    check_loader("The loader", loader)
+    cache_options: dict[str, Any] = {}
     if isinstance(loader, FixedLoader):
-        raise ValueError(
-            "compare wraps the loader in a FixedLoader itself, so pass the loader inside this "
-            "one. To time yours, name both: {'today': loader, 'fixed': fixed}."
-        )
+        cache_options["max_memory"] = pipeline_of(loader).options.max_memory
+        loader = _loader_inside(loader)
+    obstacle, surveyed = why_not_resampled(loader), loader
+    names: dict[str, str] = {}
+    notes: list[str] = []
+    if obstacle:
+        pipeline = pipeline_of(FixedLoader(clone_loader(loader), world_size=1))
+        if not pipeline.is_indexed:
+            cache_options["views"] = 1  # A stream's shuffle cannot be told from its augmentation.
+        redraws = pipeline.is_indexed and Sampling(pipeline.inner, 0, (0, 1)).behaviour == "redraws"
+        methods, names, notes = _substitutes(methods, obstacle, redraws, not pipeline.is_indexed)
+    elif old_runs:
+        _refuse_changed_methods(loader, old_runs)
+    elif not draws_each_sample_once(loader):
+        resample(surveyed := clone_loader(loader), "sfmgd", None)
     caches = sum(method in FIXED_METHODS for method in methods)
-    shared, notes = _measured_on(loader, caches, loss_samples, progress), []
+    shared = _measured_on(surveyed, caches, loss_samples, progress)
     steps = shared.settings["num_batches"]
     _require_sharded("The loader", loader, steps)
-    if "sfmgd" in methods and repeats_itself(loader):
-        notes.append(
-            "This loader gives the same batches every epoch, so sFMGD, which is the loader as "
-            "it is, does not reshuffle here. Give it shuffle=True to see what that changes."
-        )
-    is_stream = not pipeline_of(FixedLoader(clone_loader(loader), world_size=1)).is_indexed
-    if is_stream and caches:
-        notes.append(
-            "This loader is a stream, so FMGD repeats its first epoch, random draws included."
-        )
-    if "smgd" in methods and (why := why_no_replacement(loader)):
-        cause = f"this loader cannot draw samples with replacement, because {why}."
-        if not (methods := [method for method in methods if method != "smgd"]):
-            raise ValueError(f"SMGD cannot run: {cause} Choose other methods.")
-        notes.append(f"SMGD is left out: {cause}")
+    maker = _LoaderMaker(loader, old_runs, not obstacle, cache_options)
     return replace(
         shared,
-        makers={
-            method: partial(_run_loader, loader, method, views=1 if is_stream else None)
-            for method in methods
-        },
+        makers={method: partial(maker.of_method, method) for method in methods},
         steps=dict.fromkeys(methods, steps),
+        settings=shared.settings | {"data": describe_loader(loader)},
+        names=names,
         notes=notes,
         equal_steps=not getattr(loader, "num_workers", 0),  # Workers take cores from training.
     )
 
 
-def from_dict(loaders: Mapping[str, Any], loss_samples: int | None, progress: bool) -> NamedLoaders:
-    """Each loader as it is. All are measured on the first one's batches."""
+def from_dict(
+    loaders: Mapping[str, Any],
+    loss_samples: int | None,
+    progress: bool,
+    old_runs: Collection[RunKey],
+) -> NamedLoaders:
+    """Each loader as it is, but for its seeds. All are measured on the first one's batches."""
     if not loaders:
         raise ValueError("The dict of loaders is empty. Give it a name and a loader or more.")
     for name, loader in loaders.items():
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise ValueError(f"A loader's name must be a line of text, not {name!r}.")
-        _check_loader(f"The loader {name!r}", loader)
+        check_loader(f"The loader {name!r}", loader)
     first = next(iter(loaders.values()))
     caches = sum(
         isinstance(loader, FixedLoader) or not isinstance(loader, DataLoader)
@@ -103,85 +124,15 @@ def from_dict(loaders: Mapping[str, Any], loss_samples: int | None, progress: bo
     described = {name: f"{steps[name]} {describe_loader(loaders[name])}" for name in loaders}
     return replace(
         shared,
-        makers={name: partial(_run_loader, loader, "sfmgd") for name, loader in loaders.items()},
+        makers={name: partial(_as_named, loaders[name], old_runs, name) for name in loaders},
         steps=steps,
-        settings=shared.settings | {"loaders": described},
+        settings=shared.settings | {"data": describe_loader(first), "loaders": described},
         notes=notes,
         equal_steps=False,
     )
 
 
-def validation_loader(loader: Any) -> ValidationData:
-    _check_loader("The validation loader", loader)
-    # A FixedLoader is there to do its work once. Any other starts afresh each time.
-    cached = clone_loader(loader) if isinstance(loader, FixedLoader) else None
-
-    def batches() -> Iterator[Any]:
-        clone = clone_loader(loader) if cached is None else cached
-        set_epoch(clone, 0)
-        with seeded(0, CPU):
-            yield from clone
-
-    return ValidationData(batches, describe_loader(loader))
-
-
-def _run_loader(
-    original: Any, method: str, replication: int, seed: int, views: int | None = None
-) -> RunLoader:
-    loader = clone_loader(original, seed if replication else None)
-    stateful, seconds = not is_stateless(loader), 0.0
-    if method == "smgd":
-        draw_with_replacement(loader)
-    elif method in FIXED_METHODS:
-        set_epoch(loader, 0)
-        with seeded(seed, CPU):
-            started = time.perf_counter()
-            mode: Any = "fixed" if method == "fmgd" else "reordered"
-            # A stream's shuffle cannot be told from its augmentation.
-            loader = FixedLoader(loader, mode=mode, seed=seed, views=views, world_size=1)
-            stateful, seconds = True, time.perf_counter() - started
-    return RunLoader(loader, seconds, stateful, derive_seed(seed, 0, current_ranks()[0], 1))
-
-
-def _measured_on(
-    loader: Any, caches: int, loss_samples: int | None, progress: bool
-) -> NamedLoaders:
-    """All but the methods' own loaders, of which `caches` may each hold an epoch."""
-    steps, samples, nbytes, measured = survey(loader, loss_samples, progress)
-
-    def batched(validation: Any) -> ValidationData:
-        if isinstance(validation, PackedShardDataset):
-            return validation_dataset(validation, None)
-        # A loader with an iteration of its own may do anything to what `collate_fn` gives.
-        if type(loader).__iter__ is not DataLoader.__iter__ or loader.batch_sampler is None:
-            raise ValueError(
-                f"validation is a {type(validation).__name__}, and the training loader does not "
-                "show how to batch it. Pass a DataLoader; batch_size=None suits ready batches."
-            )
-        batch_size = loader.batch_size or max(1, samples // steps)
-        return validation_dataset(
-            validation, batch_size, num_workers=loader.num_workers, collate_fn=loader.collate_fn
-        )
-
-    return NamedLoaders(
-        makers={},
-        steps={},
-        first_batch=lambda: copied(measured[0]),  # A model may change its inputs in place.
-        measured=lambda: map(copied, measured),
-        batched=batched,
-        settings={
-            "batch_size": getattr(loader, "batch_size", None),
-            "num_batches": steps,
-            "num_samples": samples,
-            "data": describe_loader(loader),
-            # Each process has a loader of its own, so their number decides the batches.
-            "loader_processes": current_ranks()[1],
-        },
-        cache_bytes=max(0, caches - 1) * nbytes,
-    )
-
-
-def _check_loader(title: str, loader: Any) -> None:
+def check_loader(title: str, loader: Any) -> None:
     if isinstance(loader, Iterator):
         raise TypeError(
             f"{title} is a {type(loader).__name__}, which can be read only once. Pass something "
@@ -193,6 +144,117 @@ def _check_loader(title: str, loader: Any) -> None:
             f"{title} is a {type(loader).__name__}, which yields no batches. Put it in a "
             "DataLoader."
         )
+
+
+@dataclass(frozen=True)
+class _LoaderMaker:
+    """Makes each run's loader from the one that the user gave."""
+
+    original: Any
+    old_runs: Collection[RunKey]
+    can_resample: bool
+    cache_options: dict[str, Any]
+
+    def of_method(self, method: str, replication: int, seed: int) -> RunLoader:
+        is_old = (method, replication) in self.old_runs
+        loader = _clone_for(self.original, replication, seed, is_old)
+        if self.can_resample:
+            resample(loader, method, None if is_old else seed)
+        if method not in FIXED_METHODS:
+            return _run_loader(loader, seed)
+        set_epoch(loader, 0)
+        with seeded(seed, CPU):
+            started = time.perf_counter()
+            mode: Any = "fixed" if method == "fmgd" else "reordered"
+            loader = FixedLoader(loader, mode=mode, seed=seed, world_size=1, **self.cache_options)
+            return _run_loader(loader, seed, time.perf_counter() - started)
+
+
+def _as_named(
+    original: Any, old_runs: Collection[RunKey], name: str, replication: int, seed: int
+) -> RunLoader:
+    is_old = (name, replication) in old_runs
+    return _run_loader(_clone_for(original, replication, seed, is_old), seed)
+
+
+def _clone_for(original: Any, replication: int, seed: int, is_old: bool) -> Any:
+    if not replication:
+        return clone_loader(original)
+    return clone_loader(original, seed) if is_old else clone_with_new_seeds(original, seed)
+
+
+def _run_loader(loader: Any, seed: int, setup_seconds: float = 0.0) -> RunLoader:
+    first_seed = derive_seed(seed, 0, current_ranks()[0], 1)
+    return RunLoader(loader, setup_seconds, not is_stateless(loader), first_seed)
+
+
+def _loader_inside(fixed: FixedLoader) -> Any:
+    """The loader that it wraps, with the sharding that it was told to add."""
+    pipeline = pipeline_of(fixed)
+    options = pipeline.options
+    if options.freezes or options.path:
+        raise ValueError(
+            "This FixedLoader has prepare=, views= or a path, which the other methods cannot "
+            "share, so pass the loader inside it. To time yours, name both: "
+            "{'today': loader, 'fixed': fixed}."
+        )
+    if not (options.ranks and pipeline.shards_as_declared):
+        return pipeline.loader
+    clone = clone_loader(pipeline.loader)
+    sharding: Any = Sampling(clone, pipeline.seed or 0, options.ranks).sharding
+    vars(clone)["batch_sampler"] = IndexSampler(sharding, Position(sharding))
+    return clone
+
+
+def _substitutes(
+    methods: Sequence[str], obstacle: str, redraws: bool, is_stream: bool
+) -> tuple[list[str], dict[str, str], list[str]]:
+    """The methods that run on a loader whose sampler must stay, their names, and notes on that."""
+    cause = f"Samples cannot be drawn anew for this loader, because {obstacle}."
+    if not (kept := [method for method in methods if method != "smgd"]):
+        raise ValueError(f"SMGD cannot run. {cause} Choose other methods.")
+    substitutes = _AS_IT_IS | (_REDRAWING if redraws else {})
+    names = {method: substitutes[method] for method in kept if method in substitutes}
+    effects = [f'"{name}" runs in place of {label_of(method)}' for method, name in names.items()]
+    effects += ["SMGD is left out"] * ("smgd" in methods)
+    note = f"{cause} So {', and '.join(effects)}." if effects else ""
+    if redraws and any(method in FIXED_METHODS for method in kept):
+        note += " FixedLoader caches, but keeps the sampler's new draws in each epoch."
+    if is_stream and any(method in FIXED_METHODS for method in kept):
+        note += " FMGD repeats the loader's first epoch, random draws included."
+    return kept, names, [note.strip()] if note else []
+
+
+def _refuse_changed_methods(loader: Any, old_runs: Collection[RunKey]) -> None:
+    if changed := sorted(methods_changed_by_resampling(loader) & {name for name, _ in old_runs}):
+        raise OtherRunError(
+            f"The folder holds a run of {' and '.join(map(label_of, changed))} from an earlier "
+            "release, which took this loader for one that reshuffles. It does not, so those "
+            "curves are not what their names say, and cannot be continued. Choose another "
+            "folder; Comparison.load still opens this one."
+        )
+
+
+def _measured_on(
+    loader: Any, caches: int, loss_samples: int | None, progress: bool
+) -> NamedLoaders:
+    """All but the methods' own loaders, of which `caches` may each hold an epoch."""
+    steps, samples, nbytes, measured = survey(loader, loss_samples, progress)
+    return NamedLoaders(
+        makers={},
+        steps={},
+        first_batch=lambda: copied(measured[0]),  # A model may change its inputs in place.
+        measured=lambda: map(copied, measured),
+        batched=partial(batched_like, loader, max(1, samples // steps)),
+        settings={
+            "batch_size": getattr(loader, "batch_size", None),
+            "num_batches": steps,
+            "num_samples": samples,
+            # Each process has a loader of its own, so their number decides the batches.
+            "loader_processes": current_ranks()[1],
+        },
+        cache_bytes=max(0, caches - 1) * nbytes,
+    )
 
 
 def _require_sharded(title: str, loader: Any, steps: int) -> None:

@@ -1,7 +1,7 @@
 """The methods that can be compared, and their names in print and on disk."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from xxhash import xxh32_hexdigest
 
@@ -22,8 +22,15 @@ def checked_methods(methods: Sequence[str]) -> list[str]:
     return [one_of("methods", name, ALL_MODES) for name in names]
 
 
-def label_of(method: str) -> str:
-    return LABELS.get(method, method)
+def label_of(method: str, names: Mapping[str, str] | None = None) -> str:
+    """Its name in print. `names` are those of whatever runs in a method's place."""
+    return (names or {}).get(method, LABELS.get(method, method))
+
+
+def listed(labels: Sequence[str]) -> str:
+    """As in "FMGD, sFMGD and SMGD"."""
+    *others, last = labels
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def file_stem(method: str) -> str:

@@ -72,6 +72,7 @@ class NamedLoaders:
         measured: Gives this rank's part of the batches that training loss is measured on.
         batched: Turns a validation dataset into batches like these.
         settings: `batch_size`, `num_batches`, `num_samples`, and enough to notice other data.
+        names: What to call a method in print, where something else runs in its place.
         notes: What a reader of the verdict should know.
         untimed: If all methods load alike, a sentence that names what would compare their time.
         equal_steps: Whether a step costs all methods the same, so that one can be faster only by
@@ -87,6 +88,7 @@ class NamedLoaders:
     measured: Callable[[], Iterable[Any]]
     batched: Callable[[Any], ValidationData]
     settings: dict[str, Any]
+    names: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     untimed: str | None = None
     equal_steps: bool = True

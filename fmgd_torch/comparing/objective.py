@@ -1,4 +1,4 @@
-"""From a batch of any form to its loss, and to its accuracy if the task has one."""
+"""From a batch of any form to its loss, and to its predicted classes if it has any."""
 
 import copy
 import inspect
@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from fmgd_torch.batch.move import to_device
+from fmgd_torch.comparing.accuracy import CLASS_LOSSES, ClassRule, LossCall, find_class_rule
 
 LossFunction = Callable[[Any, Any], Tensor]
 Forward = Callable[[Any, Any], Any]
@@ -37,7 +38,8 @@ class Objective:
     ) -> None:
         self._loss_fn, self._forward = placed(loss_fn, device), placed(forward, device)
         self._device, self._autocast_dtype = device, autocast_dtype
-        self._guard: _SafeBinaryCrossEntropy | None = _SafeBinaryCrossEntropy()
+        self._guard: _LossGuard | None = _LossGuard()
+        self._class_rule: ClassRule | None = None
         self._loss_takes_logits = False
 
     def __call__(self, model: nn.Module, batch: Any) -> Outcome:
@@ -46,39 +48,21 @@ class Objective:
         with precision, self._guard or nullcontext():
             outputs, targets = self._outputs_and_targets(model, batch)
             loss = _own_loss(outputs) if self._loss_fn is None else self._loss(outputs, targets)
-        if self._guard and not self._guard.was_needed:  # It slows every call, so let it go.
-            self._guard = None
+        if self._guard:
+            calls, self._guard.calls = self._guard.calls, []
+            if self._class_rule is None:
+                self._class_rule = find_class_rule(calls, _scores(outputs), targets, self._loss_fn)
+            if not self._guard.was_needed:  # The guard slows every call, so it is let go.
+                self._guard = None
         if loss.numel() != 1:
             raise ValueError(
                 f"The loss has shape {tuple(loss.shape)}, not one number. Return the batch's mean."
             )
         return Outcome(loss, outputs, targets)
 
-    def hits(self, outputs: Any, targets: Any) -> Tensor | None:
-        """Which predictions are right, or None if this is not classification."""
-        if (logits := _member(outputs, "logits")) is not None:
-            # With a label for each token, nothing says whether the model shifts them.
-            outputs = logits if isinstance(logits, Tensor) and logits.ndim <= 2 else None
-        if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor):
-            return None
-        loss_fn = self._loss_fn.func if isinstance(self._loss_fn, partial) else self._loss_fn
-        if (
-            isinstance(loss_fn, nn.BCEWithLogitsLoss)
-            or loss_fn is F.binary_cross_entropy_with_logits
-        ):
-            return (outputs > 0) == (targets > 0.5)
-        if isinstance(loss_fn, nn.BCELoss) or loss_fn is F.binary_cross_entropy:
-            return (outputs > 0.5) == (targets > 0.5)
-        has_classes = outputs.ndim == targets.ndim + 1 > 1 and outputs.shape[1] > 1
-        if has_classes and not targets.is_floating_point():
-            predictions = outputs.argmax(1)
-            options = self._loss_fn.keywords if isinstance(self._loss_fn, partial) else {}
-            counted = targets != options.get("ignore_index", getattr(loss_fn, "ignore_index", -100))
-            # Whole numbers that name no class are a regression's, of a mean and a variance, say.
-            no_class = counted & ((targets < 0) | (targets.long() >= outputs.shape[1]))
-            if predictions.shape == targets.shape and not no_class.any():
-                return (predictions == targets)[counted]
-        return None
+    def classes(self, outputs: Any, targets: Any) -> tuple[Tensor, Tensor] | None:
+        """The predicted classes and the true ones, flat, or None if this is not classification."""
+        return (self._class_rule or ClassRule()).classes(_scores(outputs), targets)
 
     def _outputs_and_targets(self, model: nn.Module, batch: Any) -> tuple[Any, Any]:
         if self._forward is not None:
@@ -129,12 +113,20 @@ class Objective:
             raise
 
 
-class _SafeBinaryCrossEntropy(TorchFunctionMode):
-    """Autocast refuses this loss, and on CUDA a NaN in it is an assert that ends the process."""
+class _LossGuard(TorchFunctionMode):
+    """Notes the calls of torch's classification losses, and makes binary cross-entropy safe.
 
-    was_needed = False
+    Autocast refuses that loss, and on CUDA a NaN in it is an assert that ends the process.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.calls: list[LossCall] = []
+        self.was_needed = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in CLASS_LOSSES:
+            self.calls.append(LossCall(func, args[0], args[1], (kwargs or {}).get("ignore_index")))
         if func is not F.binary_cross_entropy:
             return func(*args, **(kwargs or {}))
         self.was_needed = True
@@ -173,6 +165,13 @@ def _own_loss(outputs: Any) -> Tensor:
             "Put 'labels' in the batches, or pass a loss_fn."
         )
     return loss
+
+
+def _scores(outputs: Any) -> Any:
+    if (logits := _member(outputs, "logits")) is None:
+        return outputs
+    # With a label for each token, nothing says whether the model shifts them.
+    return logits if isinstance(logits, Tensor) and logits.ndim <= 2 else None
 
 
 def _member(outputs: Any, name: str) -> Any:

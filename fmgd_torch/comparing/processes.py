@@ -56,16 +56,6 @@ def from_all_ranks(value: T) -> list[T]:
     return RankGroup().gather(value)
 
 
-def sum_over_ranks(values: list[float], device: torch.device) -> list[float]:
-    if current_ranks()[1] == 1:
-        return values
-    total = torch.tensor(
-        values, dtype=torch.float64, device="cpu" if device.type == "mps" else device
-    )
-    dist.all_reduce(total)
-    return total.tolist()
-
-
 def share_buffers(model: torch.nn.Module) -> None:
     """Give every rank the first one's buffers, so that all evaluate the model that is saved."""
     if current_ranks()[1] > 1:

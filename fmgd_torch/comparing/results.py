@@ -1,25 +1,22 @@
 """What `compare` returns."""
 
-import math
-import statistics
+import base64
+import html
+import io
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
+from fmgd_torch.checks import one_of
 from fmgd_torch.comparing.checkpoints import refuse_other_run
-from fmgd_torch.comparing.methods import label_of
-from fmgd_torch.comparing.records import (
-    MEASURES,
-    Row,
-    as_text,
-    has_measure,
-    show_gap,
-    write_csv,
-    write_run,
-)
+from fmgd_torch.comparing.measures import has_diverged, measures_in
+from fmgd_torch.comparing.records import Row, write_run
+from fmgd_torch.comparing.run_folder import read_run, write_curves
+from fmgd_torch.comparing.tables import last_epoch_table, verdict_table
 from fmgd_torch.files import StrPath
 
-_FORMATS = {"train_loss": "#.5g", "val_loss": "#.5g", "val_accuracy": ".2%", "seconds": ".2f"}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -31,87 +28,97 @@ class Comparison:
         settings: Everything that decided the curves.
         hardware: The device, precision and number of processes.
         verdict: How each method stands beside the baseline, as in `run.json`.
+        step_rows: With `eval_every=`, the lines of `steps.csv`. They also have `step` and `lr`.
     """
 
     rows: list[Row]
     settings: dict[str, Any]
     hardware: dict[str, Any]
     verdict: dict[str, Any] = field(default_factory=dict)
+    step_rows: list[Row] = field(default_factory=list)
+
+    @classmethod
+    def load(cls, folder: StrPath) -> "Comparison":
+        """Reopen a saved run, finished or not, to print and plot it. It needs no model or data.
+
+        Args:
+            folder: What was given as `out=`, to `save`, or to a command as `--out`.
+        """
+        run, rows, step_rows = read_run(Path(folder))
+        return cls(
+            rows, run["settings"], run.get("hardware", {}), run.get("verdict", {}), step_rows
+        )
 
     @property
     def diverged(self) -> list[Row]:
         """The method, replication and epoch of each divergence. Its row's losses are NaN."""
         keys = ("method", "replication", "epoch")
-        return [{k: row[k] for k in keys} for row in self.rows if math.isnan(row["train_loss"])]
+        return [{key: row[key] for key in keys} for row in self.rows if has_diverged(row)]
+
+    def plot(
+        self,
+        x: Literal["epoch", "step", "seconds"] = "epoch",
+        y: str | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw each method's mean curve, with a band for its range over the replications.
+
+        The vertical axis fits the trained part of the curves; `set_ylim` shows more or less.
+
+        Args:
+            x: By step, the points are those of `eval_every=`, or else the epochs' ends.
+            y: A measured column, such as `"train_loss"`. By default the one that is judged.
+            ax: Where to draw. By default on a new figure of pyplot's.
+
+        Returns:
+            The axes, to restyle. `ax.figure.savefig("curves.pdf")` saves them.
+        """
+        from fmgd_torch.comparing.panels import draw_legend, draw_panel
+
+        one_of("x", x, ("epoch", "step", "seconds"))
+        measures = measures_in(self.rows or self.step_rows)
+        y = one_of("y", self.verdict.get("measure", "train_loss") if y is None else y, measures)
+        if ax is None:
+            from matplotlib import pyplot
+
+            _, ax = pyplot.subplots(layout="constrained")
+        draw_panel(ax, self, x, y)
+        draw_legend(ax, self)
+        return ax
 
     def save(self, folder: StrPath) -> Path:
-        """Write `curves.png`, `curves.csv` and `run.json`, and return the figure's path."""
+        """Write `curves.png`, the CSV files and `run.json`, and return the figure's path."""
         from fmgd_torch.comparing.curves import draw_curves
 
         folder = Path(folder)
         if (folder / "checkpoints").exists():
             refuse_other_run(folder, self.settings)
+        # `run.json` comes after the rows, so that it never promises rows that are not there.
+        counts = write_curves(folder, self.rows, self.step_rows)
         facts = {"hardware": self.hardware, "diverged": self.diverged, "verdict": self.verdict}
-        write_run(folder, self.settings, **facts)
-        lines = ({**row, "method": as_text(row["method"])} for row in self.rows)
-        write_csv(folder / "curves.csv", list(self.rows[0]), lines)
-        draw_curves(self.rows, self.verdict, folder / "curves.png")
+        write_run(folder, self.settings, **facts, row_counts=counts)
+        draw_curves(self, folder / "curves.png")
         return folder / "curves.png"
 
     def __str__(self) -> str:
-        epochs, replications = self.settings["epochs"], self.settings["replications"]
-        columns = [column for column in _FORMATS if has_measure(self.rows, column)]
-        table = [["method", *columns, ""]]
-        for method in self.settings["methods"]:
-            last = [
-                row
-                for row in self.rows
-                if (row["method"], row["epoch"]) == (method, epochs)
-                and not math.isnan(row["train_loss"])
-            ]
-            means = [_mean(last, column) if last else "-" for column in columns]
-            failed = [run["epoch"] for run in self.diverged if run["method"] == method]
-            note = (
-                f"diverged in {len(failed)} of {replications}, from epoch {min(failed, default=0)}"
-            )
-            table.append([label_of(method), *means, note if failed else ""])
-        lines = [f"After {epochs} epoch(s), mean of {replications} replication(s):", *_lay(table)]
+        lines = last_epoch_table(self.rows, self.settings, self.verdict.get("names", {}))
         if self.verdict:
-            lines += ["", *_verdict_table(self.verdict), *self.verdict["conclusion"]]
+            lines += ["", *verdict_table(self.verdict), *self.verdict["conclusion"]]
         return "\n".join(lines).rstrip()
 
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """IPython's console shows the tables, and not every row."""
+        printer.text(str(self))
 
-def _verdict_table(verdict: dict[str, Any]) -> list[str]:
-    measure, timed = verdict["measure"], verdict["timed"]
-    if verdict["target"] is None or len(verdict["methods"]) == 1:
-        return []
-    gap = "points" if measure == "val_accuracy" else "difference"
-    table = [["method", gap, "95% interval", "quality", "as good after", "waits for data"]]
-    for method, facts in verdict["methods"].items():
-        cells = ["-", "-", "diverged"]
-        if method == verdict["baseline"]:
-            cells = ["", "", "baseline"]
-        elif facts["difference"] is not None:
-            ends = " to ".join(show_gap(end, measure) for end in facts["interval"] or ())
-            quality = facts["quality"] or "cannot tell"
-            cells = [show_gap(facts["difference"], measure), ends or "-", quality]
-        reached, share = facts["seconds_to_target"], facts["waiting_share"]
-        nearly = f"nearly, {facts['seconds']:.2f} s" if facts["quality"] == "level" else "never"
-        cells.append(nearly if reached is None else f"{reached:.2f} s")
-        table.append([label_of(method), *cells, "-" if share is None else f"{share:.0%}"])
-    target = format(verdict["target"], _FORMATS[measure])
-    title = f"Beside {label_of(verdict['baseline'])}'s final {MEASURES[measure]} of {target}:"
-    return [title, *_lay([line if timed else line[:4] for line in table]), ""]
+    def _repr_html_(self) -> str:
+        """A notebook shows the tables and the figure."""
+        from fmgd_torch.comparing.curves import curves_figure
+        from fmgd_torch.comparing.style import ignoring_missing_glyphs
 
-
-def _lay(table: list[list[str]]) -> list[str]:
-    """The first column flush left, and the others flush right."""
-    first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-    return [
-        "   ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
-        for name, *cells in table
-    ]
-
-
-def _mean(rows: list[Row], column: str) -> str:
-    return format(statistics.fmean(row[column] for row in rows), _FORMATS[column])
+        with io.BytesIO() as file, ignoring_missing_glyphs():
+            curves_figure(self).savefig(file, format="png", dpi=80)
+            image = base64.b64encode(file.getvalue()).decode()
+        return (
+            f'<pre style="white-space: pre-wrap">{html.escape(str(self))}</pre>'
+            f'<img alt="Each measure of each method" src="data:image/png;base64,{image}">'
+        )

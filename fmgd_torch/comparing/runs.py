@@ -2,105 +2,123 @@
 
 import copy
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
-from functools import cached_property
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 from tqdm.auto import tqdm
 
-from fmgd_torch.comparing.checkpoints import checkpoint_path, load_checkpoint, save_checkpoint
+from fmgd_torch.comparing.checkpoints import checkpoint_path, read_checkpoint, save_checkpoint
+from fmgd_torch.comparing.clock import Stopwatch
+from fmgd_torch.comparing.history import History, RunKey
 from fmgd_torch.comparing.methods import label_of
-from fmgd_torch.comparing.named_loaders import NamedLoaders, RunLoader, ValidationData
+from fmgd_torch.comparing.named_loaders import RunLoader
+from fmgd_torch.comparing.plan import Plan
 from fmgd_torch.comparing.processes import on_first_rank
-from fmgd_torch.comparing.records import Clock, Row
-from fmgd_torch.comparing.training import Recipe, Trainer
+from fmgd_torch.comparing.records import Row
+from fmgd_torch.comparing.row_log import RowLog
+from fmgd_torch.comparing.training import Trainer
+from fmgd_torch.files import latest
 from fmgd_torch.partition import derive_seed
 from fmgd_torch.ranks import current_ranks
 from fmgd_torch.seeding import seeded
 
-
-@dataclass(frozen=True)
-class Experiment:
-    """What the runs of a comparison share.
-
-    Attributes:
-        untrained: Each replication's measures at epoch 0, which its first run adds.
-    """
-
-    recipe: Recipe
-    loaders: NamedLoaders
-    validation: ValidationData | None
-    settings: dict[str, Any]
-    loss_limit: float
-    out: Path | None
-    bar: "tqdm[Any]"
-    untrained: list[Row] = field(default_factory=list)
-
-    def measure(self, trainer: Trainer, *, trained: bool) -> tuple[Row, int]:
-        """The measures, and how many predictions the accuracy counts."""
-        # One seed for all epochs: a dataset that augments then gives the same samples each time.
-        with seeded(0, self.recipe.device), trainer.estimate() if trained else nullcontext():
-            measures: Row = {"train_loss": trainer.evaluate(self.loaders.measured()).loss}
-            if not self.validation:
-                return measures, 0
-            loss, accuracy, labels = trainer.evaluate(self.validation.batches())
-            return measures | {"val_loss": loss, "val_accuracy": accuracy}, labels
+# A checkpoint holds all the rows so far, so saving each of many short epochs takes quadratic time.
+# After the first epochs, a run therefore works for ten times as long as its last save took.
+_EPOCHS_ALWAYS_SAVED = 20
+_WORK_PER_SAVE = 10
 
 
 class TrainingRun:
-    def __init__(self, shared: Experiment, model: nn.Module, method: str, replication: int) -> None:
-        self.rows: list[Row] = []
-        self.clock = Clock()
-        self._shared, self._method, self._replication = shared, method, replication
-        self._seed, self._epochs = shared.settings["seeds"][replication], shared.settings["epochs"]
-        self._steps = shared.loaders.steps[method]
-        self._trainer = Trainer(copy.deepcopy(model), shared.recipe)
-        self._path = path = shared.out and checkpoint_path(shared.out, method, replication)
-        state = (path and on_first_rank(lambda: load_checkpoint(path, shared.settings))) or {}
-        if len(shared.untrained) == replication:
-            shared.untrained.append(state.get("untrained") or self._measure_untrained(model))
-        if state:
-            self._trainer.load_state_dict(state)
-            self.rows, self.clock = state["rows"], Clock(**state.get("clock", {}))
-        self._skip(self._epochs if self.finished else len(self.rows))
+    """Trains a copy of `model`, an epoch at a time, and adds what it measures to `history`."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        loss_limit: float,
+        log: RowLog,
+        bar: "tqdm[Any]",
+        model: nn.Module,
+        key: RunKey,
+        history: History,
+    ) -> None:
+        self.history = history
+        self._plan, self._loss_limit, self._log, self._bar = plan, loss_limit, log, bar
+        self._method, self._replication = key
+        self._seed = plan.settings["seeds"][self._replication]
+        self._epochs, self._eval_every = plan.settings["epochs"], plan.settings["eval_every"]
+        self._steps_per_epoch = plan.loaders.steps[self._method]
+        self._step = history.steps or len(history.rows) * self._steps_per_epoch
+        self._trainer = Trainer(copy.deepcopy(model), plan.recipe)
+        self._generators = plan.measurer.generators(self._trainer.model)
+        self._measures: dict[int, Row] = {}
+        self._path = path = plan.out and checkpoint_path(plan.out, *key)
+        self._next_save = 0.0
+        if path and history.rows:
+            self._trainer.load_state_dict(on_first_rank(lambda: read_checkpoint(latest(path))))
 
     @property
     def finished(self) -> bool:
-        return len(self.rows) == self._epochs or self._diverged
+        return self.history.is_finished(self._epochs)
 
     def train_epoch(self) -> None:
-        loader, epoch = self._loader, len(self.rows)
+        history, loader, epoch = self.history, self._loader, len(self.history.rows)
         self._show(f"epoch {epoch + 1}/{self._epochs}")
-        order = loader.batch_order(epoch) if self._trainer.counts_batches(self._steps) else None
-        with self._seeded(epoch):
-            batches = self._counted(loader.batches(epoch))
-            seconds, waiting = self._trainer.train_epoch(batches, loader.loss_weight(), order)
+        if self._eval_every and not self._step:
+            self._add_step_row(self._row(0, 0.0, self._untrained_measures()))
         setup = 0.0 if epoch else loader.setup_seconds
-        self.clock.seconds += seconds + setup
-        self.clock.waiting += waiting + setup
-        seconds += self.rows[-1]["seconds"] if epoch else setup
-        row = {"method": self._method, "replication": self._replication, "epoch": epoch + 1}
-        self.rows.append({**row, "seconds": seconds, **self._measure()})
+        earlier = history.rows[-1]["seconds"] if epoch else setup
+        with self._seeded(epoch):
+            seconds, waiting = self._take_steps(loader, epoch, earlier)
+        row = self._row(epoch + 1, earlier + seconds, self._measure())
+        history.rows.append(row)
+        history.steps = self._step
+        history.clock.seconds += seconds + setup
+        history.clock.waiting += waiting + setup
         if self._path:
-            self._save(self._path)
-        if self._diverged:
-            self._skip(self._epochs - len(self.rows))
+            on_first_rank(partial(self._save_if_due, self._path))
+        self._report(self._log.announce, self._with_step(row))
+        if history.has_diverged:
+            self._bar.total -= (self._epochs - len(history.rows)) * self._steps_per_epoch
+
+    def _take_steps(self, loader: RunLoader, epoch: int, earlier: float) -> tuple[float, float]:
+        """Returns the epoch's seconds, and those of them that were spent waiting for batches."""
+        trainer, first_step = self._trainer, self._step
+        counts_batches = trainer.counts_batches(self._steps_per_epoch)
+        order = loader.batch_order(epoch) if counts_batches else None
+        loss_weight = loader.loss_weight()
+        trainer.begin_epoch()
+        stopwatch = Stopwatch(trainer.recipe.device)
+        for number, batch in enumerate(stopwatch.waiting_for(loader.batches(epoch))):
+            trainer.step(batch, loss_weight(number), None if order is None else order[number])
+            self._step += 1
+            self._bar.update()
+            if self._eval_every and self._step % self._eval_every == 0:
+                with stopwatch.paused() as seconds:
+                    self._add_step_row(self._row(epoch + 1, earlier + seconds, self._measure()))
+        if self._step == first_step:
+            raise ValueError(
+                f"{self._label} got no batches in epoch {epoch + 1}. Its loader must start "
+                "afresh each time it is iterated."
+            )
+        trainer.end_epoch()
+        return stopwatch.read(), stopwatch.waiting
 
     @property
-    def _diverged(self) -> bool:
-        return bool(self.rows) and math.isnan(self.rows[-1]["train_loss"])
+    def _label(self) -> str:
+        return label_of(self._method, self._plan.loaders.names)
 
     @cached_property
     def _loader(self) -> RunLoader:
         """Made when it is first needed, and brought to where the checkpoint left it."""
-        loader = self._shared.loaders.makers[self._method](self._replication, self._seed)
-        self.clock.resumed |= bool(self.rows)
-        for epoch in range(len(self.rows) if loader.stateful else 0):
-            # Off the clock, which has counted these epochs once.
+        loader = self._plan.loaders.makers[self._method](self._replication, self._seed)
+        self.history.clock.resumed |= bool(self.history.rows)
+        for epoch in range(len(self.history.rows) if loader.stateful else 0):
+            # This is off the clock, which has counted these epochs once.
             self._show(f"reads epoch {epoch + 1} again, to resume")
             with self._seeded(epoch):
                 for _ in loader.batches(epoch):
@@ -108,53 +126,55 @@ class TrainingRun:
         return loader
 
     def _seeded(self, epoch: int) -> AbstractContextManager[None]:
-        # A seed for each epoch, so that a checkpoint needs no generator's state.
+        # Each epoch has its own seed, so that a checkpoint needs no generator's state.
         seed = derive_seed(self._seed, epoch, current_ranks()[0])
-        return seeded(seed, self._shared.recipe.device)
+        return seeded(seed, self._plan.recipe.device)
 
     def _measure(self) -> Row:
-        measures, _ = self._shared.measure(self._trainer, trained=True)
-        shown = {name: value for name, value in measures.items() if value is not None}
-        self._shared.bar.set_postfix(shown, refresh=False)
-        if not -math.inf < measures["train_loss"] < self._shared.loss_limit:
-            return {name: None if name == "val_accuracy" else math.nan for name in measures}
-        return measures
+        """The measures after this step. An epoch's end reuses those of a step row just before."""
+        if self._step not in self._measures:
+            # An optimizer has no average until an epoch's steps are done.
+            averaged = bool(self.history.rows) or self._step >= self._steps_per_epoch
+            measurer = self._plan.measurer
+            measures, _ = measurer.measure(self._trainer, self._generators, averaged=averaged)
+            shown = {name: value for name, value in measures.items() if value is not None}
+            self._bar.set_postfix(shown, refresh=False)
+            if not -math.inf < measures["train_loss"] < self._loss_limit:
+                measures = self._unknown_measures()
+            self._measures = {self._step: measures}
+        return self._measures[self._step]
 
-    def _measure_untrained(self, model: nn.Module) -> Row:
-        self._shared.bar.set_postfix(refresh=False)  # Clears the last run's losses.
-        self._shared.bar.set_description("Measuring the untrained model")
-        spare = Trainer(copy.deepcopy(model), self._shared.recipe)  # Measuring may change a model.
-        measures, labels = self._shared.measure(spare, trained=False)
-        finite = {name: x for name, x in measures.items() if x is not None and math.isfinite(x)}
-        return finite | {"labels": labels}
+    def _unknown_measures(self) -> Row:
+        columns = self._plan.measurer.columns
+        return {name: None if name == "val_accuracy" else math.nan for name in columns}
 
-    def _save(self, path: Path) -> None:
-        # A run does not depend on which others share its folder.
-        others = ("methods", "replications", "seeds")
-        state = {
-            "settings": {key: x for key, x in self._shared.settings.items() if key not in others},
-            "rows": self.rows,
-            "untrained": self._shared.untrained[self._replication],
-            "clock": vars(self.clock),
-        }
-        on_first_rank(lambda: save_checkpoint(path, state | self._trainer.state_dict()))
+    def _untrained_measures(self) -> Row:
+        untrained = self.history.untrained or {}
+        return {name: untrained.get(name, x) for name, x in self._unknown_measures().items()}
 
-    def _counted(self, batches: Iterable[Any]) -> Iterator[Any]:
-        steps = 0
-        for batch in batches:
-            yield batch
-            steps += 1
-            self._shared.bar.update()
-        if not steps:
-            raise ValueError(
-                f"{label_of(self._method)} got no batches in epoch {len(self.rows) + 1}. "
-                "Its loader must start afresh each time it is iterated."
-            )
+    def _row(self, epoch: int, seconds: float, measures: Row) -> Row:
+        run = {"method": self._method, "replication": self._replication}
+        return {**run, "epoch": epoch, "seconds": seconds, **measures}
+
+    def _with_step(self, row: Row) -> Row:
+        return row | {"step": self._step, "lr": float(self._trainer.last_lr)}
+
+    def _add_step_row(self, row: Row) -> None:
+        self.history.step_rows.append(self._with_step(row))
+        self._report(self._log.add_step_row, self.history.step_rows[-1])
+
+    def _report(self, report: Callable[[Row], None], row: Row) -> None:
+        # A callback that draws random numbers must not take them from training.
+        with seeded(self._step, self._plan.recipe.device), self._generators.own_preserved():
+            on_first_rank(partial(report, row))
+
+    def _save_if_due(self, path: Path) -> None:
+        started = time.monotonic()
+        is_early = len(self.history.rows) <= _EPOCHS_ALWAYS_SAVED
+        if is_early or self.finished or started >= self._next_save:
+            save_checkpoint(path, self.history.for_checkpoint() | self._trainer.state_dict())
+            ended = time.monotonic()
+            self._next_save = ended + _WORK_PER_SAVE * (ended - started)
 
     def _show(self, doing: str) -> None:
-        self._shared.bar.set_description(f"{label_of(self._method)} {doing}", refresh=False)
-
-    def _skip(self, epochs: int) -> None:
-        """Take epochs that will not be trained off the progress bar."""
-        bar = self._shared.bar
-        bar.total = (bar.total or 0) - epochs * self._steps
+        self._bar.set_description(f"{self._label} {doing}", refresh=False)

@@ -1,7 +1,8 @@
 """One look for every figure. Nothing here touches pyplot or matplotlib's global settings."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -25,22 +26,22 @@ def method_line(method: str) -> dict[str, Any]:
     return {"color": COLOURS[method], "linestyle": _DASHES[method], "label": label_of(method)}
 
 
-def method_lines(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """As `method_line`, for the paper's methods and for any other names beside them."""
+def method_lines(
+    methods: Iterable[str], names: Mapping[str, str] | None = None
+) -> dict[str, dict[str, Any]]:
+    """As `method_line`, for the paper's methods and for any others. `names` as in `label_of`."""
     methods = list(methods)
     free = [colour for method, colour in COLOURS.items() if method not in methods]
     looks = zip(cycle([PURPLE, *free, VERMILION, SKY, BLACK]), cycle([":", "-", "--", "-."]))
     lines = {}
     for method in methods:
-        if method in COLOURS:
-            lines[method] = method_line(method)
-        else:
-            colour, dashes = next(looks)
-            lines[method] = {"color": colour, "linestyle": dashes, "label": _literal(method)}
+        colour, dashes = (COLOURS[method], _DASHES[method]) if method in COLOURS else next(looks)
+        label = literal(label_of(method, names))
+        lines[method] = {"color": colour, "linestyle": dashes, "label": label}
     return lines
 
 
-def _literal(name: str) -> str:
+def literal(name: str) -> str:
     """Matplotlib reads $...$ as a formula, and hides a label that starts with an underscore."""
     name = name if len(name) <= 40 else f"{name[:25]}…{name[-14:]}"
     return " " * name.startswith("_") + name.replace("$", r"\$")
@@ -58,6 +59,13 @@ def new_figure(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    with replacing(path) as scratch, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in any script is no fault.
+    with replacing(path) as scratch, ignoring_missing_glyphs():
         figure.savefig(scratch, dpi=150)
+
+
+@contextmanager
+def ignoring_missing_glyphs() -> Iterator[None]:
+    """A loader's name may be in a script that the font lacks, which is no fault of the user's."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield

@@ -1,10 +1,10 @@
 """What a user's loader holds, found by reading clones of it off the clock."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
-from torch.utils.data import BatchSampler, IterableDataset
+from torch.utils.data import IterableDataset
 from tqdm.auto import tqdm
 
 from fmgd_torch.batch.digest import digest
@@ -15,6 +15,7 @@ from fmgd_torch.comparing.identity import describe_batch
 from fmgd_torch.comparing.named_loaders import set_epoch, spread_over
 from fmgd_torch.comparing.random_streams import with_own_rng
 from fmgd_torch.fixed_loader.loader import FixedLoader, pipeline_of
+from fmgd_torch.loading.wrappers import iterates_as_torch
 from fmgd_torch.memory import CPU
 from fmgd_torch.seeding import seeded
 
@@ -56,28 +57,32 @@ def describe_loader(loader: Any) -> str:
     return f"{type(loader).__name__}{mode} {describe_batch(lambda: first_batch(loader))}"
 
 
-def repeats_itself(loader: Any) -> bool:
-    """Whether two epochs begin alike: by their indices, or by their values if it has none."""
-    loader = clone_loader(loader)
-    indexed = isinstance(getattr(loader, "batch_sampler", None), BatchSampler)
-    indexed = indexed and not isinstance(loader.dataset, IterableDataset)
-    starts = []
-    for epoch in (0, 1):
-        set_epoch(loader, epoch)
-        first = islice(with_own_rng(loader.batch_sampler if indexed else loader, epoch), 3)
-        starts.append(list(map(digest, first)))
-    return starts[0] == starts[1]
+def have_same_batches(one: Any, other: Any, seeds: Sequence[int]) -> bool:
+    """Whether two loaders, each under its seed, put the same samples together in any order.
+
+    They are compared by their indices, or else by the values of their first batches.
+    """
+    is_indexed = pipeline_of(one).is_indexed if type(one) is FixedLoader else iterates_as_torch(one)
+    if not is_indexed or one.batch_sampler is None or isinstance(one.dataset, IterableDataset):
+        starts = [islice(_read(*each), 3) for each in zip((one, other), seeds, strict=True)]
+        return list(map(digest, starts[0])) == list(map(digest, starts[1]))
+    for loader in (one, other):
+        set_epoch(loader, 0)
+    with seeded(seeds[1], CPU):
+        first = digest(next(iter(other.batch_sampler)))
+    with seeded(seeds[0], CPU):
+        return first in map(digest, one.batch_sampler)
 
 
-def _read(original: Any) -> Iterator[Any]:
+def _read(original: Any, seed: int = 0) -> Iterator[Any]:
     """An epoch that leaves no trace, not even the start of a FixedLoader's pack."""
     loader, empty = clone_loader(original), True
     set_epoch(loader, 0)
-    with seeded(0, CPU):
+    with seeded(seed, CPU):
         batches = (
             pipeline_of(loader).uncached_batches() if isinstance(loader, FixedLoader) else loader
         )
-    for batch in with_own_rng(batches, 0):
+    for batch in with_own_rng(batches, seed):
         empty = False
         yield batch
     if empty:

@@ -1,23 +1,20 @@
-"""How a run trains: the one training loop, an epoch at a time."""
+"""How a run trains: the recipe that all methods share, and one step of it."""
 
 import copy
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from fmgd_torch.batch.move import to_device
-from fmgd_torch.batch.size import count_samples
 from fmgd_torch.comparing.objective import Forward, LossFunction, Objective, placed
-from fmgd_torch.comparing.processes import share_buffers, sum_over_ranks
 from fmgd_torch.optimizer import FMGD
 from fmgd_torch.ranks import current_ranks
 
@@ -39,16 +36,17 @@ class Recipe:
     def objective(self) -> Objective:
         return Objective(self.loss_fn, self.forward, self.device, self.autocast_dtype)
 
-
-class Evaluation(NamedTuple):
-    """The mean loss, and the accuracy over so many labels if the task has one."""
-
-    loss: float
-    accuracy: float | None
-    labels: int
+    def on_device(self, batch: Any) -> Any:
+        return to_device(batch, self.device, non_blocking=self.device.type == "cuda")
 
 
 class Trainer:
+    """A model with its optimizer, scheduler and gradient scaler.
+
+    Attributes:
+        last_lr: The first group's learning rate in the last step, or before any step.
+    """
+
     def __init__(self, model: nn.Module, recipe: Recipe) -> None:
         self.recipe = recipe
         self.model = model.to(recipe.device)
@@ -66,6 +64,7 @@ class Trainer:
         self.schedule_each_batch = (
             recipe.schedule_each_batch or getattr(self.scheduler, "steps_per_epoch", 1) > 1
         )
+        self.last_lr = self._current_lr()
         self._set_optimizer_mode("train")
 
     @cached_property
@@ -80,52 +79,25 @@ class Trainer:
             {group["num_batches"] for group in groups} - {None} == {steps}
         )
 
-    def train_epoch(
-        self,
-        batches: Iterable[Any],
-        loss_weight: Callable[[int], float] = lambda step: 1.0,
-        batch_order: Sequence[int] | None = None,
-    ) -> tuple[float, float]:
-        """Take a step on each batch. `batch_order` gives FMGD each step's `batch_index`.
-
-        Returns the seconds in all, and those of them spent waiting for the next batch.
-        """
+    def begin_epoch(self) -> None:
         self._replica.train()
-        waiting = 0.0
-        started = asked = time.perf_counter()
-        for step, batch in enumerate(batches):
-            waiting += time.perf_counter() - asked
-            index = {} if batch_order is None else {"batch_index": batch_order[step]}
-            self._step(batch, loss_weight(step), index)
-            asked = time.perf_counter()
-        waiting += time.perf_counter() - asked
+
+    def step(self, batch: Any, loss_weight: float = 1.0, batch_index: int | None = None) -> None:
+        """Train on one batch. `batch_index` tells FMGD which of the fixed batches it is."""
+        batch = self._augmented(self.recipe.on_device(batch))
+        loss = self.recipe.objective(self._replica, batch).loss
+        self.optimizer.zero_grad()
+        self._scaler.scale(loss if loss_weight == 1 else loss * loss_weight).backward()
+        self.last_lr = self._current_lr()
+        options = {} if batch_index is None else {"batch_index": batch_index}
+        self._scaler.step(self.optimizer, **options)
+        self._scaler.update()
+        if self.scheduler is not None and self.schedule_each_batch:
+            self.scheduler.step()
+
+    def end_epoch(self) -> None:
         if self.scheduler is not None and not self.schedule_each_batch:
             self.scheduler.step()
-        torch.get_device_module(self.recipe.device).synchronize()
-        return time.perf_counter() - started, waiting
-
-    @torch.no_grad()
-    def evaluate(self, batches: Iterable[Any]) -> Evaluation:
-        """Over all ranks' batches."""
-        share_buffers(self.model)
-        self.model.eval()
-        objective = self.recipe.objective
-        loss_sum = samples = correct = labels = unscored = 0.0
-        for batch in batches:
-            loss, outputs, targets = objective(self.model, self._on_device(batch))
-            size = count_samples(batch if targets is None else targets)
-            loss_sum += loss.item() * size
-            samples += size
-            if (hits := objective.hits(outputs, targets)) is not None:
-                correct += hits.sum().item()
-                labels += hits.numel()
-            else:
-                unscored += 1
-        loss_sum, samples, correct, labels, unscored = sum_over_ranks(
-            [loss_sum, samples, correct, labels, unscored], self.recipe.device
-        )
-        accuracy = correct / labels if labels and not unscored else None
-        return Evaluation(loss_sum / samples, accuracy, int(labels))
 
     @contextmanager
     def estimate(self) -> Iterator[None]:
@@ -160,19 +132,9 @@ class Trainer:
         if state["scaler"]:
             self._scaler.load_state_dict(state["scaler"])
 
-    def _step(self, batch: Any, weight: float, step_options: dict[str, int]) -> None:
-        batch = self._augmented(self._on_device(batch))
-        loss = self.recipe.objective(self._replica, batch).loss
-        self.optimizer.zero_grad()
-        self._scaler.scale(loss if weight == 1 else loss * weight).backward()
-        self._scaler.step(self.optimizer, **step_options)
-        self._scaler.update()
-        if self.scheduler is not None and self.schedule_each_batch:
-            self.scheduler.step()
-
-    def _on_device(self, batch: Any) -> Any:
-        device = self.recipe.device
-        return to_device(batch, device, non_blocking=device.type == "cuda")
+    def _current_lr(self) -> float | Tensor:
+        lr = self.optimizer.param_groups[0]["lr"]
+        return lr.clone() if isinstance(lr, Tensor) else lr  # A scheduler fills a tensor in place.
 
     def _augmented(self, batch: Any) -> Any:
         if self._augment is None:

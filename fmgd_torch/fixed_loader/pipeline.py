@@ -168,6 +168,10 @@ class Pipeline:
         if self.options.seed is None and seed != self.seed:
             self.seed, self._cached = seed, None
 
+    def reseed(self, seed: int) -> None:
+        """For a copy that has yet to run."""
+        self.options, self.seed = replace(self.options, seed=seed), seed
+
     def batches(self, epoch: int, first_step: int) -> Iterator[Any]:
         self.is_deferring = torchdata.is_restored(self.inner)
         if self.is_deferring:

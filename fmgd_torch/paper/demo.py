@@ -64,6 +64,7 @@ def run_demo(
             make_scheduler=partial(PolynomialDecay, power=config.power),
             replications=config.replications,
             margin=config.margin,
+            eval_every=config.eval_every,
             seed=config.seed,
             device=device,
             out=out,

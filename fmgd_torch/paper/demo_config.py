@@ -29,6 +29,8 @@ class DemoConfig:
     margin: float = 0.0005
     """The largest difference in loss that does not matter to you. The default is a tenth of the
     p / 2N = 0.005 that sampling error costs even the exact fit."""
+    eval_every: int | None = None
+    """Also measure every so many steps, off the clock, for steps.csv and the figure."""
 
     def __post_init__(self) -> None:
         for name in ("epochs", "batch_size", "replications"):
@@ -37,3 +39,5 @@ class DemoConfig:
             real_number(name, getattr(self, name), allow_zero=True)
         real_number("lr", self.lr)
         whole_number("seed", self.seed, minimum=0)
+        if self.eval_every is not None:
+            whole_number("eval_every", self.eval_every)

@@ -16,7 +16,7 @@ from torch.optim.lr_scheduler import CosineAnnealingLR
 from torch.utils.data import DataLoader, TensorDataset
 
 from fmgd_torch.comparing.compare import compare
-from fmgd_torch.comparing.curves import draw_panel
+from fmgd_torch.comparing.panels import draw_panel
 from fmgd_torch.comparing.results import Comparison
 from fmgd_torch.comparing.style import COLOURS, new_figure, save_figure
 from fmgd_torch.fixed_loader.loader import FixedLoader
@@ -68,15 +68,13 @@ def _network() -> nn.Module:
 def _draw(regression: Comparison, timed: Comparison, path: Path) -> None:
     figure, (by_epoch, by_clock) = new_figure(1, 2)
     figure.set_size_inches(10, 4.2)
-    draw_panel(by_epoch, regression.rows, regression.verdict, "epoch", "train_loss")
+    draw_panel(by_epoch, regression, "epoch", "train_loss")
     lines = by_epoch.get_lines()
     names = [f"{x.get_label()}: {how}" for x, how in zip(lines, _METHODS.values(), strict=True)]
     by_epoch.legend(lines, names, frameon=False)
-    after_an_epoch = regression.rows[0]["train_loss"] - regression.verdict["optimum"]
-    by_epoch.set_ylim(top=10 * after_an_epoch)  # The untrained loss would flatten all.
     by_epoch.set_title("The paper's linear regression, by epoch", loc="left")
 
-    draw_panel(by_clock, timed.rows, timed.verdict, "seconds", "val_loss")
+    draw_panel(by_clock, timed, "seconds", "val_loss")
     losses = [row["val_loss"] for row in timed.rows]
     by_clock.set(xlim=(0, None), yscale="linear", ylim=(min(losses), 1.2 * max(losses)))
     by_clock.legend(by_clock.get_lines(), _LOADERS.values(), frameon=False)

@@ -11,7 +11,6 @@ from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 from torch.utils.data import TensorDataset, default_collate, get_worker_info
 
 from fmgd_torch import FMGD, FixedPartitionSampler, PolynomialDecay, compare, pack
-from fmgd_torch.comparing import curves
 from fmgd_torch.comparing.methods import MODES
 from tests.comparing.problem import CLASSES, REGRESSION, X, constant_model, without_seconds
 
@@ -152,19 +151,6 @@ def test_a_dataset_with_workers_is_never_read_in_this_process():
     plain = run(**options)
     assert without_seconds(result.rows) == without_seconds(plain.rows)
     assert result.settings == plain.settings
-
-
-def test_the_figure_starts_at_the_untrained_model_and_the_rows_do_not(tmp_path, monkeypatch):
-    figures = []
-    monkeypatch.setattr(curves, "save_figure", lambda figure, path: figures.append(figure))
-    for _ in ("trained", "loaded"):
-        result = run(out=tmp_path, validation=REGRESSION, replications=2)
-    start = nn.functional.mse_loss(constant_model()(X), REGRESSION.tensors[1]).item()
-    lines = [line for figure in figures for panel in figure.axes for line in panel.get_lines()]
-    assert len(lines) == 2 * 4 * 3
-    for line in lines:
-        assert tuple(line.get_xydata()[0]) == pytest.approx((0, start))
-    assert {row["epoch"] for row in result.rows} == {1, 2, 3}
 
 
 def test_lazy_models_nested_targets_and_numpy_schedules(tmp_path):

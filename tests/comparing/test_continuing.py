@@ -2,15 +2,16 @@
 
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 from torch.optim.lr_scheduler import CosineAnnealingLR, LambdaLR, OneCycleLR
 from torch.testing import assert_close
-from torch.utils.data import TensorDataset, default_collate
+from torch.utils.data import DataLoader, TensorDataset, default_collate
 
 from fmgd_torch import FMGD, PolynomialDecay
-from fmgd_torch.comparing import curves
+from fmgd_torch.comparing import runs
 from fmgd_torch.comparing.methods import MODES
 from tests.comparing.problem import REGRESSION, Noise, X, without_seconds
 from tests.comparing.test_compare import run
@@ -60,12 +61,81 @@ def test_other_settings_in_the_same_folder_are_refused(tmp_path, change, message
     for _ in ("by run.json", "by the checkpoint"):
         with pytest.raises(ValueError, match=message):
             run(out=tmp_path, augment=Noise(), **{"loss_fn": nn.HuberLoss(), **change})
-        (tmp_path / "run.json").unlink()
+        (tmp_path / "run.json").unlink(missing_ok=True)
 
 
-@pytest.fixture
-def no_figure(monkeypatch):
-    monkeypatch.setattr(curves, "draw_curves", lambda *_: None)
+class Edited(nn.Module):
+    """Nothing but what it computes shows an edit to its `forward`."""
+
+    def __init__(self, activation, head_scale):
+        super().__init__()
+        self.hidden, self.head, self.activation = nn.Linear(3, 8), nn.Linear(8, 1), [activation]
+        for parameter in self.head.parameters():
+            parameter.data *= head_scale
+
+    def forward(self, x):
+        return self.head(self.activation[0](self.hidden(x)))
+
+
+def edited_run(out, activation=torch.relu, head_scale=1, power=2, metric=torch.mean, **changes):
+    return run(
+        partial(Edited, activation, head_scale),
+        loss_fn=lambda outputs, y: (outputs - y).abs().pow(power).mean(),
+        out=out,
+        **{"validation": REGRESSION, "metrics": {"m": lambda out, _: metric(out)}} | changes,
+    )
+
+
+@pytest.mark.parametrize(
+    ("before", "edit", "message"),
+    [
+        ({}, {"activation": torch.sigmoid}, "training loss was"),
+        ({}, {"power": 1}, "training loss was"),
+        ({"head_scale": 0}, {"activation": torch.sigmoid}, "gradient's norm was"),
+        ({"augment": lambda x: x}, {"augment": lambda x: 2 * x}, "gradient's norm was"),
+        ({}, {"metric": torch.max}, "validation m was"),
+        ({}, {"metrics": None}, r"metrics was \['m'\] and is now None"),
+        ({}, {"eval_every": 5}, "eval_every was None and is now 5"),
+    ],
+)
+def test_an_edit_is_refused_and_nothing_is_lost(tmp_path, no_figure, before, edit, message):
+    rows = edited_run(tmp_path, **before).rows
+    files = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    with pytest.raises(ValueError, match=message):
+        edited_run(tmp_path, **before | edit)
+    assert files == {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    assert edited_run(tmp_path, monitor="train_loss", **before).rows == rows
+
+
+@pytest.mark.filterwarnings("ignore:.*random")
+@pytest.mark.parametrize("as_loader", [False, True])
+def test_data_that_differ_at_each_reading_are_no_edit(tmp_path, no_figure, as_loader):
+    class Unseeded(TensorDataset):
+        def __getitem__(self, index):
+            x, y = super().__getitem__(index)
+            return x + np.random.default_rng().random(), y
+
+    data = Unseeded(*REGRESSION.tensors)
+    options = (
+        {"dataset": DataLoader(data, 6), "batch_size": None} if as_loader else {"dataset": data}
+    )
+    first = run(out=tmp_path, epochs=1, **options).rows
+    assert run(out=tmp_path, epochs=2, **options).rows[::2] == first
+
+
+def test_many_short_epochs_are_not_each_saved(tmp_path, no_figure, monkeypatch):
+    """Here a save takes a second and an epoch half of one, so one epoch in 20 is saved."""
+    now, saved = [0.0], []
+
+    def save(path, state):
+        now[0] += 1
+        saved.append(len(state["rows"]))
+
+    monkeypatch.setattr("time.monotonic", lambda: now[0])
+    monkeypatch.setattr(runs, "save_checkpoint", save)
+    half_a_second = {"callback": lambda row: now.append(now.pop() + 0.5)}
+    run(out=tmp_path, epochs=70, batch_size=40, methods=["fmgd"], **half_a_second)
+    assert saved == [*range(1, 21), 40, 60, 70]
 
 
 def test_a_finished_run_gains_epochs_methods_and_replications(tmp_path, no_figure):

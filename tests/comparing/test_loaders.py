@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from matplotlib.figure import Figure
 from torch import nn
 from torch.utils.data import (
     DataLoader,
     IterableDataset,
-    SubsetRandomSampler,
     TensorDataset,
     WeightedRandomSampler,
 )
@@ -97,25 +97,6 @@ def test_sfmgd_is_the_loader_and_fmgd_its_fixed_loader_and_the_loader_is_untouch
     assert losses(result, "fmgd") == plain_loop(REGRESSION_BATCHES)
     for row in result.rows:
         assert row["val_loss"] == pytest.approx(row["train_loss"])
-    assert "does not reshuffle" not in str(result)
-
-
-def test_what_each_method_draws():
-    loader = DataLoader(NUMBERED, 6, sampler=SubsetRandomSampler(range(10, 40)))
-    fixed, reordered, shuffled, drawn = (trained_on(loader, method) for method in ALL)
-    assert fixed[0] == fixed[1] == fixed[2]
-    assert sorted(shuffled[0]) != sorted(shuffled[1])
-    assert sorted(reordered[2]) == sorted(fixed[0])
-    assert reordered[2] != reordered[1]
-    for epoch in drawn:
-        samples = np.concatenate(epoch)
-        assert len(set(samples)) < len(samples) == 30
-        assert samples.min() >= 10
-
-
-def test_replications_get_new_batches_from_a_seeded_loader():
-    epochs = trained_on(seeded_loader(NUMBERED), "sfmgd", replications=2, epochs=1)
-    assert epochs[0] != epochs[1]
 
 
 def test_a_subclass_keeps_its_own_iteration():
@@ -153,14 +134,10 @@ def test_smgd_is_left_out_where_it_is_impossible(loader, cause):
     result = run(loader)
     assert result.settings["methods"] == ["fmgd", "sfmgd"]
     assert cause in str(result).splitlines()[-1]
+    assert "sFMGD" not in "\n".join(str(result).splitlines()[:-1])
+    assert "your loader" in [line.get_label() for line in result.plot(ax=Figure().gca()).lines]
     with pytest.raises(ValueError, match=f"SMGD cannot run.*{cause}"):
         run(loader, methods=["smgd"])
-
-
-def test_an_unshuffled_loader_is_pointed_out():
-    result = run(DataLoader(REGRESSION, 8))
-    assert losses(result, "fmgd") == losses(result, "sfmgd") != losses(result, "smgd")
-    assert "does not reshuffle" in str(result)
 
 
 def test_loss_is_measured_all_over_a_sorted_loader():
@@ -300,7 +277,7 @@ def test_on_two_ranks():
         (iter([REGRESSION[:]]), {}, "can be read only once"),
         (Stream(), {}, "Put it in a DataLoader"),
         (seeded_loader(), {"batch_size": 4}, "Set it on the loader"),
-        (FixedLoader(seeded_loader()), {}, "pass the loader inside"),
+        (FixedLoader(seeded_loader(), views=2), {}, "pass the loader inside"),
         (DataLoader(REGRESSION, 50, drop_last=True), {}, "no batches"),
         ({}, {}, "is empty"),
         (Locked(), {"validation": REGRESSION}, "does not show how to batch it"),

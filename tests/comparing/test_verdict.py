@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 
 from fmgd_torch import Comparison
+from fmgd_torch.comparing.clock import Clock
+from fmgd_torch.comparing.evaluation import Labels
 from fmgd_torch.comparing.intervals import paired_interval, quality_of
+from fmgd_torch.comparing.measures import Criterion
 from fmgd_torch.comparing.named_loaders import NamedLoaders
-from fmgd_torch.comparing.records import Clock
 from fmgd_torch.comparing.verdict import judge
 
 BASELINE = [[0.9, 0.6, 0.50], [0.9, 0.6, 0.52], [0.9, 0.6, 0.54]]
@@ -30,9 +32,11 @@ def judged(curves, epoch_seconds=1.0, waiting=(0.1, 0.55), baseline=BASELINE, **
                     {**row, "seconds": epoch * seconds, "train_loss": value, measure: value}
                 )
     settings = {"methods": list(clocks), "epochs": len(baseline[0]), "replications": len(curves)}
-    settings["rates"] = changes.pop("rates", [0.1] * 3)
+    settings["validation"] = measure != "train_loss"
     loaders = NamedLoaders({}, {}, None, None, None, {}, **changes.pop("loaders", {}))
-    return Comparison(rows, settings, {}, judge(rows, clocks, settings, loaders, **changes))
+    criterion = Criterion(*(changes.pop(name, None) for name in Criterion._fields))
+    verdict = judge(rows, clocks, settings, loaders, criterion, **changes)
+    return Comparison(rows, settings, {}, verdict)
 
 
 def verdict_of(*arguments, **changes):
@@ -77,7 +81,8 @@ def test_equal_methods_are_called_different_at_most_one_time_in_twenty(noise, re
     size, options = (trials, 2, replications, 1), {}
     if noise == "few labels":  # Equal differences are common here.
         results = 1 - random.binomial(20, 0.03, size) / 20
-        options = {"measure": "val_accuracy", "labels": 20}
+        options = {"measure": "val_accuracy", "monitor": "val_accuracy"}
+        options |= {"greater_is_better": True, "labels": Labels(20, 2, 0.5)}
     else:
         own = random.normal(size=size) if noise == "normal" else random.lognormal(size=size)
         results = 1 + 0.1 * own + 0.1 * random.normal(size=(trials, 1, replications, 1))
@@ -109,7 +114,10 @@ def test_sooner_at_the_same_quality_pays():
         }
     )
     assert "within the margin of ±0.0052" in text
-    assert "FMGD pays: it is 2.0 times as fast" in text
+    assert text.endswith(
+        "For the same epochs, FMGD is 2.0 times as fast as sFMGD (range 2.0 to 2.0; 3.00 s "
+        "against 6.00 s)."
+    )
 
 
 def test_the_user_sets_the_margin():
@@ -121,7 +129,6 @@ def test_a_wide_interval_does_not_pay_unless_all_of_it_is_good_enough():
     facts, text = verdict_of(ending_at(0.40, 0.54, 0.69))
     assert (facts["quality"], facts["pays"]) == (None, None)
     assert "FMGD against sFMGD: cannot tell" in text
-    assert "More replications" in text
     facts, _ = verdict_of(ending_at(0.48, 0.49, 0.50))
     assert (facts["quality"], facts["pays"]) == (None, True)
 
@@ -132,22 +139,24 @@ def test_sooner_but_worse_does_not_pay():
     assert "never" in text
 
 
-def test_advice_fits_the_model_and_what_was_tried():
-    def advice(curves=WORSE, **changes):
-        text = " ".join(judged(curves, **changes).verdict["conclusion"])
-        return {word for word in ('"reordered"', "schedule", "BatchNorm") if word in text}
-
-    assert advice() == {'"reordered"', "schedule"}
-    assert advice(batch_norm=True, rates=[3, 2, 1], others={"reordered": WORSE}) == {"BatchNorm"}
-    assert advice(BASELINE, batch_norm=True) == set()
-
-
-def test_fmgd_against_smgd_has_its_own_sentence():
+def test_each_pair_has_one_sentence_and_time_has_one():
     result = judged(BASELINE, others={"smgd": WORSE})
     assert result.verdict["against_smgd"]["quality"] == "better"
-    assert "FMGD is better than SMGD" in str(result)
+    starts = ["FMGD is level with sFMGD", "SMGD is worse than sFMGD", "FMGD is better than SMGD"]
+    for line, start in zip(result.verdict["conclusion"], [*starts, "For the same"], strict=True):
+        assert line.startswith(start)
+        assert ". " not in line
+    assert "pay" not in str(result)
     diverged = judged(BASELINE, others={"smgd": [[math.nan]] * 3})
     assert "FMGD cannot be judged against SMGD: SMGD's loss blew up" in str(diverged)
+
+
+@pytest.mark.parametrize(("greater_is_better", "quality"), [(True, "better"), (False, "worse")])
+def test_a_metric_is_judged_in_the_direction_given(greater_is_better, quality):
+    options = {"measure": "val_x", "monitor": "val_x", "greater_is_better": greater_is_better}
+    facts, text = verdict_of(WORSE, **options)
+    assert facts["quality"] == quality
+    assert "its validation x differs by +0.20" in text
 
 
 def test_higher_accuracy_is_better():
@@ -157,18 +166,18 @@ def test_higher_accuracy_is_better():
 
 
 @pytest.mark.parametrize(
-    ("epoch_seconds", "waiting", "reason"),
+    ("epoch_seconds", "waiting", "ratio"),
     [
-        (1.98, (0.01, 0.02), "waits for data only 2%"),
-        (1.5, (0.01, 0.02), "waits for data only 2%"),  # The machine was faster for a while.
-        (1.5, (0.5, 0.5), "waits for data about as long"),
-        (2.0, (0.1, 0.5), "no steady gain"),
+        (1.98, (0.01, 0.02), "1.01"),
+        (1.5, (0.01, 0.02), "1.33"),  # The machine was faster for a while.
+        (1.5, (0.5, 0.5), "1.33"),
+        (2.5, (0.1, 0.5), "0.80"),
     ],
 )
-def test_it_says_why_fixing_does_not_pay(epoch_seconds, waiting, reason):
+def test_a_gain_that_less_waiting_does_not_explain_does_not_pay(epoch_seconds, waiting, ratio):
     facts, text = verdict_of(BASELINE, epoch_seconds, waiting)
     assert facts["pays"] is False
-    assert reason in text
+    assert f"FMGD is {ratio} times as fast" in text
 
 
 def test_one_replication_cannot_tell():
@@ -190,7 +199,7 @@ def test_a_run_that_diverged_is_not_averaged_away():
 def test_workers_may_cost_time_without_any_waiting():
     facts, text = verdict_of(BASELINE, 1.5, (0.01, 0.02), loaders={"equal_steps": False})
     assert facts["pays"] is True
-    assert "1.3 times as fast" in text
+    assert "1.33 times as fast" in text
 
 
 def test_methods_that_load_alike_are_judged_by_quality_alone():
@@ -202,7 +211,21 @@ def test_methods_that_load_alike_are_judged_by_quality_alone():
     assert verdict_of(WORSE, loaders=untimed)[0]["pays"] is False
 
 
-def test_a_model_that_does_not_learn_is_pointed_out():
-    flat = [[0.7, 0.7, 0.6999]] * 3
-    assert "does not learn" in verdict_of(flat, baseline=flat)[1]
-    assert "does not learn" not in verdict_of(BASELINE)[1]
+def test_methods_that_end_no_better_than_the_untrained_model_are_not_ranked():
+    def untrained(loss):
+        return {"untrained": [{"train_loss": loss}] * 3}
+
+    facts, text = verdict_of(WORSE, **untrained(0.5))
+    assert (facts["quality"], facts["pays"]) == (None, None)
+    assert "Nothing was learnt, so no method is ranked" in text
+    assert not any(word in text for word in ("worse", "level", "replications"))
+    facts, text = verdict_of(WORSE, **untrained(0.7))
+    assert facts["quality"] == "worse"
+    assert "Nothing was learnt with FMGD:" in text
+    assert "Nothing was learnt" not in verdict_of(WORSE, **untrained(1.0))[1]
+
+
+def test_replications_that_are_all_one_run_give_no_interval():
+    facts, text = verdict_of([WORSE[0]] * 3, baseline=[BASELINE[0]] * 3)
+    assert (facts["interval"], facts["quality"]) == (None, None)
+    assert "all the same run" in text

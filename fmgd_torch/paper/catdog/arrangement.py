@@ -78,4 +78,5 @@ def as_in_the_paper(
             )
         seconds = on_first_rank(packing_seconds)
         makers: dict[str, Any] = {method: partial(make, method) for method in loaders.makers}
-        yield replace(loaders, makers=makers, untimed=None, cache_bytes=0)
+        # Workers take cores from training, so the methods' steps do not cost the same.
+        yield replace(loaders, makers=makers, untimed=None, cache_bytes=0, equal_steps=not workers)

@@ -63,6 +63,8 @@ class CatDogConfig:
     """Turn each training photo by up to this many degrees."""
     margin: float = 0.01
     """The largest difference in accuracy that does not matter to you. 0.01 is one point."""
+    eval_every: int | None = None
+    """Also measure every so many steps, off the clock, for steps.csv and the figure."""
 
     def __post_init__(self) -> None:
         for name in ("epochs", "batch_size", "replications", "loss_samples"):
@@ -71,6 +73,8 @@ class CatDogConfig:
             real_number(name, getattr(self, name), allow_zero=True)
         real_number("lr", self.lr)
         whole_number("seed", self.seed, minimum=0)
+        if self.eval_every is not None:
+            whole_number("eval_every", self.eval_every)
         if self.max_photos is not None:
             whole_number("max_photos", self.max_photos)
         if not 0 <= self.margin < 1:

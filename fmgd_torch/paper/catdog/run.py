@@ -100,6 +100,7 @@ def run_catdog(
             augment=_augmentation(config),
             replications=config.replications,
             margin=config.margin,
+            eval_every=config.eval_every,
             seed=config.seed,
             loss_samples=config.loss_samples,
             device=device,
@@ -113,8 +114,8 @@ def run_catdog(
 
 def _recipe(config: CatDogConfig, out: Path | None) -> dict[str, Any]:
     """The settings that must stay the same when the run in `out` is continued."""
-    # `compare` records which runs there are, and a run may continue on other hardware.
-    left_out = {"methods", "replications", "margin", "device", "num_workers"}
+    # `compare` looks after the first four itself, and a run may continue on other hardware.
+    left_out = {"methods", "replications", "margin", "eval_every", "device", "num_workers"}
     # Release 0.1.0 had none of these, and its runs must still match.
     later = ("optimizer", "zoom", "rotate")
     left_out |= {name for name in later if getattr(config, name) == getattr(CatDogConfig, name)}

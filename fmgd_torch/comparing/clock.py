@@ -1,0 +1,50 @@
+"""The clock of a run, which counts loading and training, and stops for all else."""
+
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+
+@dataclass
+class Clock:
+    """Where a run's time went. Epochs from a checkpoint that has no clock are not in it."""
+
+    seconds: float = 0.0
+    waiting: float = 0.0
+    resumed: bool = False
+
+
+class Stopwatch:
+    """Times one epoch, and how much of it is spent waiting for batches."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.waiting = 0.0
+        self._device = device
+        self._started = self._now()
+
+    def read(self) -> float:
+        return self._now() - self._started
+
+    @contextmanager
+    def paused(self) -> Iterator[float]:
+        """Gives the seconds so far. The block adds nothing to them."""
+        seconds = self.read()
+        yield seconds
+        self._started = self._now() - seconds
+
+    def waiting_for(self, batches: Iterable[Any]) -> Iterator[Any]:
+        asked = time.perf_counter()
+        for batch in batches:
+            self.waiting += time.perf_counter() - asked
+            yield batch
+            asked = time.perf_counter()
+        self.waiting += time.perf_counter() - asked
+
+    def _now(self) -> float:
+        # A GPU works behind the program, so its queued work must end before the time is read.
+        torch.get_device_module(self._device).synchronize()
+        return time.perf_counter()

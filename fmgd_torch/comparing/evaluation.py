@@ -1,0 +1,82 @@
+"""A model's loss and accuracy on some batches, over all ranks."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import nn
+
+from fmgd_torch.batch.size import count_samples
+from fmgd_torch.comparing.metrics import Prediction, on_cpu
+from fmgd_torch.comparing.processes import from_all_ranks, share_buffers
+from fmgd_torch.comparing.training import Recipe
+
+
+class Labels(NamedTuple):
+    """The class labels that an accuracy counts."""
+
+    total: int = 0
+    classes: int = 0
+    majority: float = 0.0
+
+    def is_beaten(self, share: float, accuracy: float) -> bool:
+        """Whether `accuracy` is over a point, and two standard errors, above this share."""
+        return accuracy > share + max(0.01, 2 * math.sqrt(share * (1 - share) / self.total))
+
+
+class Evaluation(NamedTuple):
+    """The mean loss, the accuracy if the task has one, and the predictions if they were kept."""
+
+    loss: float
+    accuracy: float | None
+    labels: Labels
+    predictions: list[Prediction]
+
+
+@dataclass
+class _Totals:
+    """One rank's sums."""
+
+    loss: float = 0.0
+    samples: int = 0
+    correct: int = 0
+    has_accuracy: bool = True
+    labels: Counter[int] = field(default_factory=Counter)
+    predictions: list[Prediction] = field(default_factory=list)
+
+
+@torch.no_grad()
+def evaluate(
+    model: nn.Module, recipe: Recipe, batches: Iterable[Any], *, keep_predictions: bool = False
+) -> Evaluation:
+    """Run the model, which must be on the recipe's device, and leave it in eval mode."""
+    share_buffers(model)
+    model.eval()
+    totals = _Totals()
+    for batch in batches:
+        loss, outputs, targets = recipe.objective(model, recipe.on_device(batch))
+        size = count_samples(batch if targets is None else targets)
+        totals.loss += loss.item() * size
+        totals.samples += size
+        if (classes := recipe.objective.classes(outputs, targets)) is None:
+            totals.has_accuracy = False
+        else:
+            predicted, true = classes
+            totals.correct += int((predicted == true).sum())
+            totals.labels.update(dict(enumerate(true.bincount().tolist())))
+        if keep_predictions:
+            totals.predictions.append(on_cpu((outputs, targets)))
+    return _summed(from_all_ranks(totals))
+
+
+def _summed(ranks: list[_Totals]) -> Evaluation:
+    loss = sum(rank.loss for rank in ranks) / sum(rank.samples for rank in ranks)
+    predictions = [prediction for rank in ranks for prediction in rank.predictions]
+    counts = sum((rank.labels for rank in ranks), Counter[int]())
+    if not counts or not all(rank.has_accuracy for rank in ranks):
+        return Evaluation(loss, None, Labels(), predictions)
+    labels = Labels(counts.total(), len(counts), max(counts.values()) / counts.total())
+    return Evaluation(loss, sum(rank.correct for rank in ranks) / labels.total, labels, predictions)

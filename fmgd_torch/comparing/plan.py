@@ -1,0 +1,66 @@
+"""A call of `compare`, once its arguments are checked."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from fmgd_torch.comparing.evaluation import Labels, evaluate
+from fmgd_torch.comparing.measures import Criterion
+from fmgd_torch.comparing.measuring import Measurer
+from fmgd_torch.comparing.named_loaders import NamedLoaders
+from fmgd_torch.comparing.records import Row
+from fmgd_torch.comparing.training import Recipe, Trainer
+from fmgd_torch.partition import derive_seed
+from fmgd_torch.ranks import current_ranks
+from fmgd_torch.seeding import seeded
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the runs of a comparison share.
+
+    Attributes:
+        settings: All that decides the curves, in types that JSON holds.
+    """
+
+    make_model: Callable[[], nn.Module]
+    recipe: Recipe
+    loaders: NamedLoaders
+    measurer: Measurer
+    criterion: Criterion
+    settings: dict[str, Any]
+    out: Path | None
+    callback: Callable[[Row], object] | None
+    progress: bool
+
+    @property
+    def hardware(self) -> dict[str, Any]:
+        return {
+            "device": str(self.recipe.device),
+            "autocast": self.recipe.autocast_dtype and str(self.recipe.autocast_dtype),
+            "processes": current_ranks()[1],
+            "threads": torch.get_num_threads(),
+        }
+
+    def build_model(self, replication: int) -> nn.Module:
+        with seeded(derive_seed(self.settings["seeds"][replication]), self.recipe.device):
+            model = self.make_model()
+            if any(map(nn.parameter.is_lazy, model.parameters())):
+                # A lazy layer makes its weights when it sees its first batch.
+                evaluate(model.to(self.recipe.device), self.recipe, [self.loaders.first_batch()])
+            return model
+
+    def measure_untrained(self, model: nn.Module, seed: int = 0) -> tuple[Row, Labels]:
+        """The measures that are finite, as JSON holds no others, and the validation labels."""
+        with seeded(seed, self.recipe.device):
+            spare = Trainer(copy.deepcopy(model), self.recipe)
+        generators = self.measurer.generators(spare.model)
+        measures, labels = self.measurer.measure(spare, generators, averaged=False, seed=seed)
+        finite = {name: x for name, x in measures.items() if x is not None and math.isfinite(x)}
+        return finite, labels
