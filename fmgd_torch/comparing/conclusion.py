@@ -32,18 +32,15 @@ def tell_time(verdict: Verdict, series: Mapping[str, Series], methods: Sequence[
         if series[name].is_whole and series[baseline].is_whole and facts[name]["seconds"]:
             ours, theirs = facts[name]["seconds"], facts[baseline]["seconds"]
             speedups = series[name].speedups_over(series[baseline])
-            spread = f"range {_ratio(min(speedups))} to {_ratio(max(speedups))}"
+            digits = ".1f" if min(speedups) >= 1.5 else ".2f"
+            spread = f"range {min(speedups):{digits}} to {max(speedups):{digits}}"
             parts.append(
-                f"{label_of(name, verdict['names'])} is {_ratio(theirs / ours)} times as fast as "
-                f"{label_of(baseline, verdict['names'])} "
+                f"{label_of(name, verdict['names'])} is {theirs / ours:{digits}} times as fast "
+                f"as {label_of(baseline, verdict['names'])} "
                 f"({spread if len(speedups) > 1 else 'one replication, so no range'}; "
                 f"{ours:.2f} s against {theirs:.2f} s)"
             )
     return [f"For the same epochs, {', and '.join(parts)}."] if parts else []
-
-
-def _ratio(ratio: float) -> str:
-    return f"{ratio:.1f}" if ratio >= 1.5 else f"{ratio:.2f}"
 
 
 def _tell_pair(
