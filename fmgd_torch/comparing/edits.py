@@ -55,7 +55,7 @@ def refuse_edits(
     changed = [name for name in changed if not _is_of_random_data(name, settings)]
     if not changed:
         return
-    # Other hardware may make other random draws, so what depends on the seed cannot be compared.
+    # Other hardware or workers make other random draws, so what the seed decides is no evidence.
     unsteady = _differences(probe_again(int(saved["hardware"] != probe["hardware"])), probe)
     for name in changed:
         if name not in unsteady:

@@ -78,6 +78,7 @@ def from_dataset(
         },
         notes=notes,
         untimed=_UNTIMED,
+        workers=options.get("num_workers", 0),
     )
 
 

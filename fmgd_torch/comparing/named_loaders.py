@@ -79,6 +79,7 @@ class NamedLoaders:
             waiting less for its batches.
         cache_bytes: The extra memory that the loaders take if the methods train in turns. None
             keeps them from taking turns.
+        workers: How many processes load a dataset's samples, which decides their random draws.
         optimum: The lowest possible training loss, if it is known.
     """
 
@@ -93,6 +94,7 @@ class NamedLoaders:
     untimed: str | None = None
     equal_steps: bool = True
     cache_bytes: int | None = None
+    workers: int = 0
     optimum: float | None = None
 
 

@@ -85,7 +85,7 @@ def _try(plan: Plan, model: nn.Module, seed: int) -> Trial:
     return Trial(
         untrained,
         labels,
-        {"values": values, "hardware": plan.hardware},
+        {"values": values, "hardware": plan.hardware | {"workers": plan.loaders.workers}},
         _DIVERGENCE_FACTOR * (1 + abs(loss)) if math.isfinite(loss) else math.inf,
         2 * bytes_by_device(weights).total() + bytes_by_device(state).total(),
     )

@@ -123,6 +123,17 @@ def test_data_that_differ_at_each_reading_are_no_edit(tmp_path, no_figure, as_lo
     assert run(out=tmp_path, epochs=2, **options).rows[::2] == first
 
 
+def test_other_workers_on_an_augmenting_dataset_are_no_edit(tmp_path, no_figure):
+    class Augmented(TensorDataset):
+        def __getitem__(self, index):
+            x, y = super().__getitem__(index)
+            return x + torch.rand(()), y
+
+    options = {"dataset": Augmented(*REGRESSION.tensors), "out": tmp_path}
+    first = run(epochs=1, **options).rows
+    assert run(epochs=2, num_workers=1, **options).rows[::2] == first
+
+
 def test_many_short_epochs_are_not_each_saved(tmp_path, no_figure, monkeypatch):
     """Here a save takes a second and an epoch half of one, so one epoch in 20 is saved."""
     now, saved = [0.0], []
