@@ -15,7 +15,7 @@ LAYERS = [
     "integrations",
     "batch",
     "partition chosen_partition batching sharding position partial_epochs sampler optimizer "
-    "schedulers",
+    "schedulers generators worker_draws",
     *("loading", "packs", "fixed_loader", "frozen", "comparing", "datasets", "glm", "paper", "cli"),
 ]
 

@@ -79,6 +79,8 @@ def from_loader(
     elif not draws_each_sample_once(loader):
         resample(surveyed := clone_loader(loader), "sfmgd", None)
     caches = sum(method in FIXED_METHODS for method in methods)
+    if caches and not obstacle:
+        notes.append("Fixed batches are cached by FixedLoader here. A sampler alone saves no time.")
     shared = _measured_on(surveyed, caches, loss_samples, progress)
     steps = shared.settings["num_batches"]
     _require_sharded("The loader", loader, steps)
