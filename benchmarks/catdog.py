@@ -36,7 +36,7 @@ BATCHES = max(12, 4 * default_workers())
 def measure(photos: Path, device: torch.device, rounds: int) -> dict[str, list[float]]:
     """Each round's seconds for one batch, by kind of work."""
     with closing(PhotoArchive(photos)) as archive, tempfile.TemporaryDirectory(dir=".") as scratch:
-        files = PhotoFiles(archive, _readable(archive), SIDE)
+        files = PhotoFiles(archive, readable(archive, BATCHES * BATCH_SIZE), SIDE)
         data = Subset(files, list(islice(cycle(range(len(files))), BATCHES * BATCH_SIZE)))
         sampler = FixedPartitionSampler(data, BATCH_SIZE, mode="shuffled")
         packing = partial(
@@ -87,9 +87,9 @@ def report(seconds: dict[str, list[float]], device: torch.device) -> str:
     return "\n".join(lines)
 
 
-def _readable(archive: PhotoArchive) -> Labels:
+def readable(archive: PhotoArchive, most: int) -> Labels:
     labels = {}
-    for name in archive.scan()[0][: BATCHES * BATCH_SIZE]:
+    for name in archive.scan()[0][:most]:
         try:
             decode(archive.read(name), SIDE)
         except ValueError:

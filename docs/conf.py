@@ -10,6 +10,9 @@ html_theme = "furo"
 root_doc = "README"
 include_patterns = ["README.md", "docs/*.md", "docs/*.rst"]
 myst_heading_anchors = 3
+# GitHub renders the same two ways of writing a formula.
+myst_enable_extensions = ["dollarmath"]
+myst_fence_as_directive = ["math"]
 default_role = "code"
 autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False

@@ -1,6 +1,9 @@
 """The paper's logistic and Poisson study.
 
 Example: python scripts/train_glm.py --config glm_quick --family poisson
+
+It compares powers of polynomial decay. For another schedule on these models, run
+fmgd reproduce convergence --family logistic poisson --schedule stagewise
 """
 
 from fmgd_torch.cli.scripts import run_script

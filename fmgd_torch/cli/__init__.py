@@ -25,7 +25,7 @@ from fmgd_torch.cli.verify import VerifyCommand
 
 COMMANDS: dict[str, tuple[Any, str]] = {
     "compare": (CompareCommand, "Draw FMGD, sFMGD and SMGD loss curves on a generated regression"),
-    "catdog": (CatDogCommand, "Draw the same curves on photos, with the paper's CNN"),
+    "catdog": (CatDogCommand, "Draw the same curves on photos, with the paper's CNN or your own"),
     "reproduce": (ReproduceCommand, "Run one of the paper's regression studies, or all"),
     "fit": (FitCommand, "Fit a linear, logistic or Poisson model to a table"),
     "pack": (PackCommand, "Pack photos or a table into fixed batches"),

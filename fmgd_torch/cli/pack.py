@@ -33,25 +33,29 @@ class PackCommand:
     """For tables only."""
 
     def run(self) -> None:
+        from fmgd_torch.datasets.photos.archive import is_archive
         from fmgd_torch.packs.reading.reports import describe
 
         if not self.source.exists():
             raise FileNotFoundError(f"{self.source} does not exist. Give photos or a table.")
-        if self.source.is_dir() or self.source.suffix.lower() == ".zip":
+        if self.source.is_dir() or is_archive(self.source.name):
             self._pack_photos()
         else:
             self._pack_table()
         print(describe(str(self.dest)))
 
     def _pack_photos(self) -> None:
+        from fmgd_torch.datasets.photos.finding import find_photos
         from fmgd_torch.datasets.photos.packing import pack_photos
         from fmgd_torch.datasets.photos.spool import describe_skipped
         from fmgd_torch.devices import default_workers
 
         if self.table != TableOptions():
             raise ValueError(f"{self.source} is read as photos, so leave out the table options.")
+        photos = find_photos(self.source)
+        photos.announce("Or move what is no class out of the folder.")
         packed = pack_photos(
-            self.source,
+            photos,
             self.dest,
             side=self.side,
             batch_size=self.batch_size,

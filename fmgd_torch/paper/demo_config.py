@@ -4,20 +4,21 @@ from dataclasses import dataclass
 from typing import Literal
 
 from fmgd_torch.checks import real_number, whole_number
+from fmgd_torch.paper.decay_settings import DecaySettings
 
 
 @dataclass(frozen=True)
-class DemoConfig:
+class DemoConfig(DecaySettings):
     family: Literal["linear", "logistic", "poisson"] = "linear"
     """The regression model."""
     epochs: int = 20
     """Epochs for each method."""
     batch_size: int = 100
-    """Samples in a batch, of 5,000."""
+    """Samples in a batch, of 5,000. If the last would be under half full, all are made even."""
     lr: float = 0.1
     """The first epoch's learning rate."""
     power: float = 0.6
-    """Epoch t runs at lr * t^-power. Zero keeps the learning rate constant."""
+    """The power of the polynomial schedule. Zero keeps the learning rate constant."""
     replications: int = 3
     """Repeats with new batches."""
     seed: int = 0
@@ -33,6 +34,12 @@ class DemoConfig:
     """Also measure every so many steps, off the clock, for steps.csv and the figure."""
 
     def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.schedule != "polynomial" and self.power != DemoConfig.power:
+            raise ValueError(
+                f"power={self.power} has no effect on the {self.schedule} schedule. Leave it out, "
+                "or choose --schedule polynomial."
+            )
         for name in ("epochs", "batch_size", "replications"):
             whole_number(name, getattr(self, name))
         for name in ("power", "margin"):

@@ -1,8 +1,10 @@
 """The photo files in a folder or a zip, behind one interface."""
 
 import os
+import re
 import zipfile
 from collections.abc import Iterator
+from itertools import filterfalse
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -23,6 +25,7 @@ _OTHER_SUFFIXES = {
     *(".hif", ".avifs", ".exr", ".hdr", ".pfm", ".pam", ".tga", ".pcx", ".pcd", ".qoi", ".dds"),
     *(".dib", ".sgi", ".rgb", ".ras", ".xbm", ".xpm", ".dcm", ".dicom", ".fits", ".svs"),
 }
+_ARCHIVE = re.compile(r".*\.(zip|tar(\.\w+)?|tgz|tbz2?|txz|rar|7z)(\.\d+)?", re.I | re.S)
 
 
 class PhotoArchive:
@@ -38,11 +41,13 @@ class PhotoArchive:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_zips": {}}
 
-    def scan(self) -> tuple[list[str], str]:
-        """The photos' names in order, and a fingerprint that changes when any photo does."""
+    def scan(self) -> tuple[list[str], str, list[str]]:
+        """The photos' names, a fingerprint that changes when any does, and other files' names."""
         entries = sorted(self._folder_entries() if self._is_folder else self._zip_entries())
         photos = [entry for entry in entries if not is_other_format(entry[0])]
-        return [name for name, *_ in entries], xxhash.xxh3_128_hexdigest(ascii(photos).encode())
+        fingerprint = xxhash.xxh3_128_hexdigest(ascii(photos).encode())
+        names = [name for name, *_ in entries]
+        return list(filter(_is_photo, names)), fingerprint, list(filterfalse(_is_photo, names))
 
     def read(self, name: str) -> bytes:
         """Return a file's bytes, or raise ValueError with the cause."""
@@ -56,6 +61,8 @@ class PhotoArchive:
             _check_size(member.file_size)
             with self._zip().open(member) as file:
                 return file.read(member.file_size + 1)  # Bounded, even if the zip lies.
+        except MemoryError:  # That is no fault of the file.
+            raise
         except Exception as error:  # zipfile and its codecs raise many types.
             raise ValueError(getattr(error, "strerror", None) or str(error)) from error
 
@@ -69,16 +76,13 @@ class PhotoArchive:
             try:
                 self._zips[os.getpid()] = zipfile.ZipFile(self.path)
             except zipfile.BadZipFile as error:
-                raise ValueError(
-                    f"{self.path} is neither a folder nor a whole zip. "
-                    "If it is a download, it may be cut short: fetch it again."
-                ) from error
+                raise ValueError(f"{self.path} {_why_no_zip(self.path)}") from error
         return self._zips[os.getpid()]
 
     def _zip_entries(self) -> Iterator[tuple[str, int, int]]:
         for member in self._zip().infolist():
             name = member.filename.replace("\\", "/")
-            if not member.is_dir() and _is_photo(name):
+            if not member.is_dir() and not any(map(_is_junk, PurePosixPath(name).parts)):
                 yield name, member.file_size, member.CRC
 
     def _folder_entries(self, *parts: str) -> Iterator[tuple[str, int, int]]:
@@ -91,7 +95,7 @@ class PhotoArchive:
                 )
                 if not _is_junk(entry.name) and not loops:
                     yield from self._folder_entries(*parts, entry.name)
-            elif _is_photo(name):
+            elif not _is_junk(entry.name):
                 status = entry.stat(follow_symlinks=entry.is_file())
                 yield name, status.st_size, status.st_mtime_ns
 
@@ -100,14 +104,30 @@ def is_other_format(name: str) -> bool:
     return PurePosixPath(name).suffix.lower() not in _SUFFIXES
 
 
+def is_archive(name: str) -> bool:
+    return bool(_ARCHIVE.fullmatch(name))
+
+
+def _why_no_zip(path: Path) -> str:
+    with path.open("rb") as file:
+        start = file.read(2)
+    if start == b"PK" or not start:
+        return "is not a whole zip. If it is a download, it may be cut short: fetch it again."
+    if start.startswith(b"<"):
+        return "is a web page, not a zip. The site may want you to sign in before you download."
+    return (
+        "is neither a folder nor a zip. If it is another kind of archive, unpack it first. Then "
+        "give the folder of photos."
+    )
+
+
 def _is_junk(part: str) -> bool:
     return part.startswith(".") or part.upper() in ("__MACOSX", "@EADIR")
 
 
 def _is_photo(name: str) -> bool:
-    path = PurePosixPath(name)
-    is_image = path.suffix.lower() in _SUFFIXES or path.suffix.lower() in _OTHER_SUFFIXES
-    return is_image and not any(map(_is_junk, path.parts))
+    suffix = PurePosixPath(name).suffix.lower()
+    return suffix in _SUFFIXES or suffix in _OTHER_SUFFIXES
 
 
 def _check_size(size: int) -> None:

@@ -2,6 +2,8 @@
 
 import io
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -21,18 +23,36 @@ def decode(data: bytes, side: int) -> NDArray[np.uint8]:
     """Return pixels of shape (3, side, side), or raise ValueError with the cause."""
     if not data:
         raise ValueError("the file is empty")
+    with _explaining_failures():
+        return _square_pixels(_open_upright(data, side), side)
+
+
+def pixels_of(image: Image.Image, side: int) -> NDArray[np.uint8]:
+    """As `decode`, for an image that the caller has opened. It is left as it is."""
+    with _explaining_failures():
+        is_upright = image.getexif().get(Tag.Orientation, 1) == 1
+        return _square_pixels(image if is_upright else ImageOps.exif_transpose(image), side)
+
+
+def _square_pixels(image: Image.Image, side: int) -> NDArray[np.uint8]:
+    resized = _to_rgb(image).resize((side, side), Image.Resampling.BILINEAR)
+    return np.asarray(resized).transpose(2, 0, 1)
+
+
+@contextmanager
+def _explaining_failures() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Damaged EXIF is common, and harms no pixel.
-            image = _to_rgb(_open_upright(data, side))
-            pixels = np.asarray(image.resize((side, side), Image.Resampling.BILINEAR))
+            yield
     except UnidentifiedImageError as error:
         raise ValueError(f"it is not an image in any of {', '.join(_formats())}") from error
     except Image.DecompressionBombError as error:
         raise ValueError(f"it is over the limit of {MAX_PIXELS:,} pixels") from error
+    except MemoryError:  # That is no fault of the photo.
+        raise
     except Exception as error:  # Pillow's readers raise many types on damaged files.
         raise ValueError(str(error) or type(error).__name__) from error
-    return pixels.transpose(2, 0, 1)
 
 
 @cache

@@ -6,7 +6,7 @@ from torch.utils.data import Dataset
 
 from fmgd_torch.datasets.photos.archive import PhotoArchive
 from fmgd_torch.datasets.photos.decoding import decode
-from fmgd_torch.datasets.photos.layout import Labels, find_layout, stratified_split, thinned
+from fmgd_torch.datasets.photos.layout import Labels, PhotoLayout, stratified_split, thinned
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 
 
@@ -30,10 +30,9 @@ class PhotoFiles(Dataset[tuple[Tensor, int]]):
         return torch.from_numpy(pixels.copy()), label
 
 
-def training_photos(archive: PhotoArchive, train: PackedShardDataset) -> Labels:
+def training_photos(layout: PhotoLayout, train: PackedShardDataset) -> Labels:
     """The files that `pack_splits` put into `train`, in the order of its samples."""
     made_from, skipped = train.metadata["source"], train.metadata["skipped"]
-    layout = find_layout(archive.scan()[0])
     if made_from["max_photos"] is not None:
         layout = thinned(layout, made_from["max_photos"], made_from["seed"])
     labels = {name: label for name, label in layout.train.items() if name not in skipped}

@@ -2,20 +2,16 @@
 
 import math
 import re
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
-from posixpath import basename, splitext
 
 from fmgd_torch.datasets.photos.archive import is_other_format
 from fmgd_torch.partition import Partition, derive_seed
-from fmgd_torch.warnings import DataWarning, warn
 
 _TRAIN = {"train", "training"}
 _VALIDATION = {"val", "valid", "validation"}
 _TEST = {"test", "testing"}
-_PHOTOS = re.compile(r"(jpe?g|png|raw|rgb|original)?[_ -]?(images?|imgs?|photos?)|rgb", re.I)
-_MASKS = re.compile(r"annot|mask|label|segment|trimap|ground.?truth|depth|^gt", re.I)
 _FLAT_NAME = re.compile(r"([^\W\d]+?)[._ -]\d+\..+")  # cat.0.jpg
 
 # A photo's name, and its class's number.
@@ -31,17 +27,29 @@ class PhotoLayout:
     train: Labels
     validation: Labels
     """Empty if the photos come with no split."""
+    class_depth: int | None
+    """How many folders lie above a class's own, or None if the files' names give the classes."""
 
 
-def find_layout(names: list[str]) -> PhotoLayout:
-    """Recognise class folders or flat names, with or without folders for the splits."""
+def find_layout(names: list[str], chosen: Sequence[str] = ()) -> PhotoLayout:
+    """Recognise class folders or flat names, with or without folders for the splits.
+
+    Args:
+        chosen: The classes, if the user has named them. All other photos are left out.
+    """
     others = list(filter(is_other_format, names))
     names = [name for name in names if not is_other_format(name)]
     paths = _unwrapped({name: PurePosixPath(name).parts for name in names})
-    has_splits = _has_splits(paths)
-    if not has_splits:
+    wanted = {PurePosixPath(name).as_posix() for name in chosen}  # A shell completes `cats/`.
+    if wanted and wanted <= _folders(paths):
+        paths = {name: parts for name, parts in paths.items() if parts[0] in wanted}
+        has_splits = False
+    elif not (has_splits := _has_splits(paths)) and not wanted:
         _refuse_buried_splits(paths)
-    train = _class_names(_unwrapped(_under(paths, _TRAIN)) if has_splits else paths)
+    training = _unwrapped(_under(paths, _TRAIN)) if has_splits else paths
+    train = _class_names(training)
+    if wanted:
+        train = _chosen_only(train, wanted, names)
     classes = sorted(set(train.values()))
     if len(classes) < 2:
         raise ValueError(
@@ -49,10 +57,12 @@ def find_layout(names: list[str]) -> PhotoLayout:
             "Put each class in a folder of its own, or name the files like cat.0.jpg."
             + "".join(f" Save files such as {name} as JPEG or PNG." for name in others[:1])
         )
-    _warn_of_masks(classes, train)
     numbers = {name: number for number, name in enumerate(classes)}
     labels = {name: numbers[label] for name, label in train.items()}
-    return PhotoLayout(classes, labels, _validation_labels(paths, classes) if has_splits else {})
+    validation = _validation_labels(paths, classes, bool(wanted)) if has_splits else {}
+    first = next(iter(train))
+    depth = len(PurePosixPath(first).parts) - len(training[first])
+    return PhotoLayout(classes, labels, validation, depth if _is_in_folders(training) else None)
 
 
 def stratified_split(labels: Labels, train_fraction: float, seed: int) -> tuple[Labels, Labels]:
@@ -74,16 +84,34 @@ def thinned(layout: PhotoLayout, most: int, seed: int) -> PhotoLayout:
     fraction = most / (len(layout.train) + len(layout.validation))
     if fraction >= 1:
         return layout
-    splits = (stratified_split(s, fraction, seed)[0] for s in (layout.train, layout.validation))
-    return PhotoLayout(layout.classes, *splits)
+    train, _ = stratified_split(layout.train, fraction, seed)
+    validation, _ = stratified_split(layout.validation, fraction, seed)
+    return replace(layout, train=train, validation=validation)
 
 
-def _validation_labels(paths: _Paths, classes: list[str]) -> Labels:
+def _chosen_only(class_of: dict[str, str], wanted: set[str], names: list[str]) -> dict[str, str]:
+    if len(wanted) < 2:
+        raise ValueError(f"--classes needs two names or more, with spaces between, not {wanted}.")
+    if absent := sorted(wanted - set(class_of.values())):
+        folders = (folder for name in names for folder in PurePosixPath(name).parents)
+        last = PurePosixPath(absent[0]).name
+        deeper = next((folder for folder in folders if folder.name == last), None)
+        remedy = f" For {deeper}/, give the folder {deeper.parent}/ itself." if deeper else ""
+        raise ValueError(
+            f"--classes names {absent}, but its photos are under "
+            f"{sorted(set(class_of.values()))[:50]}. Choose among those.{remedy}"
+        )
+    return {name: label for name, label in class_of.items() if label in wanted}
+
+
+def _validation_labels(paths: _Paths, classes: list[str], are_chosen: bool) -> Labels:
     # The splits may spell a class in different letter case.
     numbers = {name.lower(): number for number, name in enumerate(classes)}
     numbers |= {name: number for number, name in enumerate(classes)}
     held_out = _under(paths, _VALIDATION) or _under(paths, _TEST)
     found = _class_names(_unwrapped(held_out, keep=numbers))
+    if are_chosen:
+        found = {name: label for name, label in found.items() if label.lower() in numbers}
     if _under(paths, _VALIDATION) and not found:
         raise ValueError(
             f"the validation photos are in none of the training classes {classes}. "
@@ -133,29 +161,6 @@ def _refuse_buried_splits(paths: _Paths) -> None:
             )
 
 
-def _warn_of_masks(classes: list[str], class_of: dict[str, str]) -> None:
-    """A segmentation set has a folder of photos beside one of masks, and neither is a class."""
-    photos = next(filter(_PHOTOS.fullmatch, classes), None)
-    masks = next(filter(_MASKS.search, classes), None)
-    if not (photos and masks):
-        # One telling name will do if the files pair up, as fox_1.jpg and fox_1.png do.
-        if len(classes) > 2 or not (photos or masks):
-            return
-        (other,) = set(classes) - {photos, masks}
-        photos, masks = photos or other, masks or other
-        ours, theirs = (
-            dict(splitext(basename(name)) for name in class_of if class_of[name] == folder)
-            for folder in (photos, masks)
-        )
-        if 2 * sum(theirs.get(stem, end) != end for stem, end in ours.items()) <= len(ours):
-            return
-    warn(
-        f"The folders {photos!r} and {masks!r} are taken for classes, but look like photos and "
-        f"their masks. If they are, give the folder {photos}/ itself.",
-        DataWarning,
-    )
-
-
 def _unwrapped(paths: _Paths, keep: Collection[str] = ()) -> _Paths:
     """Step into folders, such as PetImages/, that only wrap the data, but not into `keep`."""
     while len(folders := _folders(paths)) == 1 and folders.pop().lower() not in keep:
@@ -166,10 +171,13 @@ def _unwrapped(paths: _Paths, keep: Collection[str] = ()) -> _Paths:
     return paths
 
 
+def _is_in_folders(paths: _Paths) -> bool:
+    return 2 * sum(len(parts) > 1 for parts in paths.values()) > len(paths)
+
+
 def _class_names(paths: _Paths) -> dict[str, str]:
     """Classes by folder if most photos are in one, else by file name. Strays get none."""
-    by_folder = {name: parts[0] for name, parts in paths.items() if len(parts) > 1}
-    if 2 * len(by_folder) > len(paths):
-        return by_folder
+    if _is_in_folders(paths):
+        return {name: parts[0] for name, parts in paths.items() if len(parts) > 1}
     matches = {name: _FLAT_NAME.fullmatch(parts[-1]) for name, parts in paths.items()}
     return {name: match[1].lower() for name, match in matches.items() if match}

@@ -1,10 +1,13 @@
 """Decoding photos once, into packs of uint8 pixels and class numbers."""
 
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
+from fmgd_torch.datasets.even_batches import even_partition
 from fmgd_torch.datasets.photos.archive import PhotoArchive
-from fmgd_torch.datasets.photos.layout import PhotoLayout, find_layout, stratified_split, thinned
+from fmgd_torch.datasets.photos.decoding import decode
+from fmgd_torch.datasets.photos.finding import Photos
+from fmgd_torch.datasets.photos.layout import stratified_split, thinned
 from fmgd_torch.datasets.photos.spool import PhotoSpool
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.packs.writing.reuse import is_up_to_date
@@ -14,7 +17,7 @@ from fmgd_torch.partition import Partition
 
 
 def pack_photos(
-    source: Path,
+    photos: Photos,
     destination: Path,
     *,
     side: int,
@@ -28,26 +31,23 @@ def pack_photos(
     """Pack all the photos of a folder or zip that has no validation split."""
     Partition(1, batch_size, seed=seed)  # Checks the options before the long part.
     check_destination(destination, overwrite)
-    with closing(PhotoArchive(source)) as archive:
-        names, _ = archive.scan()
-        layout = _layout(source, names)
-        if layout.validation:
-            raise ValueError(
-                f"{source} has a training and a validation split, which one pack would mix. "
-                "Pack each split's folder by itself."
-            )
-        with spooling(destination) as spool:
-            photos = PhotoSpool(spool, layout, side, progress)
-            photos.fill(archive, names, num_workers)
-            labels = photos.readable(layout.train)
-            photos.require_photos(labels, destination)
-            partition = Partition(len(labels), batch_size, seed=seed)
-            photos.write(labels, destination, partition, {}, overwrite, batches_per_shard)
+    if photos.layout.validation:
+        raise ValueError(
+            f"{photos.source} has a training and a validation split, which one pack would mix. "
+            "Pack each split's folder by itself."
+        )
+    with closing(PhotoArchive(photos.source)) as archive, spooling(destination) as spool:
+        decoded = PhotoSpool(spool, photos.layout, side, progress)
+        decoded.fill(archive, photos.names, num_workers)
+        labels = decoded.readable(photos.layout.train)
+        decoded.require_photos(labels, destination)
+        partition = Partition(len(labels), batch_size, seed=seed)
+        decoded.write(labels, destination, partition, {}, overwrite, batches_per_shard)
     return PackedShardDataset(destination)
 
 
 def pack_splits(
-    source: Path,
+    photos: Photos,
     folder: Path,
     *,
     side: int,
@@ -60,45 +60,43 @@ def pack_splits(
 ) -> tuple[Path, Path]:
     """Make the training and the validation pack in `folder`, unless they are there already."""
     paths = folder / "train.pack", folder / "validation.pack"
-    with closing(PhotoArchive(source)) as archive:
-        names, fingerprint = archive.scan()
-        made_from = {
-            "photos": fingerprint,
-            "side": side,
-            "batch_size": batch_size,
-            "seed": seed,
-            "train_fraction": train_fraction,
-            "max_photos": max_photos,
-        }
-        if all(is_up_to_date(path, made_from) for path in paths):
-            return paths
-        for path in paths:
-            check_destination(path, overwrite=True)
-        layout = _layout(source, names)
-        if max_photos is not None and (fewer := thinned(layout, max_photos, seed)) is not layout:
-            layout, names = fewer, [*fewer.train, *fewer.validation]
-        with spooling(paths[0]) as spool:
-            photos = PhotoSpool(spool, layout, side, progress)
-            photos.fill(archive, names, num_workers)
-            splits = photos.readable(layout.train), photos.readable(layout.validation)
-            if not layout.validation:
-                splits = stratified_split(splits[0], train_fraction, seed)
-            for labels, path in zip(splits, paths, strict=True):
-                photos.require_photos(labels, path)
-                partition = _without_a_tiny_batch(Partition(len(labels), batch_size, seed=seed))
-                photos.write(labels, path, partition, {"source": made_from}, overwrite=True)
+    made_from = {
+        "photos": photos.fingerprint,
+        "side": side,
+        "batch_size": batch_size,
+        "seed": seed,
+        "train_fraction": train_fraction,
+        "max_photos": max_photos,
+    }
+    is_current = all(is_up_to_date(path, made_from) for path in paths)
+    if is_current and not _can_read_a_skipped_photo(photos, paths[0], side):
+        return paths
+    for path in paths:
+        check_destination(path, overwrite=True)
+    layout, names = photos.layout, photos.names
+    if max_photos is not None and (fewer := thinned(layout, max_photos, seed)) is not layout:
+        layout, names = fewer, [*fewer.train, *fewer.validation]
+    with closing(PhotoArchive(photos.source)) as archive, spooling(paths[0]) as spool:
+        decoded = PhotoSpool(spool, layout, side, progress)
+        decoded.fill(archive, names, num_workers)
+        splits = decoded.readable(layout.train), decoded.readable(layout.validation)
+        if not layout.validation:
+            splits = stratified_split(splits[0], train_fraction, seed)
+        # The training pack's list of skipped photos vouches for both packs, so it is written last.
+        for labels, path in zip(splits, paths, strict=True):
+            decoded.require_photos(labels, path)
+        for labels, path in reversed(list(zip(splits, paths, strict=True))):
+            partition = even_partition(len(labels), batch_size, seed=seed)
+            decoded.write(labels, path, partition, {"source": made_from}, overwrite=True)
     return paths
 
 
-def _without_a_tiny_batch(partition: Partition) -> Partition:
-    """A few photos would get a whole step every epoch, and the last word on BatchNorm."""
-    if 2 * partition.length(len(partition) - 1) < partition.length(0):
-        return Partition(partition.size, num_batches=len(partition), seed=partition.seed)
-    return partition
-
-
-def _layout(source: Path, names: list[str]) -> PhotoLayout:
-    try:
-        return find_layout(names)
-    except ValueError as error:
-        raise ValueError(f"{source}: {error}") from error
+def _can_read_a_skipped_photo(photos: Photos, packed: Path, side: int) -> bool:
+    """A photo may have failed for a cause that has passed, such as permissions or a flaky disk."""
+    labelled = photos.layout.train.keys() | photos.layout.validation.keys()
+    with closing(PhotoArchive(photos.source)) as archive:
+        for name in labelled & PackedShardDataset(packed).metadata["skipped"].keys():
+            with suppress(ValueError):
+                decode(archive.read(name), side)
+                return True
+    return False

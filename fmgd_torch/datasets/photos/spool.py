@@ -113,6 +113,11 @@ class _Chunks(Dataset[Any]):
                 decoded.append(name)
             except ValueError as error:
                 skipped[name] = str(error)
+            except MemoryError as error:
+                raise MemoryError(
+                    f"Memory ran out while {name} was decoded. Free some, lower --num-workers, or "
+                    "shrink that photo."
+                ) from error
         return decoded, torch.from_numpy(pixels[: len(decoded)]), skipped
 
 

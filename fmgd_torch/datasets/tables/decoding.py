@@ -72,8 +72,9 @@ class Decoder:
             )
         else:
             values = as_floats(cells)
-            if self._spelling.missing:
-                codes, _ = Spelling().numbers(pa.array(self._spelling.missing))
+            if codes := self._spelling.missing_values:
+                if pa.types.is_floating(cells.type):  # In float32, -999.9 is another number.
+                    codes = np.array(codes, f"float{cells.type.bit_width}").tolist()
                 values = np.where(np.isin(values, codes), np.nan, values)
         if np.isinf(values).any():
             row = int(np.isinf(values).argmax())

@@ -22,7 +22,8 @@ class TableOptions:
     drop_missing: bool = False
     """Drop and count the rows with a missing value, which are otherwise an error."""
     missing: tuple[str, ...] | None = None
-    """The spellings of a missing value, in place of NA, N/A, NaN and null. Blank always is."""
+    """The spellings of a missing value, in place of NA, N/A, NaN and null. Blank always is, and a
+    number matches by value."""
     separator: str | None = None
     """The character between fields, or 'tab' or 'space'."""
     decimal: str | None = None
@@ -37,7 +38,7 @@ class TableOptions:
     def __post_init__(self) -> None:
         for name in ("columns", "exclude", "categorical", "missing"):
             if (values := getattr(self, name)) is not None:
-                values = [values] if isinstance(values, str) else values
+                values = [values] if isinstance(values, str | int | float) else values
                 object.__setattr__(self, name, tuple(map(str, values)))
         if self.separator is not None:
             separator = _SEPARATOR_NAMES.get(self.separator, self.separator)

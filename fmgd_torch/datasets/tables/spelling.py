@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -33,7 +34,23 @@ class Spelling:
     """Whether 1.234 could be a whole number here."""
 
     def is_missing(self, label: str) -> bool:
-        return label.lower() in self._missing_words
+        if label.lower() in self._missing_words:
+            return True
+        number = label.replace("−", "-").replace(self.decimal or ".", ".")
+        return bool(re.match(_NUMBER, number)) and float(number) in self.missing_values
+
+    @cached_property
+    def missing_values(self) -> list[float]:
+        """The codes for a gap that are numbers. They match by value, so -999 is also -999.0."""
+        words = [word for word in self.missing or () if word.lower() not in ("true", "false")]
+        if not words:
+            return []
+        # A code may be written as the table writes numbers, or with a decimal point.
+        own, plain = (
+            spelling.numbers(pa.array(words))[0]
+            for spelling in (replace(self, missing=None), Spelling())
+        )
+        return [code for code in np.where(np.isnan(own), plain, own) if not np.isnan(code)]
 
     def numbers(self, cells: Any) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
         """The cells' values, NaN where there is none, and which cells are not numbers."""
@@ -54,7 +71,8 @@ class Spelling:
         if self.doubtful_point:
             valid = pc.and_not(valid, pc.match_substring_regex(cells, f"^{_EITHER_WAY.pattern}$"))
         unreadable = ~pc.or_(valid, missing).to_numpy(zero_copy_only=False)
-        return as_floats(pc.if_else(valid, cells, None)), unreadable
+        values = as_floats(pc.if_else(valid, cells, None))
+        return np.where(np.isin(values, self.missing_values), np.nan, values), unreadable
 
     @property
     def _missing_words(self) -> list[str]:

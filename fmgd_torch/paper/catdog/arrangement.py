@@ -1,7 +1,10 @@
-"""The paper's arrangement: FMGD reads a pack and pays for it, and the others read the files."""
+"""`--from-files`: FMGD reads a pack and is charged for making it, and the others read the files.
+
+The paper times its regression so. It does not say how it read its photos.
+"""
 
 import json
-import tempfile
+import os
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -11,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from xxhash import xxh3_64_hexdigest
 
 from fmgd_torch.comparing.from_dataset import sample_loader
 from fmgd_torch.comparing.methods import FIXED_METHODS
@@ -18,7 +22,8 @@ from fmgd_torch.comparing.named_loaders import NamedLoaders, RunLoader
 from fmgd_torch.comparing.processes import on_first_rank
 from fmgd_torch.datasets.photos.archive import PhotoArchive
 from fmgd_torch.datasets.photos.files import PhotoFiles, training_photos
-from fmgd_torch.files import write_json
+from fmgd_torch.datasets.photos.finding import Photos
+from fmgd_torch.files import scratch_folder, write_json
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
 from fmgd_torch.packs.writing.packing import pack
 from fmgd_torch.paper.catdog.network import SIDE
@@ -27,9 +32,9 @@ PACKING_TIME = "packing.json"
 
 
 @contextmanager
-def as_in_the_paper(
+def timed_on_files(
     loaders: NamedLoaders,
-    data: Path,
+    photos: Photos,
     train: PackedShardDataset,
     out: Path,
     cache: Path,
@@ -49,11 +54,13 @@ def as_in_the_paper(
         # Timed apart from `train`, which may come from a cache, and whose making also decoded
         # the validation photos and warmed the system's file cache for the other methods.
         if not (record := out / PACKING_TIME).exists():
-            with tempfile.TemporaryDirectory(dir=cache) as scratch:
+            # Runs can share a cache, so each has a prefix of its own.
+            prefix = f".timing-{xxh3_64_hexdigest(os.fsencode(out.resolve()))}-"
+            with scratch_folder(cache, prefix) as scratch:
                 started = time.perf_counter()
                 pack(
                     files,
-                    Path(scratch, "timed.pack"),
+                    scratch / "timed.pack",
                     partition.batch_size,
                     num_batches=partition.num_batches,
                     num_workers=workers,
@@ -65,16 +72,25 @@ def as_in_the_paper(
     def make(method: str, replication: int, seed: int) -> RunLoader:
         if method in FIXED_METHODS:
             return replace(loaders.makers[method](replication, seed), setup_seconds=seconds)
-        # A pack's loader draws no seed for workers, so this must not: dropout would differ.
-        options = {"num_workers": workers, "pin_memory": pin_memory, "generator": torch.Generator()}
-        return RunLoader(sample_loader(files, partition, method, seed, **options))
+        loader = sample_loader(
+            files,
+            partition,
+            method,
+            seed,
+            num_workers=workers,
+            persistent_workers=workers > 0,
+            pin_memory=pin_memory,
+            # A pack's loader draws no seed for workers, so this must not: dropout would differ.
+            generator=torch.Generator(),
+        )
+        return RunLoader(loader)
 
-    with closing(PhotoArchive(data)) as archive:
-        files = PhotoFiles(archive, training_photos(archive, train), SIDE)
+    with closing(PhotoArchive(photos.source)) as archive:
+        files = PhotoFiles(archive, training_photos(photos.layout, train), SIDE)
         if len(files) != partition.size:
             raise ValueError(
-                f"{data} has {len(files)} training photos and their pack {partition.size}. "
-                f"Delete {cache}, to pack them again."
+                f"{photos.source} has {len(files)} training photos and their pack "
+                f"{partition.size}. Delete {cache}, to pack them again."
             )
         seconds = on_first_rank(packing_seconds)
         makers: dict[str, Any] = {method: partial(make, method) for method in loaders.makers}

@@ -9,6 +9,8 @@ from torch import Tensor
 
 def flip_and_shift(photos: Tensor, *, shift: int, flip: bool) -> Tensor:
     """Mirror each photo or not, and move it by up to `shift` pixels, reflecting at the edges."""
+    if not (shift or flip):
+        return photos
     count, _, height, width = photos.shape
     rows = _shifted(count, height, shift, photos.device)
     columns = _shifted(count, width, shift, photos.device)

@@ -5,23 +5,35 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
+from PIL import Image
+from torch import nn
 
 from fmgd_torch.comparing.checkpoints import read_checkpoint
-from fmgd_torch.datasets.photos.decoding import decode
+from fmgd_torch.datasets.photos.decoding import decode, pixels_of
 from fmgd_torch.devices import choose_device
 from fmgd_torch.files import StrPath, latest
+from fmgd_torch.memory import CPU
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
-from fmgd_torch.paper.catdog.network import SIDE, CatDogNet
+from fmgd_torch.paper.catdog.models import BUILT_IN, as_floats, build
+from fmgd_torch.paper.catdog.network import SIDE
+from fmgd_torch.seeding import seeded
 
 
 def load_classifier(
-    checkpoint: StrPath, *, device: str | torch.device = "auto"
-) -> Callable[[StrPath], dict[str, float]]:
-    """Return a function from a photo's path to each class's probability, the likeliest first.
+    checkpoint: StrPath,
+    *,
+    make_model: Callable[[int], nn.Module] | None = None,
+    device: str | torch.device = "auto",
+) -> Callable[[StrPath | Image.Image], dict[str, float]]:
+    """Return a function from a photo to each class's probability, the likeliest first.
+
+    The photo is a path or a PIL image.
 
     Args:
-        checkpoint: A file in a run's `checkpoints` folder, written on any device. The classes'
-            names come from that run's folder. Without it they are "0", "1" and so on.
+        checkpoint: A file in a run's `checkpoints` folder, written on any device. For the paper's
+            network, the classes' names come from that run's folder. Without it they are "0", "1"
+            and so on.
+        make_model: The function that `--model module:function` named, if the network is yours.
         device: `"auto"` takes CUDA, then MPS, then the CPU.
     """
     path, place = Path(checkpoint).expanduser(), choose_device(device)
@@ -29,24 +41,43 @@ def load_classifier(
         raise FileNotFoundError(
             f"There is no checkpoint at {path}. Give a file such as OUT/checkpoints/fmgd-0.pt."
         )
-    weights = read_checkpoint(latest(path))["model"]
-    with torch.device("meta"):  # No start weights are drawn from the caller's generator.
-        model = CatDogNet(len([*weights.values()][-1]))
+    if isinstance(make_model, nn.Module) or not (make_model is None or callable(make_model)):
+        raise TypeError(
+            f"make_model is a {type(make_model).__name__}. Pass the function that --model named, "
+            "which builds the network from the number of classes."
+        )
+    state = read_checkpoint(latest(path))
+    recipe = state.get("settings", {}).get("metadata") or {}
+    if make_model is None and (make_model := BUILT_IN.get(recipe.get("model", "paper"))) is None:
+        raise ValueError(
+            f"{path} holds a network of yours, whose code a checkpoint does not name. Pass the "
+            "function that you gave to --model as make_model=."
+        )
+    classes = recipe.get("classes") or _classes(path.absolute().parent.parent)
+    if classes is None:  # The paper's network ends with a bias for each class.
+        classes = list(map(str, range([*state["model"].values()][-1].numel())))
+    with seeded(0, CPU):  # No start weights are drawn from the caller's generator.
+        model = build(make_model, len(classes))
     try:
-        model.load_state_dict(weights, assign=True)
+        model.load_state_dict(state["model"])
     except RuntimeError as error:
-        raise ValueError(f"{path} holds another network. Give one from fmgd catdog.") from error
+        raise ValueError(
+            f"{path} holds another network than a {type(model).__name__} for {len(classes)} "
+            "classes. Give a checkpoint from fmgd catdog, and the make_model= that it trained."
+        ) from error
     model.to(place).eval()
-    classes = _classes(path.absolute().parent.parent)
 
-    def classify(photo: StrPath) -> dict[str, float]:
+    def classify(photo: StrPath | Image.Image) -> dict[str, float]:
         try:
-            pixels = decode(Path(photo).expanduser().read_bytes(), SIDE)
+            if isinstance(photo, Image.Image):
+                pixels = pixels_of(photo, SIDE)
+            else:
+                pixels = decode(Path(photo).expanduser().read_bytes(), SIDE)
         except ValueError as error:
             raise ValueError(f"{photo} cannot be classified: {error}.") from error
         with torch.no_grad():
-            chances = model(torch.tensor(pixels[None], device=place))[0].softmax(0).tolist()
-        named = zip(classes or map(str, range(len(chances))), chances, strict=True)
+            logits = model(as_floats(torch.tensor(pixels[None], device=place).contiguous()))
+        named = zip(classes, logits[0].softmax(0).tolist(), strict=True)
         return dict(sorted(named, key=lambda item: -item[1]))
 
     return classify

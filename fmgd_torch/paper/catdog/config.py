@@ -13,6 +13,11 @@ MICROSOFT_URL = (
 
 @dataclass(frozen=True)
 class CatDogConfig:
+    model: str = "paper"
+    """paper, light, or module:function, as in net:make_model for net.py in the working folder. The
+    function takes the number of classes, and its module gets 128x128 float photos from 0 to 1."""
+    classes: tuple[str, ...] = ()
+    """Train on these subfolders of --data alone. By default the classes are read off its layout."""
     epochs: int = 10
     """Epochs for each method."""
     batch_size: int = 100
@@ -53,8 +58,8 @@ class CatDogConfig:
     num_workers: int | None = None
     """Processes that decode photos. By default one for each core, up to 8."""
     from_files: bool = False
-    """Time the methods as the paper does: sFMGD and SMGD decode the photo files every epoch, and
-    FMGD reads the pack, with packing on its clock. No batch or weight changes."""
+    """Compare time: sFMGD and SMGD decode the photo files in every epoch, and FMGD reads the
+    pack, with packing on its clock. No batch or weight changes."""
     optimizer: Literal["sgd", "adamw", "muon"] = "sgd"
     """Give adamw an --lr of about 0.001, and muon, which learns in fewer epochs, 0.006."""
     zoom: float = 0.0

@@ -54,14 +54,14 @@ def report(simulations: Simulations) -> Report:
             errors = simulations.errors(run, average=average)
             ratios, distances = errors.mse_ratios, errors.numerical
             setting = {**run._asdict(), "average": average}
-            del setting["optimizer"]  # Plain steps throughout.
+            del setting["optimizer"], setting["decay"]  # These never vary here.
             own = [
                 {
                     **setting,
                     "epoch": epoch,
                     **estimate("mse_ratio", ratios[:, epoch - 1]),
                     **estimate("distance", distances[:, epoch - 1]),
-                    "largest_distance": float(distances[:, epoch - 1].max()),
+                    "largest_distance": float(distances[:, epoch - 1].nan_to_num().max()),
                 }
                 for epoch in epochs
             ]

@@ -5,12 +5,15 @@ import textwrap
 from fmgd_torch.paper.studies.settings import Study
 
 _EXCESS = "Excess ln MSE is that above the exact fit's on all samples: 0.05 is about 5% more error."
+_LOG_MSE = "ln MSE is the log of the coefficients' mean squared error, so lower is better."
+# These studies' tables give the excess, and their figures draw plain ln MSE, as the paper does.
+_DRAW_LOG_MSE = ("constant-rate", "schedules", "glm")
 _EARLY = "A method beats the exact fit only by stopping before it converges."
 _CAPTIONS: dict[Study, str] = {
     "constant-rate": f"How accurate is each method at a constant learning rate? {_EXCESS}",
     "schedules": f"How accurate is each method when the learning rate decays? {_EXCESS}",
     "convergence": (
-        "How does the error fall by epoch? Numerical error is the distance from OLS, and "
+        "How does the error fall by epoch? Numerical error is the distance from the exact fit, and "
         "estimation error that from the true coefficients."
     ),
     "glm": f"Does decay work for logistic and Poisson regression too? {_EXCESS} {_EARLY}",
@@ -33,7 +36,7 @@ _CAPTIONS: dict[Study, str] = {
     ),
     "optimizers": (
         f"Does the ranking hold under other optimizers? {_EXCESS} {_EARLY} In the figure, a cross "
-        "marks divergence, and the largest values are cut off."
+        "marks a setting whose mean leaves out diverged replications. The largest are cut off."
     ),
     "dimension": (
         f"Does the ranking hold as features outnumber a batch's samples? {_EXCESS} The figure's "
@@ -42,6 +45,9 @@ _CAPTIONS: dict[Study, str] = {
 }
 
 
-def caption(study: Study, width: int) -> str:
+def caption(study: Study, width: int, note: str | None = None, *, of_figure: bool = False) -> str:
     """In lines of up to `width` characters."""
-    return textwrap.fill(f"{study}: {_CAPTIONS[study]}", width)
+    text = _CAPTIONS[study]
+    if of_figure and study in _DRAW_LOG_MSE:
+        text = text.replace(_EXCESS, _LOG_MSE)
+    return textwrap.fill(f"{study}: {text} {note or ''}", width)

@@ -41,7 +41,7 @@ def report(simulations: Simulations) -> Report:
 
 def _draw_boxes(panel: Axes, log_mse: dict[str, Tensor]) -> None:
     drawn = panel.boxplot(
-        [values.numpy() for values in log_mse.values()],
+        [values[~values.isnan()].numpy() for values in log_mse.values()],
         widths=0.55,
         patch_artist=True,
         medianprops={"color": BLACK},

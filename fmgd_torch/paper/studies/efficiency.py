@@ -40,7 +40,7 @@ def efficiency_row(simulations: Simulations, run: RunSpec, *, may_diverge: bool 
         **estimate("log_mse", errors.log_mse),
         "whole_sample_log_mse": float(errors.whole_sample_log_mse.mean()),
         **estimate("excess", errors.log_mse - errors.whole_sample_log_mse),
-        "diverged": int(errors.log_mse.isnan().sum()),
+        "diverged": errors.diverged,
     }
 
 
@@ -54,14 +54,17 @@ def paired_row(simulations: Simulations, run: RunSpec) -> Row:
 
 
 def excess_summary(rows: list[Row], keys: Sequence[str] = ("family", "lr", "power")) -> list[Row]:
-    """One line for each setting of the keys, with each method's excess."""
+    """One line for each setting of the keys, with each method's excess and divergences."""
+    counts_divergence = any(row["diverged"] for row in rows)
     lines: dict[tuple[Any, ...], Row] = {}
     for row in rows:
         setting = {key: row[key] for key in keys}
         line = lines.setdefault(tuple(setting.values()), setting)
         name = f"{row['method']}_excess_log_mse"
-        line[name] = "diverged" if row["diverged"] else row["excess"]
+        line[name] = "diverged" if row["excess"] is None else row["excess"]
         line[f"{name}_se"] = row["excess_se"]
+        if counts_divergence:
+            line[f"{row['method']}_diverged"] = row["diverged"]
     return list(lines.values())
 
 
@@ -93,4 +96,6 @@ def draw_against_power(panel: Axes, rows: list[Row]) -> None:
         xlabel=rf"Power $\gamma$ of $\alpha_t = {lr:g}\,t^{{-\gamma}}$",
         ylabel="Mean ln MSE",
     )
+    if all(row["log_mse"] is None for row in rows):
+        panel.text(0.5, 0.7, "Every replication diverged", ha="center", transform=panel.transAxes)
     panel.legend(frameon=False)

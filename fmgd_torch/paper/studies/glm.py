@@ -34,10 +34,12 @@ def report(simulations: Simulations) -> Report:
         except ConditionError as error:  # There is no MLE to compare with.
             failures.append(str(error))
             continue
-        if diverged := [run for run, row in zip(own, rows[family], strict=True) if row["diverged"]]:
-            failures.append(divergence_message(min(diverged, key=lambda run: run.lr)))
+        if lost := [
+            run for run, row in zip(own, rows[family], strict=True) if row["excess"] is None
+        ]:
+            failures.append(divergence_message(min(lost, key=lambda run: run.lr)))
     every_row = [row for own_rows in rows.values() for row in own_rows]
-    if all(row["diverged"] for row in every_row):
+    if all(row["excess"] is None for row in every_row):
         raise ValueError(" ".join(failures))
     figure, panels = new_figure(1, len(rows))
     for panel, own_rows in zip(panels, rows.values(), strict=True):

@@ -32,6 +32,7 @@ class Report:
         summary: The main numbers, for the terminal and `run.json`.
         facts: Anything else that `run.json` should record.
         failures: Why some of the results are missing.
+        note: What a reader of the table or the figure must also know.
     """
 
     figure: Figure
@@ -39,6 +40,7 @@ class Report:
     summary: list[Row]
     facts: dict[str, Any] = field(default_factory=dict)
     failures: list[str] = field(default_factory=list)
+    note: str | None = None
 
     def table(self) -> str:
         """The summary in aligned columns, with each standard error beside its value."""
@@ -52,8 +54,9 @@ class Report:
 def estimate(name: str, values: Tensor) -> Row:
     """The mean over replications as `name`, and its standard error as `name_se`.
 
-    One replication has no standard error, and one that diverged leaves neither.
+    Replications that diverged are left out. A single one has no standard error.
     """
+    values = values[~values.isnan()]
     mean = float(values.mean())
     se = float(values.std()) / len(values) ** 0.5 if len(values) > 1 else math.nan
     return {name: None if math.isnan(mean) else mean, f"{name}_se": None if math.isnan(se) else se}
@@ -70,6 +73,14 @@ def draw_estimates(panel: Axes, rows: Sequence[Row], x: str, y: str, **style: An
 
 
 def schedule_label(run: RunSpec) -> str:
+    if run.decay:
+        options = run.decay.decay_options(run.power)
+        rate, stage = options["rate"], options.get("stage_epochs")
+        if stage is None:
+            epochs = options["decay_epochs"]
+            return rf"$\alpha_t = {run.lr:g} \cdot {rate:g}^{{(t-1)/{epochs:g}}}$"
+        factor = "/k" if rate is None else rf" \cdot {rate:g}^{{k-1}}"
+        return rf"$\alpha = {run.lr:g}{factor}$ in stage $k$ of {stage} epochs"
     if not run.power:
         return rf"$\alpha = {run.lr:g}$"
     return rf"$\alpha_t = {run.lr:g}\,t^{{-{run.power:g}}}$"

@@ -1,6 +1,5 @@
 """The seconds that an epoch takes from files on disk, and what packing costs once."""
 
-import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -13,6 +12,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from fmgd_torch.comparing.style import PURPLE, VERMILION, method_line, new_figure
+from fmgd_torch.files import scratch_folder
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.packs.writing.packing import write_pack
 from fmgd_torch.paper.studies import disk
@@ -42,15 +42,14 @@ def report(settings: StudySettings, folder: Path, *, progress: bool) -> Report:
     replications = min(settings.replications, settings.max_timings)
     sizes = sorted(settings.sizes)
     rows: list[Row] = []
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".sampling-cost-", dir=folder) as scratch:
-        caches = _usable_caches(Path(scratch))
+    with scratch_folder(folder, ".sampling-cost-") as scratch:
+        caches = _usable_caches(scratch)
         total = replications * len(caches) * sum(sizes)
         with tqdm(
             desc="sampling-cost", total=total, unit="row", unit_scale=True, disable=not progress
         ) as bar:
             for size in sizes:
-                for row in _time_size(settings, size, replications, caches, Path(scratch)):
+                for row in _time_size(settings, size, replications, caches, scratch):
                     rows.append(row)
                     bar.update(size)
     means = [_mean_row(rows, cache, size) for cache in caches for size in sizes]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 from fmgd_torch.checks import real_number, whole_number
+from fmgd_torch.paper.decay_settings import DecaySettings
 
 Study = Literal[
     "constant-rate",
@@ -21,7 +22,7 @@ Study = Literal[
 
 
 @dataclass(frozen=True)
-class StudySettings:
+class StudySettings(DecaySettings):
     """The defaults are the paper's full settings."""
 
     replications: int = 200
@@ -33,13 +34,13 @@ class StudySettings:
     num_features: int = 50
     """p, the number of coefficients."""
     batch_size: int = 100
-    """n, the samples in a batch."""
+    """n, the samples in a batch. If the last would be under half full, all are made even."""
     rates: tuple[float, ...] = (0.2, 0.1, 0.05, 0.01)
     """The constant learning rates to compare."""
     lr: float = 0.2
-    """c, the first learning rate of the schedule c * t^-power."""
+    """The first learning rate of a decaying schedule, such as lr * t^-power."""
     powers: tuple[float, ...] = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
-    """The powers of that schedule to compare."""
+    """The powers of that schedule to compare. Only convergence takes another --schedule."""
     constant_lr: float = 0.1
     """The constant learning rate of the studies that use only one."""
     power: float = 0.6
@@ -55,7 +56,7 @@ class StudySettings:
     device: str = "auto"
     """auto, cpu, cuda or cuda:N. sampling-cost always runs on the CPU."""
     family: tuple[Literal["linear", "logistic", "poisson"], ...] = ()
-    """Run only these models, in the studies that have several: glm, beyond and optimizers."""
+    """The models for convergence, glm, beyond and optimizers. Other studies have their own."""
     optimizer_rates: tuple[float, ...] = (0.0003, 0.001, 0.003, 0.01, 0.03, 0.1)
     """The constant learning rates of optimizers. Adagrad, whose steps shrink, takes ten times."""
     dimensions: tuple[int, ...] = (10, 20, 50, 100, 200, 300)
@@ -64,6 +65,7 @@ class StudySettings:
     """The most replications that optimizers and dimension make."""
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         counts = "replications", "epochs", "num_samples", "num_features", "batch_size"
         for name in (*counts, "max_timings", "max_sweep_replications"):
             whole_number(name, getattr(self, name))

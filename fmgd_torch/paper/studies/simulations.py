@@ -10,11 +10,14 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from fmgd_torch.comparing.methods import LABELS, MODES
+from fmgd_torch.comparing.methods import LABELS, MODES, listed
+from fmgd_torch.datasets.even_batches import even_partition
 from fmgd_torch.devices import choose_device
 from fmgd_torch.glm.families import FAMILIES
 from fmgd_torch.glm.theory import LeastSquares
 from fmgd_torch.glm.theory.optimum import find_optimum
+from fmgd_torch.paper.decay import scheduler_maker
+from fmgd_torch.paper.decay_settings import DecaySettings
 from fmgd_torch.paper.studies.data import generate
 from fmgd_torch.paper.studies.engine import chunks, schedule_rates, train
 from fmgd_torch.paper.studies.settings import StudySettings
@@ -26,7 +29,7 @@ _DIVERGED = 1e6  # A distance. Training starts at most √p from θ.
 
 
 class RunSpec(NamedTuple):
-    """Training at the learning rate lr·t^(−power), which power 0 keeps constant."""
+    """Training at the learning rate lr·t^(−power), or under the schedule of `decay` if given."""
 
     family: str
     method: str
@@ -34,6 +37,7 @@ class RunSpec(NamedTuple):
     power: float = 0.0
     variance_reduction: bool = False
     optimizer: str = "sgd"
+    decay: DecaySettings | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,11 @@ class Errors:
     num_features: int
 
     @property
+    def diverged(self) -> int:
+        """The number of replications that diverged."""
+        return int(self.estimation[:, -1].isnan().sum())
+
+    @property
     def log_mse(self) -> Tensor:
         """Each replication's final ln MSE, where the mean is over coordinates."""
         return (self.estimation[:, -1] ** 2 / self.num_features).log()
@@ -66,7 +75,8 @@ class Errors:
 
         The ratio is this estimate's MSE over the whole-sample estimator's, by the delta method.
         """
-        ours, whole = self.estimation.square(), self.whole_sample.square()
+        kept = self.estimation[:, -1].isfinite()
+        ours, whole = self.estimation[kept].square(), self.whole_sample[kept].square()
         ratio = ours.mean(0) / whole.mean(0)
         return ratio + (ours - ratio * whole) / whole.mean(0)
 
@@ -85,13 +95,31 @@ class Simulations:
         self._distances: dict[RunSpec, Tensor] = {}
 
     def errors(self, run: RunSpec, *, average: bool = False, may_diverge: bool = False) -> Errors:
-        """The errors of each epoch's last iterate, or of its mean iterate."""
+        """The errors of each epoch's last iterate, or of its mean iterate.
+
+        Args:
+            may_diverge: Whether to accept a run of which no replication is left.
+        """
         if run not in self._distances:
             self._simulate(run.family)
         numerical, estimation, whole_sample = self._distances[run][:, :, int(average)].unbind(-1)
-        if not may_diverge:
-            refuse_divergence(run, estimation)
+        if not may_diverge and estimation.isnan().all():
+            raise ValueError(divergence_message(run))
         return Errors(numerical, estimation, whole_sample, self.settings.num_features)
+
+    def divergence_note(self, runs: Iterable[RunSpec]) -> str | None:
+        """A sentence on the replications that the means of these runs leave out, if any."""
+        most: dict[str, int] = defaultdict(int)
+        for run in filter(self._distances.__contains__, runs):
+            name = f"{LABELS[run.method]} on the {run.family} model"
+            most[name] = max(most[name], self.errors(run, may_diverge=True).diverged)
+        counts = [f"{count} for {name}" for name, count in most.items() if count]
+        if not counts:
+            return None
+        return (
+            "The results are those of the replications that did not diverge. Of "
+            f"{self.settings.replications}, the most that did at one setting is {listed(counts)}."
+        )
 
     def draw(self, family: str, replication: int) -> tuple[Tensor, Tensor, Tensor]:
         """A replication's x, y and true θ."""
@@ -104,7 +132,7 @@ class Simulations:
         return x.to(self.device), y.to(self.device), theta.to(self.device)
 
     def partition(self, method: str, replication: int) -> Partition:
-        return Partition(
+        return even_partition(
             self.settings.num_samples,
             self.settings.batch_size,
             mode=MODES[method],
@@ -115,7 +143,11 @@ class Simulations:
         """The first replication's batches, in the form that the theory takes."""
         partition = self.partition(method, 0)
         return FixedPartitionSampler(
-            partition.size, partition.batch_size, mode=partition.mode, seed=partition.seed
+            partition.size,
+            partition.batch_size,
+            num_batches=partition.num_batches,
+            mode=partition.mode,
+            seed=partition.seed,
         )
 
     def least_squares(self) -> LeastSquares:
@@ -166,7 +198,7 @@ class Simulations:
         """For each epoch: replications × runs × (last, average) × the distances of `Errors`."""
         first = runs[0]
         partitions = [self.partition(first.method, replication) for replication in chunk]
-        rates = torch.stack([polynomial(run.lr, run.power, self.settings.epochs) for run in runs])
+        rates = torch.stack([_rates(run, self.settings.epochs) for run in runs])
         theta, optimum = theta[:, None, None], optimum[:, None, None]
         for epoch in train(
             FAMILIES[first.family],
@@ -184,6 +216,10 @@ class Simulations:
 
 def polynomial(lr: float, power: float, epochs: int) -> Tensor:
     return schedule_rates(lr, epochs, partial(PolynomialDecay, power=power))
+
+
+def _rates(run: RunSpec, epochs: int) -> Tensor:
+    return schedule_rates(run.lr, epochs, scheduler_maker(run.decay or DecaySettings(), run.power))
 
 
 def refuse_divergence(run: RunSpec, distances: Tensor) -> None:

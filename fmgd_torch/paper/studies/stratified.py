@@ -15,6 +15,7 @@ from tqdm import tqdm
 from fmgd_torch.batching import stratified_batches
 from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition
 from fmgd_torch.comparing.style import BLUE, VERMILION, new_figure
+from fmgd_torch.datasets.even_batches import even_partition
 from fmgd_torch.devices import choose_device
 from fmgd_torch.glm.families import FAMILIES
 from fmgd_torch.glm.theory.optimum import find_optimum
@@ -23,7 +24,7 @@ from fmgd_torch.paper.studies.engine import chunks, train
 from fmgd_torch.paper.studies.report import REFERENCE_LINE, Report, Row, estimate, schedule_label
 from fmgd_torch.paper.studies.settings import StudySettings
 from fmgd_torch.paper.studies.simulations import RunSpec, polynomial, refuse_divergence
-from fmgd_torch.partition import Partition, derive_seed
+from fmgd_torch.partition import derive_seed
 
 # The paper's even classes, and a class of about 2% at its design.
 INTERCEPTS = (0.0, -4.5)
@@ -91,8 +92,8 @@ def _simulate(
             intercept=intercept,
         )
         draws.append((x, y, theta, find_optimum(family, x, y)))
-        random.append(Partition(size, settings.batch_size, seed=seed))
-        batches = stratified_batches(y, settings.batch_size, seed=seed)
+        random.append(like := even_partition(size, settings.batch_size, seed=seed))
+        batches = stratified_batches(y, like.batch_size, num_batches=like.num_batches, seed=seed)
         stratified.append(ChosenPartition.of(size, batches))
     x, y, theta, optimum = (torch.stack(column).to(device) for column in zip(*draws, strict=True))
     rates = torch.stack([polynomial(run.lr, run.power, settings.epochs) for run in runs])

@@ -7,6 +7,7 @@ import pytest
 from PIL import Image
 
 from fmgd_torch.datasets.photos.decoding import decode
+from fmgd_torch.datasets.photos.finding import find_photos
 from fmgd_torch.datasets.photos.packing import pack_photos
 from tests.datasets.photos.pets import write_pets
 
@@ -64,7 +65,7 @@ def test_each_image_is_packed_or_listed(tmp_path):
     for name in others:
         (tmp_path / "in" / name).parent.mkdir(exist_ok=True)
         (tmp_path / "in" / name).write_bytes(b"8BPS")
-    packed = pack_photos(tmp_path / "in", tmp_path / "out", side=4, batch_size=2)
+    packed = pack_photos(find_photos(tmp_path / "in"), tmp_path / "out", side=4, batch_size=2)
     assert packed.metadata["classes"] == ["Cat", "Dog"]
     assert sum(bool(x.min() > 250) for x, _ in packed.samples) == 1 + len(readable)
     assert list(packed.metadata["skipped"]) == others

@@ -13,6 +13,7 @@ from fmgd_torch import PackedShardDataset
 from fmgd_torch.datasets.photos import archive, decoding
 from fmgd_torch.datasets.photos.decoding import decode
 from fmgd_torch.datasets.photos.download import download_zip
+from fmgd_torch.datasets.photos.finding import find_photos
 from fmgd_torch.datasets.photos.layout import find_layout
 from fmgd_torch.datasets.photos.packing import pack_photos, pack_splits
 from tests.datasets.photos.pets import write_pets, write_photo
@@ -21,7 +22,9 @@ from tests.packs.reading.serving import serving
 
 def splits(source, folder, **changes):
     options = {"side": 8, "batch_size": 4, "seed": 0, "train_fraction": 0.6, **changes}
-    return [PackedShardDataset(path) for path in pack_splits(source, folder, **options)]
+    return [
+        PackedShardDataset(path) for path in pack_splits(find_photos(source), folder, **options)
+    ]
 
 
 def members(packed):
@@ -104,7 +107,7 @@ def test_a_split_inside_a_class_is_refused():
 def test_labels_and_pixels_are_image_folders(tmp_path):
     for number, kind in enumerate(["Zebra", "ant", "bee", "Cow"]):
         write_photo(tmp_path / "photos" / kind / "0.png", (50 * number, 0, 0))
-    packed = pack_photos(tmp_path / "photos", tmp_path / "p", side=8, batch_size=2)
+    packed = pack_photos(find_photos(tmp_path / "photos"), tmp_path / "p", side=8, batch_size=2)
     theirs = ImageFolder(tmp_path / "photos", v2.Compose([v2.Resize((8, 8)), v2.PILToTensor()]))
     assert packed.metadata["classes"] == theirs.classes
     for (x, y), (pixels, label) in zip(packed.samples, theirs, strict=True):
@@ -164,7 +167,7 @@ def test_sources_that_are_no_use(tmp_path):
     for name, message in {
         "absent": "does not exist",
         "one": "two classes are needed",
-        "cut.zip": "neither a folder nor a whole zip",
+        "cut.zip": "not a whole zip",
         "odd": "none of the training classes",
     }.items():
         with pytest.raises((ValueError, FileNotFoundError), match=message):
@@ -227,23 +230,3 @@ def test_a_failed_download_leaves_nothing(tmp_path, fault):
         for _ in range(2):
             download_zip(f"{server.url}/pets.zip", target)
     assert (target.read_bytes(), len(server.requests)) == ((tmp_path / "pets.zip").read_bytes(), 2)
-
-
-@pytest.mark.parametrize(
-    ("photos", "masks"),
-    [
-        ("images/fox_{}.jpg", "annotations/trimaps/fox_{}.png"),
-        ("VOC/JPEGImages/{}.jpg", "VOC/SegmentationClass/{}.png"),
-        ("train/imgs/{}.png", "train/masks/{}_mask.png"),
-        ("images/{}.jpg", "outlines/{}.png"),
-        ("scans/{}.jpg", "masks/{}.png"),
-    ],
-)
-def test_masks_beside_photos_are_pointed_out(photos, masks):
-    with pytest.warns(UserWarning, match=f"give the folder {photos.split('/')[-2]}/"):
-        find_layout([form.format(number) for form in (photos, masks) for number in range(3)])
-
-
-@pytest.mark.parametrize("classes", [["mask", "no_mask"], ["paintings", "photos"]])
-def test_classes_that_only_sound_like_masks(classes):
-    assert find_layout([f"{kind}/{n}.jpg" for kind in classes for n in range(3)]).classes == classes

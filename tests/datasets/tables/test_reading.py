@@ -217,3 +217,28 @@ def test_parquet_types(tmp_path):
 def test_bad_options(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         TableOptions(**option)
+
+
+@pytest.mark.parametrize(
+    ("content", "code"),
+    [
+        ("a,b\n1,-999.0\n2,3.5\n", "-999"),
+        ("a,b\n1,-999\n2,3.5\n", "-999.0"),
+        ("a,b\n1,-9.99E+02\n2,3.5\n", -999),
+        ("a;b\n1;-99,90\n2;3,5\n", "-99.9"),
+        ("a;b\n1;-99,90\n2;3,5\n", "-99,9"),
+        ('a,b\n1,"9,999.0"\n2,3.5\n', "9999"),
+    ],
+)
+def test_a_numeric_code_for_a_gap_matches_by_value(read, content, code):
+    assert read(content, missing=code, drop_missing=True)[1] == [[2, 3.5]]
+    columns, values = read(
+        content.replace('"9,999.0"', "9999.0"), missing=code, drop_missing=True, categorical="b"
+    )
+    assert (len(columns[1].levels), values) == (1, [[2, 0]])
+
+
+def test_a_numeric_code_for_a_gap_matches_in_single_precision():
+    table = pa.table({"a": pa.array([-99.9, 3.5], pa.float32())})
+    reader = TableReader(table, TableOptions(drop_missing=True, missing=("-99.9",)))
+    assert reader.read().tolist() == [[3.5]]

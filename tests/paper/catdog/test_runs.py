@@ -1,4 +1,4 @@
-"""The paper's arrangement, earlier runs, and using a checkpoint."""
+"""Timing on the files, earlier runs, and using a checkpoint."""
 
 import json
 import re
@@ -13,6 +13,7 @@ from PIL import Image
 from fmgd_torch import PackedShardDataset
 from fmgd_torch.datasets.photos.archive import PhotoArchive
 from fmgd_torch.datasets.photos.files import PhotoFiles, training_photos
+from fmgd_torch.datasets.photos.finding import find_photos
 from fmgd_torch.datasets.photos.packing import pack_splits
 from fmgd_torch.paper.catdog.classifier import load_classifier
 from fmgd_torch.paper.catdog.config import CatDogConfig
@@ -50,13 +51,14 @@ def test_the_files_are_the_packs_samples(tmp_path, given_split, max_photos):
     if given_split:
         write_pets(source / "val", 2)
     options = {"side": 8, "batch_size": 4, "seed": 3, "train_fraction": 0.6, "progress": False}
-    train = PackedShardDataset(pack_splits(source, tmp_path, max_photos=max_photos, **options)[0])
+    photos = find_photos(source)
+    train = PackedShardDataset(pack_splits(photos, tmp_path, max_photos=max_photos, **options)[0])
     with closing(PhotoArchive(source)) as archive:
-        files = PhotoFiles(archive, training_photos(archive, train), 8)
+        files = PhotoFiles(archive, training_photos(photos.layout, train), 8)
         assert [(x.tolist(), y) for x, y in files] == [(x.tolist(), y) for x, y in train.samples]
 
 
-def test_the_papers_arrangement_changes_only_the_clock(trained, tmp_path, monkeypatch):
+def test_reading_the_files_changes_only_the_clock(trained, tmp_path, monkeypatch):
     folder, from_pack = trained
     read, reads = PhotoFiles.__getitem__, []
     monkeypatch.setattr(PhotoFiles, "__getitem__", lambda *call: reads.append(1) or read(*call))

@@ -128,7 +128,7 @@ def test_all_writes_every_study(fmgd, tmp_path):
 def test_the_theory_study_agrees_with_its_simulations(tmp_path, device):
     sizes = {"replications": 400, "epochs": 80, "rates": (0.1, 0.05)}
     settings = StudySettings(**TINY | sizes, device=device)
-    ((_, report),) = reproduce(["theory"], tmp_path, settings, overwrite=False, progress=False)
+    ((_, _, report),) = reproduce(["theory"], tmp_path, settings, overwrite=False, progress=False)
     found = {(row["panel"], row["quantity"]): row["value"] for row in report.summary}
     for lr in settings.rates:
         factor = found["convergence", f"predicted factor at {lr}"]
@@ -230,8 +230,8 @@ def test_the_stratified_study_equals_a_naive_computation(device):
         )
         x, y, truth = (part.numpy() for part in drawn)
         mle = sm.GLM(y, x, sm.families.Binomial()).fit(tol=1e-12).params
-        random = np.split(Partition(610, 50, seed=seed).indices(), range(50, 610, 50))
-        for batches in (random, stratified_batches(y, 50, seed=seed)):
+        random = np.array_split(Partition(610, 50, seed=seed).indices(), 13)
+        for batches in (random, stratified_batches(y, num_batches=13, seed=seed)):
             iterates = [np.zeros(4)]
             for epoch in range(1, 7):
                 for rows in batches:

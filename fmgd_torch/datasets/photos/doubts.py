@@ -1,0 +1,143 @@
+"""Signs that a tree of photos can be read in another way than `find_layout` read it.
+
+No list of folder names can be complete, so most signs come from the tree's shape and its files'
+names. A sign proves nothing: it is shown to the user, who can say which folders are the classes.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from pathlib import PurePosixPath
+from statistics import median
+
+from fmgd_torch.datasets.photos.layout import PhotoLayout
+
+_SPLIT = re.compile(r"(?<![a-z])(test|val(id|idation)?(?![a-z])|train(?!s?$))", re.I)
+_PHOTOS = re.compile(r"(jpe?g|png|raw|rgb|original)?[_ -]?(images?|imgs?|photos?)|rgb|dsc.?", re.I)
+_MASKS = re.compile(r"annot|mask|label|segment|trimap|ground.?truth|depth|^gt", re.I)
+_MOST_SHOWN = 4
+
+# Each class's photos, by their paths below its folder.
+_Folders = dict[str, list[PurePosixPath]]
+
+
+def doubts_about(layout: PhotoLayout, other_files: Sequence[str]) -> list[str]:
+    """A sentence for each sign, with the folder to give instead if there is one.
+
+    Args:
+        other_files: The names of the files that are no photos.
+    """
+    doubts = [
+        f"{name!r} sounds like a split of the data, not like a class."
+        for name in layout.classes
+        if _SPLIT.search(name)
+    ]
+    if layout.class_depth is None:
+        cameras = filter(_PHOTOS.fullmatch, layout.classes)
+        return doubts + [f"{name!r} begins many cameras' file names." for name in cameras]
+    folders: _Folders = {name: [] for name in layout.classes}
+    parents = {}
+    for photo, number in layout.train.items():
+        name, path = layout.classes[number], PurePosixPath(photo)
+        parents[name] = PurePosixPath(*path.parts[: layout.class_depth])
+        folders[name].append(PurePosixPath(*path.parts[layout.class_depth + 1 :]))
+    doubts = [*_classes_inside(folders, parents), *_masks(folders), *_odd_ones(folders), *doubts]
+    return [*doubts, *_labels_in_a_table(parents, other_files)][:_MOST_SHOWN]
+
+
+def _classes_inside(folders: _Folders, parents: dict[str, PurePosixPath]) -> Iterator[str]:
+    """A folder may hold the real classes, as subfolders or as words in its files' names."""
+    for name, photos in folders.items():
+        remedy = f"If those are the classes, give the folder {parents[name] / name}/ itself."
+        if len(inner := _first_fork(photos)) > 1:
+            yield f"{name!r} holds the folders {_some(inner)}. {remedy}"
+        elif len(words := _name_words(photos)) > 1:
+            yield f"The files in {name!r} are named after {_some(words)}. {remedy}"
+
+
+def _masks(folders: _Folders) -> Iterator[str]:
+    """A segmentation set has a folder of photos beside one of masks, and neither is a class."""
+    photos = next(filter(_PHOTOS.fullmatch, folders), None)
+    masks = next(filter(_MASKS.search, folders), None)
+    pairs = [(photos, masks)] if photos and masks else []
+    if not pairs and len(folders) <= _MOST_SHOWN:
+        pairs = [pair for pair in combinations(folders, 2) if _pair_up(folders, *pair)]
+    for pair in pairs[:1]:
+        first, second = sorted(pair, key=lambda name: (name != photos, name == masks))
+        yield (
+            f"{first!r} and {second!r} look like photos and their masks or copies. If they are, "
+            f"give the folder {first}/ itself."
+        )
+
+
+def _odd_ones(folders: _Folders) -> Iterator[str]:
+    """Among three folders or more, one that is unlike most may hold photos without labels."""
+    if len(folders) < 3:
+        return
+    usual_size = median(map(len, folders.values()))
+    depths = {name: median(len(photo.parts) for photo in folders[name]) for name in folders}
+    usual_depth = median(depths.values())
+    namesakes = {name for name, photos in folders.items() if _are_named_after(name, photos)}
+    for name, photos in folders.items():
+        if 10 * len(photos) <= usual_size:
+            yield f"{name!r} has only {len(photos):,} photo(s), and most have {usual_size:,.0f}."
+        elif depths[name] != usual_depth:
+            yield f"The photos in {name!r} lie at another depth than the others."
+        elif name not in namesakes and 2 * len(namesakes) >= len(folders):
+            yield f"The files in {name!r} are not named after their folder, as the others are."
+
+
+def _labels_in_a_table(
+    parents: dict[str, PurePosixPath], other_files: Sequence[str]
+) -> Iterator[str]:
+    """Large data sets come in numbered parts, with a table of labels beside them."""
+    stems = {re.sub(r"\d", "", name) for name in parents}
+    if len(stems) == 1 and stems != {""}:
+        for path in map(PurePosixPath, other_files):
+            if path.suffix.lower() in (".csv", ".tsv", ".json", ".xlsx"):
+                yield (
+                    f"The folders are only numbered, and {path} may hold the labels. If it does, "
+                    "sort the photos into a folder for each label."
+                )
+                return
+
+
+def _first_fork(photos: list[PurePosixPath]) -> list[str]:
+    """The subfolders at the first level that has several."""
+    for level in range(max(len(photo.parts) for photo in photos) - 1):
+        names = {photo.parts[level] for photo in photos if len(photo.parts) > level + 1}
+        if len(names) > 1:
+            return sorted(names)
+    return []
+
+
+def _name_words(photos: list[PurePosixPath]) -> list[str]:
+    """The words that most of these files share out among them, as cat.0.jpg and dog.0.jpg do."""
+    counts = Counter(map(_word_of, photos))
+    words = {word: count for word, count in counts.items() if len(word) > 2 and count > 1}
+    words = {word: count for word, count in words.items() if not _PHOTOS.fullmatch(word)}
+    total = sum(words.values())
+    is_shared_out = 2 * total > len(photos) and max(words.values()) < 0.95 * total
+    return sorted(words) if is_shared_out else []
+
+
+def _word_of(photo: PurePosixPath) -> str:
+    return " ".join(re.findall(r"[^\W\d_]+", photo.stem.lower()))
+
+
+def _are_named_after(folder: str, photos: list[PurePosixPath]) -> bool:
+    """Whether most are, as cats/cat.0.jpg is."""
+    name = _word_of(PurePosixPath(folder)).removesuffix("s")
+    return bool(name) and 2 * sum(name in _word_of(photo) for photo in photos) > len(photos)
+
+
+def _pair_up(folders: _Folders, one: str, other: str) -> bool:
+    """Whether most files have a twin in another format, as fox_1.jpg has in fox_1.png."""
+    ours, theirs = ({p.stem: p.suffix.lower() for p in folders[name]} for name in (one, other))
+    return 2 * sum(theirs.get(stem, suffix) != suffix for stem, suffix in ours.items()) > len(ours)
+
+
+def _some(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MOST_SHOWN} more" if len(names) > _MOST_SHOWN else ""
+    return ", ".join(map(repr, names[:_MOST_SHOWN])) + more
