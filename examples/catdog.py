@@ -99,9 +99,8 @@ def evaluate(network: nn.Module, batches: Iterable[tuple[Tensor, Tensor]]) -> tu
     network.eval()
     results = [(network(photos.to(DEVICE) / 255).cpu(), labels) for photos, labels in batches]
     logits, labels = map(torch.cat, zip(*results, strict=True))
-    return F.cross_entropy(logits, labels).item(), (
-        logits.argmax(1) == labels
-    ).float().mean().item()
+    accuracy = (logits.argmax(1) == labels).float().mean()
+    return F.cross_entropy(logits, labels).item(), accuracy.item()
 
 
 def train(args: argparse.Namespace, method: str, num_classes: int) -> list[tuple[float, float]]:

@@ -175,7 +175,7 @@ def test_a_config_is_a_file_of_the_user_or_else_a_shipped_name(tmp_path, monkeyp
     Path("glm.toml").write_text("epochs = 1")
     assert find_config(Path("glm.toml")) == Path("glm.toml")
     for spelling in ("mine/glm.toml", "gml", "."):
-        with pytest.raises(FileNotFoundError, match="or one of catdog_muon, "):
+        with pytest.raises(FileNotFoundError, match="or one of catdog_light, catdog_muon, "):
             find_config(Path(spelling))
 
 

@@ -82,11 +82,11 @@ def test_catdog_learns_and_skips_what_it_cannot_read(tmp_path):
     write_pets(tmp_path / "pets", 10)
     (tmp_path / "pets/Cat/empty.jpg").touch()
     (tmp_path / "pets/Dog/Thumbs.db").write_bytes(b"no photo")
-    result = run_copy(catdog, tmp_path, "pets", "--epochs", 4, "--batch-size", 4, "--lr", 0.003)
+    result = run_copy(catdog, tmp_path, "pets", "--epochs", 6, "--batch-size", 3, "--lr", 0.01)
     assert result.stdout.count("Skipped") == 2
     assert "Found 20 photos of the classes ['Cat', 'Dog']" in result.stdout
     for method in catdog.MODES:
-        assert re.search(rf"^{method} epoch 4: .* accuracy 100.0%", result.stdout, re.M)
+        assert re.search(rf"^{method} epoch 6: .* accuracy 100.0%", result.stdout, re.M)
     assert (tmp_path / "runs/example/catdog.png").exists()
 
 

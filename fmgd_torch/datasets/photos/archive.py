@@ -25,7 +25,9 @@ _OTHER_SUFFIXES = {
     *(".hif", ".avifs", ".exr", ".hdr", ".pfm", ".pam", ".tga", ".pcx", ".pcd", ".qoi", ".dds"),
     *(".dib", ".sgi", ".rgb", ".ras", ".xbm", ".xpm", ".dcm", ".dicom", ".fits", ".svs"),
 }
-_ARCHIVE = re.compile(r".*\.(zip|tar(\.\w+)?|tgz|tbz2?|txz|rar|7z)(\.\d+)?", re.I | re.S)
+_ARCHIVE = re.compile(
+    r".*\.(zip|tar(\.(gz|bz2|xz|zst|lz4|lzma))?|tgz|tbz2?|txz|rar|7z)(\.\d+)?", re.I | re.S
+)
 
 
 class PhotoArchive:
@@ -61,7 +63,7 @@ class PhotoArchive:
             _check_size(member.file_size)
             with self._zip().open(member) as file:
                 return file.read(member.file_size + 1)  # Bounded, even if the zip lies.
-        except MemoryError:  # That is no fault of the file.
+        except MemoryError:  # A ValueError would have a good file skipped as unreadable.
             raise
         except Exception as error:  # zipfile and its codecs raise many types.
             raise ValueError(getattr(error, "strerror", None) or str(error)) from error

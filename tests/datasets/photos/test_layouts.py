@@ -8,6 +8,7 @@ import pytest
 from PIL import Image
 
 from fmgd_torch import PackedShardDataset
+from fmgd_torch.datasets.photos.archive import is_archive
 from fmgd_torch.datasets.photos.doubts import doubts_about
 from fmgd_torch.datasets.photos.finding import find_photos
 from fmgd_torch.datasets.photos.layout import find_layout
@@ -160,3 +161,11 @@ def test_a_skipped_photo_gets_another_try(tmp_path, monkeypatch):
         shards = set(tmp_path.glob("packs/*/*.safetensors"))
         assert (packed(tmp_path), set(tmp_path.glob("packs/*/*.safetensors"))) == (6, shards)
     assert packed(tmp_path) == 8
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("a.tar", True), ("a.TAR.GZ", True), ("a.tar.zst", True), ("a.tar.csv", False)],
+)
+def test_an_archive_is_known_by_its_last_suffixes(name, expected):
+    assert is_archive(name) is expected

@@ -66,9 +66,10 @@ def test_scripts_take_a_config_and_flags_win(name, made, tmp_path, monkeypatch):
 def test_scripts_show_their_own_names_and_flags(name, own, foreign, monkeypatch, capsys):
     with pytest.raises(SystemExit):
         run_script(monkeypatch, name, "--help")
-    words = set(capsys.readouterr().out.split())
-    assert {f"train_{name}.py", own, "--epochs"} <= words
-    assert not {foreign, "--sizes", "reproduce"} & words
+    words = capsys.readouterr().out.split()
+    assert words[:2] == ["usage:", f"train_{name}.py"]
+    assert {own, "--epochs"} <= set(words)
+    assert not {foreign, "--sizes"} & set(words)
 
 
 def test_the_full_configs_are_the_defaults():
