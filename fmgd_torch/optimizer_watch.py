@@ -41,7 +41,8 @@ class OptimizerWatch:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A copy of an optimizer has lost the wrapper around `step`, so a hook takes its place."""
         vars(self).update(state)
-        with suppress(AttributeError):  # A wrapper around an optimizer may have no hooks.
+        # A class that wraps an optimizer may skip `Optimizer.__init__`, and so take no hooks.
+        with suppress(AttributeError):
             self._optimizer.register_step_post_hook(_note_step)
 
     @property

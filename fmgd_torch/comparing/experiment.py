@@ -69,7 +69,7 @@ class _Experiment:
             start = partial(TrainingRun, plan, self._trial.loss_limit, self._log, bar)
             for replication in self._replications:
                 model = plan.build_model(replication) if replication else first_model
-                bar.set_postfix(refresh=False)  # This clears the last run's losses.
+                bar.set_postfix(refresh=False)  # The bar still shows the last run's losses.
                 bar.set_description("Measuring the untrained model")
                 self._note_untrained(model, replication)
                 for group in groups:

@@ -52,7 +52,8 @@ class Objective:
             calls, self._guard.calls = self._guard.calls, []
             if self._class_rule is None:
                 self._class_rule = find_class_rule(calls, _scores(outputs), targets, self._loss_fn)
-            if not self._guard.was_needed:  # The guard slows every call, so it is let go.
+            # The guard slows every torch call, so only a loss with binary cross-entropy keeps it.
+            if not self._guard.was_needed:
                 self._guard = None
         if loss.numel() != 1:
             raise ValueError(

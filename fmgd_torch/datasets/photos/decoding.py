@@ -49,7 +49,7 @@ def _explaining_failures() -> Iterator[None]:
         raise ValueError(f"it is not an image in any of {', '.join(_formats())}") from error
     except Image.DecompressionBombError as error:
         raise ValueError(f"it is over the limit of {MAX_PIXELS:,} pixels") from error
-    except MemoryError:  # That is no fault of the photo.
+    except MemoryError:  # A ValueError would have a good photo skipped as unreadable.
         raise
     except Exception as error:  # Pillow's readers raise many types on damaged files.
         raise ValueError(str(error) or type(error).__name__) from error

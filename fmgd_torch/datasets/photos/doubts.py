@@ -17,6 +17,8 @@ _SPLIT = re.compile(r"(?<![a-z])(test|val(id|idation)?(?![a-z])|train(?!s?$))", 
 _PHOTOS = re.compile(r"(jpe?g|png|raw|rgb|original)?[_ -]?(images?|imgs?|photos?)|rgb|dsc.?", re.I)
 _MASKS = re.compile(r"annot|mask|label|segment|trimap|ground.?truth|depth|^gt", re.I)
 _MOST_SHOWN = 4
+# Among more folders than this, no search is made for two whose files pair up.
+_MOST_PAIRED = 4
 
 # Each class's photos, by their paths below its folder.
 _Folders = dict[str, list[PurePosixPath]]
@@ -37,19 +39,19 @@ def doubts_about(layout: PhotoLayout, other_files: Sequence[str]) -> list[str]:
         cameras = filter(_PHOTOS.fullmatch, layout.classes)
         return doubts + [f"{name!r} begins many cameras' file names." for name in cameras]
     folders: _Folders = {name: [] for name in layout.classes}
-    parents = {}
+    paths = {}
     for photo, number in layout.train.items():
-        name, path = layout.classes[number], PurePosixPath(photo)
-        parents[name] = PurePosixPath(*path.parts[: layout.class_depth])
-        folders[name].append(PurePosixPath(*path.parts[layout.class_depth + 1 :]))
-    doubts = [*_classes_inside(folders, parents), *_masks(folders), *_odd_ones(folders), *doubts]
-    return [*doubts, *_labels_in_a_table(parents, other_files)][:_MOST_SHOWN]
+        name, parts = layout.classes[number], PurePosixPath(photo).parts
+        paths[name] = "/".join(parts[: layout.class_depth + 1])
+        folders[name].append(PurePosixPath(*parts[layout.class_depth + 1 :]))
+    doubts = [*_classes_inside(folders, paths), *_masks(folders), *_odd_ones(folders), *doubts]
+    return [*doubts, *_labels_in_a_table(layout.classes, other_files)][:_MOST_SHOWN]
 
 
-def _classes_inside(folders: _Folders, parents: dict[str, PurePosixPath]) -> Iterator[str]:
+def _classes_inside(folders: _Folders, paths: dict[str, str]) -> Iterator[str]:
     """A folder may hold the real classes, as subfolders or as words in its files' names."""
     for name, photos in folders.items():
-        remedy = f"If those are the classes, give the folder {parents[name] / name}/ itself."
+        remedy = f"If those are the classes, give the folder {paths[name]}/ itself."
         if len(inner := _first_fork(photos)) > 1:
             yield f"{name!r} holds the folders {_some(inner)}. {remedy}"
         elif len(words := _name_words(photos)) > 1:
@@ -60,10 +62,10 @@ def _masks(folders: _Folders) -> Iterator[str]:
     """A segmentation set has a folder of photos beside one of masks, and neither is a class."""
     photos = next(filter(_PHOTOS.fullmatch, folders), None)
     masks = next(filter(_MASKS.search, folders), None)
-    pairs = [(photos, masks)] if photos and masks else []
-    if not pairs and len(folders) <= _MOST_SHOWN:
-        pairs = [pair for pair in combinations(folders, 2) if _pair_up(folders, *pair)]
-    for pair in pairs[:1]:
+    pair = (photos, masks) if photos and masks else None
+    if not pair and len(folders) <= _MOST_PAIRED:
+        pair = next((two for two in combinations(folders, 2) if _pair_up(folders, *two)), None)
+    if pair:
         first, second = sorted(pair, key=lambda name: (name != photos, name == masks))
         yield (
             f"{first!r} and {second!r} look like photos and their masks or copies. If they are, "
@@ -88,11 +90,9 @@ def _odd_ones(folders: _Folders) -> Iterator[str]:
             yield f"The files in {name!r} are not named after their folder, as the others are."
 
 
-def _labels_in_a_table(
-    parents: dict[str, PurePosixPath], other_files: Sequence[str]
-) -> Iterator[str]:
+def _labels_in_a_table(classes: Sequence[str], other_files: Sequence[str]) -> Iterator[str]:
     """Large data sets come in numbered parts, with a table of labels beside them."""
-    stems = {re.sub(r"\d", "", name) for name in parents}
+    stems = {re.sub(r"\d", "", name) for name in classes}
     if len(stems) == 1 and stems != {""}:
         for path in map(PurePosixPath, other_files):
             if path.suffix.lower() in (".csv", ".tsv", ".json", ".xlsx"):
@@ -113,7 +113,7 @@ def _first_fork(photos: list[PurePosixPath]) -> list[str]:
 
 
 def _name_words(photos: list[PurePosixPath]) -> list[str]:
-    """The words that most of these files share out among them, as cat.0.jpg and dog.0.jpg do."""
+    """The words that divide most of these files into groups, as in cat.0.jpg and dog.0.jpg."""
     counts = Counter(map(_word_of, photos))
     words = {word: count for word, count in counts.items() if len(word) > 2 and count > 1}
     words = {word: count for word, count in words.items() if not _PHOTOS.fullmatch(word)}
@@ -127,7 +127,7 @@ def _word_of(photo: PurePosixPath) -> str:
 
 
 def _are_named_after(folder: str, photos: list[PurePosixPath]) -> bool:
-    """Whether most are, as cats/cat.0.jpg is."""
+    """Whether most of the files are named after their folder, as cats/cat.0.jpg is."""
     name = _word_of(PurePosixPath(folder)).removesuffix("s")
     return bool(name) and 2 * sum(name in _word_of(photo) for photo in photos) > len(photos)
 

@@ -82,10 +82,12 @@ def pack_splits(
         splits = decoded.readable(layout.train), decoded.readable(layout.validation)
         if not layout.validation:
             splits = stratified_split(splits[0], train_fraction, seed)
-        # The training pack's list of skipped photos vouches for both packs, so it is written last.
-        for labels, path in zip(splits, paths, strict=True):
+        packs = list(zip(splits, paths, strict=True))
+        for labels, path in packs:
             decoded.require_photos(labels, path)
-        for labels, path in reversed(list(zip(splits, paths, strict=True))):
+        # Only the training pack's skipped photos get another try, so it is written last. After an
+        # interruption its old list then still has both packs rebuilt.
+        for labels, path in reversed(packs):
             partition = even_partition(len(labels), batch_size, seed=seed)
             decoded.write(labels, path, partition, {"source": made_from}, overwrite=True)
     return paths

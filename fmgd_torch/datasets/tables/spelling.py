@@ -36,6 +36,8 @@ class Spelling:
     def is_missing(self, label: str) -> bool:
         if label.lower() in self._missing_words:
             return True
+        if not self.missing_values:
+            return False
         number = label.replace("−", "-").replace(self.decimal or ".", ".")
         return bool(re.match(_NUMBER, number)) and float(number) in self.missing_values
 

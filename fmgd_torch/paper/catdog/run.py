@@ -107,7 +107,8 @@ def run_catdog(
             partial(build, make_model, len(photos.layout.classes)),
             loaders,
             F.cross_entropy,
-            # The paper's network converts the bytes itself, and its saved runs have no `forward`.
+            # `forward` turns uint8 photos into floats. The paper's network does that itself, and
+            # its runs from earlier releases could not be continued with a new `forward`.
             forward=None if config.model == "paper" else forward,
             validation=validation,
             epochs=config.epochs,

@@ -34,9 +34,8 @@ def report(simulations: Simulations) -> Report:
         except ConditionError as error:  # There is no MLE to compare with.
             failures.append(str(error))
             continue
-        if lost := [
-            run for run, row in zip(own, rows[family], strict=True) if row["excess"] is None
-        ]:
+        lost = [run for run, row in zip(own, rows[family], strict=True) if row["excess"] is None]
+        if lost:
             failures.append(divergence_message(min(lost, key=lambda run: run.lr)))
     every_row = [row for own_rows in rows.values() for row in own_rows]
     if all(row["excess"] is None for row in every_row):

@@ -219,7 +219,9 @@ def polynomial(lr: float, power: float, epochs: int) -> Tensor:
 
 
 def _rates(run: RunSpec, epochs: int) -> Tensor:
-    return schedule_rates(run.lr, epochs, scheduler_maker(run.decay or DecaySettings(), run.power))
+    if run.decay is None:
+        return polynomial(run.lr, run.power, epochs)
+    return schedule_rates(run.lr, epochs, scheduler_maker(run.decay, run.power))
 
 
 def refuse_divergence(run: RunSpec, distances: Tensor) -> None:
