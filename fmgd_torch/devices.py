@@ -1,8 +1,14 @@
-"""Choosing where to compute."""
+"""Choosing where to compute, and using a GPU's streams."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
 
 import torch
+
+DEVICES_WITH_STREAMS = ("cuda", "xpu")
 
 
 def choose_device(name: str | torch.device = "auto", *, float64: bool = False) -> torch.device:
@@ -46,6 +52,32 @@ def fast_dtype(device: torch.device) -> torch.dtype | None:
     # Without these instructions bfloat16 is emulated, and far slower than float32.
     has_bfloat16 = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
     return torch.bfloat16 if device.type == "cpu" and has_bfloat16() else None
+
+
+@cache
+def side_stream(device: torch.device, purpose: str) -> Any:
+    """One stream for each purpose, since the allocator keeps a pool of memory for each stream."""
+    return torch.get_device_module(device).Stream(device)
+
+
+@contextmanager
+def cache_pool(device: torch.device) -> Iterator[None]:
+    """Tensors that the block makes on a GPU get memory that no training step has used.
+
+    The allocator would otherwise cut a long-lived tensor out of a block that the activations have
+    just freed. The next step could not reuse that block, and would soon run out of memory.
+    """
+    if device.type not in DEVICES_WITH_STREAMS:
+        yield
+        return
+    backend = torch.get_device_module(device)
+    current, side = backend.current_stream(device), side_stream(device, "cache")
+    side.wait_stream(current)
+    try:
+        with backend.stream(side):
+            yield
+    finally:
+        current.wait_stream(side)
 
 
 def default_workers() -> int:

@@ -1,7 +1,7 @@
 """Pinning batches and copying them to a device, ahead of the training step."""
 
 from collections.abc import Iterable, Iterator
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,8 +10,7 @@ from fmgd_torch.background import Background
 from fmgd_torch.batch.move import pinned, to_device
 from fmgd_torch.batch.size import dense_parts
 from fmgd_torch.batch.tree import tensors_in
-
-_DEVICES_WITH_STREAMS = ("cuda", "xpu")
+from fmgd_torch.devices import DEVICES_WITH_STREAMS, side_stream
 
 
 def prefetch_to_device(
@@ -27,7 +26,7 @@ def prefetch_to_device(
             return _one_ahead(batches, torch.device("cuda"), pin=True, move=False)
         return iter(batches)
     device = torch.device(device)
-    if device.type in _DEVICES_WITH_STREAMS:
+    if device.type in DEVICES_WITH_STREAMS:
         return _one_ahead(batches, device, pin=pin, move=True)
     return (to_device(batch, device) for batch in batches)
 
@@ -48,7 +47,7 @@ def _one_ahead(
     def send(batch: Any) -> Any:
         batch = pinned(batch) if pin else batch
         if move:
-            side = _side_stream(backend, device)
+            side = side_stream(device, "prefetch")
             with backend.stream(side):
                 batch = to_device(batch, device, non_blocking=True)
             side.synchronize()  # Before the source goes on: it may refill its buffer.
@@ -73,12 +72,6 @@ def _one_ahead(
             yield from receive()  # The error belongs to the next step.
             raise
         yield from receive()
-
-
-@cache
-def _side_stream(backend: Any, device: torch.device) -> Any:
-    """One for all passes, since the allocator keeps a pool of memory for each stream."""
-    return backend.Stream(device)
 
 
 def _record_use(batch: Any, stream: Any) -> None:

@@ -42,12 +42,16 @@ class ClassRule:
     has_labels: bool = False
     ignore_index: int = -100
 
-    def classes(self, scores: Any, targets: Any) -> tuple[Tensor, Tensor] | None:
-        """The predicted classes and the true ones, flat, or None if this is not classification."""
+    def tally(self, scores: Any, targets: Any) -> Tensor | None:
+        """Count a batch's labels, without waiting for its device. None if it has no classes.
+
+        The result has each class's number of labels, then the number of labels that name no class,
+        and last the number of right predictions.
+        """
         if not isinstance(scores, Tensor) or not isinstance(targets, Tensor):
             return None
         if self.threshold is not None:
-            return (scores > self.threshold).flatten().long(), (targets > 0.5).flatten().long()
+            return self._counted(scores > self.threshold, targets > 0.5, num_classes=2)
         if scores.ndim < 2 or scores.shape[1] < 2:
             return None
         if targets.is_floating_point() and not self.has_labels:
@@ -55,10 +59,14 @@ class ClassRule:
         predicted = scores.argmax(1)
         if targets.shape not in (predicted.shape, predicted.unsqueeze(1).shape):
             return None
-        predicted, true = predicted.flatten(), targets.flatten().long()
-        predicted, true = predicted[true != self.ignore_index], true[true != self.ignore_index]
-        # Whole numbers that name no class are a regression's, of a mean and a variance, say.
-        return None if ((true < 0) | (true >= scores.shape[1])).any() else (predicted, true)
+        return self._counted(predicted, targets, num_classes=scores.shape[1])
+
+    def _counted(self, predicted: Tensor, true: Tensor, num_classes: int) -> Tensor:
+        predicted, true = predicted.flatten().long(), true.flatten().long()
+        is_counted = true != self.ignore_index
+        places = true.where((true >= 0) & (true < num_classes), num_classes)
+        counts = true.new_zeros(num_classes + 1).index_add_(0, places, is_counted.long())
+        return torch.cat([counts, (is_counted & (predicted == true)).sum()[None]])
 
 
 def find_class_rule(

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from fmgd_torch.checks import differences
+from fmgd_torch.comparing.hardware import machine_name
 from fmgd_torch.comparing.history import History, RunKey
 from fmgd_torch.comparing.methods import file_stem
 from fmgd_torch.files import latest, replacing
@@ -41,7 +42,11 @@ def save_checkpoint(path: Path, state: dict[str, Any]) -> None:
 
 def read_histories(out: Path) -> dict[RunKey, History]:
     """What each checkpoint in the folder has recorded."""
-    histories = (History.from_checkpoint(state) for state in _checkpoints_in(out))
+    histories = [History.from_checkpoint(state) for state in _checkpoints_in(out)]
+    for history in histories:
+        # Release 0.3.0 noted the hardware in `run.json` alone.
+        if not history.clock.machines and (hardware := (saved_run(out) or {}).get("hardware")):
+            history.clock.machines = [machine_name(hardware)]
     return {(each.rows[0]["method"], each.rows[0]["replication"]): each for each in histories}
 
 

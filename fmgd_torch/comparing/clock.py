@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -11,11 +11,16 @@ import torch
 
 @dataclass
 class Clock:
-    """Where a run's time went. Epochs from a checkpoint that has no clock are not in it."""
+    """Where a run's time went. Epochs from a checkpoint that has no clock are not in it.
+
+    Attributes:
+        machines: The `machine_name` of all hardware that its epochs were timed on.
+    """
 
     seconds: float = 0.0
     waiting: float = 0.0
     resumed: bool = False
+    machines: list[str] = field(default_factory=list)
 
 
 class Stopwatch:

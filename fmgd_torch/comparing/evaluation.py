@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from fmgd_torch.batch.prefetch import prefetch_to_device
 from fmgd_torch.batch.size import count_samples
 from fmgd_torch.comparing.metrics import Prediction, on_cpu
 from fmgd_torch.comparing.processes import from_all_ranks, share_buffers
@@ -56,19 +57,29 @@ def evaluate(
     share_buffers(model)
     model.eval()
     totals = _Totals()
-    for batch in batches:
-        loss, outputs, targets = recipe.objective(model, recipe.on_device(batch))
-        size = count_samples(batch if targets is None else targets)
-        totals.loss += loss.item() * size
-        totals.samples += size
-        if (classes := recipe.objective.classes(outputs, targets)) is None:
+    # These stay on the device until the end, since reading a number would wait for it.
+    losses: list[Tensor] = []
+    tallies: dict[int, Tensor] = {}  # By their length, as the classes may differ between batches.
+    sizes = []
+    for batch in prefetch_to_device(batches, recipe.device):
+        loss, outputs, targets = recipe.objective(model, batch)
+        losses.append(loss.reshape(()).clone())
+        sizes.append(count_samples(batch if targets is None else targets))
+        if (tally := recipe.objective.tally(outputs, targets)) is None:
             totals.has_accuracy = False
         else:
-            predicted, true = classes
-            totals.correct += int((predicted == true).sum())
-            totals.labels.update(dict(enumerate(true.bincount().tolist())))
+            tallies[len(tally)] = tally + tallies.get(len(tally), 0)
         if keep_predictions:
             totals.predictions.append(on_cpu((outputs, targets)))
+    for loss, size in zip(losses, sizes, strict=True):
+        totals.loss += loss.item() * size
+        totals.samples += size
+    for tally in tallies.values():
+        *counts, strays, correct = tally.tolist()
+        totals.labels.update(dict(enumerate(counts)))
+        totals.correct += correct
+        # Whole numbers that name no class are a regression's, of a mean and a variance, say.
+        totals.has_accuracy &= not strays
     return _summed(from_all_ranks(totals))
 
 

@@ -10,6 +10,7 @@ import torch
 from torch.utils.data import DataLoader
 from xxhash import xxh3_64_hexdigest
 
+from fmgd_torch.batch.tree import tensors_in
 from fmgd_torch.chosen_partition import AnyPartition
 from fmgd_torch.comparing.identity import describe_batch
 from fmgd_torch.comparing.methods import ALL_MODES, FIXED_METHODS, label_of
@@ -43,6 +44,8 @@ def from_dataset(
     """
     fixed = _FixedBatches(data, options, batch_size, num_batches, seed)
     partition, notes = fixed.partition, []
+    if options.get("pin_memory") and not all(x.is_cpu for x in tensors_in(fixed.first())):
+        options["pin_memory"] = False  # A DataLoader fails to pin what is already on a GPU.
 
     def make(method: str, replication: int, seed: int) -> RunLoader:
         if not isinstance(data, PackedShardDataset):

@@ -61,9 +61,9 @@ class Objective:
             )
         return Outcome(loss, outputs, targets)
 
-    def classes(self, outputs: Any, targets: Any) -> tuple[Tensor, Tensor] | None:
-        """The predicted classes and the true ones, flat, or None if this is not classification."""
-        return (self._class_rule or ClassRule()).classes(_scores(outputs), targets)
+    def tally(self, outputs: Any, targets: Any) -> Tensor | None:
+        """`ClassRule.tally`, under the rule that the loss has shown."""
+        return (self._class_rule or ClassRule()).tally(_scores(outputs), targets)
 
     def _outputs_and_targets(self, model: nn.Module, batch: Any) -> tuple[Any, Any]:
         if self._forward is not None:

@@ -7,17 +7,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import nn
 
 from fmgd_torch.comparing.evaluation import Labels, evaluate
+from fmgd_torch.comparing.hardware import describe_hardware
 from fmgd_torch.comparing.measures import Criterion
 from fmgd_torch.comparing.measuring import Measurer
 from fmgd_torch.comparing.named_loaders import NamedLoaders
 from fmgd_torch.comparing.records import Row
 from fmgd_torch.comparing.training import Recipe, Trainer
 from fmgd_torch.partition import derive_seed
-from fmgd_torch.ranks import current_ranks
 from fmgd_torch.seeding import seeded
 
 
@@ -41,12 +40,7 @@ class Plan:
 
     @property
     def hardware(self) -> dict[str, Any]:
-        return {
-            "device": str(self.recipe.device),
-            "autocast": self.recipe.autocast_dtype and str(self.recipe.autocast_dtype),
-            "processes": current_ranks()[1],
-            "threads": torch.get_num_threads(),
-        }
+        return describe_hardware(self.recipe.device, self.recipe.autocast_dtype)
 
     def build_model(self, replication: int) -> nn.Module:
         with seeded(derive_seed(self.settings["seeds"][replication]), self.recipe.device):

@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 
 from fmgd_torch.comparing.checkpoints import checkpoint_path, read_checkpoint, save_checkpoint
 from fmgd_torch.comparing.clock import Stopwatch
+from fmgd_torch.comparing.hardware import machine_name
 from fmgd_torch.comparing.history import History, RunKey
 from fmgd_torch.comparing.methods import label_of
 from fmgd_torch.comparing.named_loaders import RunLoader
@@ -79,6 +80,8 @@ class TrainingRun:
         history.steps = self._step
         history.clock.seconds += seconds + setup
         history.clock.waiting += waiting + setup
+        if (machine := machine_name(self._plan.hardware)) not in history.clock.machines:
+            history.clock.machines.append(machine)
         if self._path:
             on_first_rank(partial(self._save_if_due, self._path))
         self._report(self._log.announce, self._with_step(row))

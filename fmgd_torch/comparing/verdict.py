@@ -63,6 +63,7 @@ def judge(
 ) -> dict[str, Any]:
     """The verdict on finished runs. `notes` are added to its conclusion."""
     methods, epochs = settings["methods"], settings["epochs"]
+    why_untimed = _why_untimed(clocks, loaders)
     verdict = unfinished_verdict(settings, loaders, criterion, untrained)
     (measure, is_greater, margin), remarks = _settled(criterion, rows, epochs, labels)
     assert measure is not None
@@ -88,20 +89,22 @@ def judge(
     others = [name for name in methods if name != baseline]
     candidates = [name for name in others if "loaders" in settings or name in FIXED_METHODS]
     for name in candidates:
-        pays = _pays(series[name], base, facts[name], facts[baseline], loaders, margin)
+        ours, theirs, is_timed = facts[name], facts[baseline], not why_untimed
+        pays = _pays(series[name], base, ours, theirs, margin, is_timed, loaders.equal_steps)
         facts[name]["pays"] = None if {name, baseline} <= set(idle) else pays
     verdict |= {
         "measure": measure,
         "greater_is_better": is_greater,
         "target": fmean(base.finals) if base.is_whole else None,
         "margin": margin,
+        "timed": not why_untimed,
         "methods": facts,
         "against_smgd": beside("fmgd", "smgd") if {"fmgd", "smgd"} <= set(methods) else None,
         "learnt_nothing": idle,
     }
     lines = tell_quality(verdict, series) + remarks
-    if others and loaders.untimed:
-        lines.append(f"All methods load alike here, so only quality is judged. {loaders.untimed}")
+    if others and why_untimed:
+        lines.append(why_untimed)
     elif others:
         lines += tell_time(verdict, series, candidates or others)
     resumed = [
@@ -109,12 +112,25 @@ def judge(
         for name in methods
         if any(clock.resumed for clock in clocks[name])
     ]
-    if resumed and not loaders.untimed:
+    if resumed and not why_untimed:
         lines.append(
             f"Resumed: {', '.join(resumed)}. The seconds add up each epoch once, as it was timed "
             "then, and leave out what resuming read again."
         )
     return verdict | {"conclusion": [*lines, *notes, *loaders.notes]}
+
+
+def _why_untimed(clocks: Mapping[str, Sequence[Clock]], loaders: NamedLoaders) -> str | None:
+    """Why the methods' seconds cannot be compared, or None if they can."""
+    if loaders.untimed:
+        return f"All methods load alike here, so only quality is judged. {loaders.untimed}"
+    machines = {name for each in clocks.values() for clock in each for name in clock.machines}
+    if len(machines) > 1:
+        return (
+            f"Some epochs ran on {' and some on '.join(sorted(machines))}, so only quality is "
+            "judged. To compare time, run it all on one of them, in another folder."
+        )
+    return None
 
 
 def _settled(
@@ -139,16 +155,22 @@ def _waiting_share(clocks: Sequence[Clock]) -> float | None:
 
 
 def _pays(
-    series: Series, base: Series, ours: Facts, theirs: Facts, loaders: NamedLoaders, margin: float
+    series: Series,
+    base: Series,
+    ours: Facts,
+    theirs: Facts,
+    margin: float,
+    is_timed: bool,
+    equal_steps: bool,
 ) -> bool | None:
     """Whether it is faster and no worse, or better and gets there sooner. None if that is open."""
     if base.is_whole and (not series.is_whole or ours["quality"] == "worse"):
         return False
-    if loaders.untimed or not base.is_whole:
+    if not is_timed or not base.is_whole:
         return None
     is_faster = min(series.speedups_over(base)) > 1 and _is_gain(ours["seconds"], theirs["seconds"])
     # Where all steps cost the same, a gain that less waiting does not explain is timing noise.
-    if is_faster and (not loaders.equal_steps or _waits_less(ours, theirs)):
+    if is_faster and (not equal_steps or _waits_less(ours, theirs)):
         ends = ours["interval"] or ()
         return True if ends and all(series.sign * end >= -margin for end in ends) else None
     return ours["quality"] == "better" and _is_gain(

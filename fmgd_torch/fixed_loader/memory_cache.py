@@ -12,6 +12,7 @@ from fmgd_torch.batch.kinds.objects import is_wrapper, plain_form
 from fmgd_torch.batch.move import to_device
 from fmgd_torch.batch.size import aligned, bytes_by_device
 from fmgd_torch.batch.tree import clone, copied, is_numeric_array, map_tensors
+from fmgd_torch.devices import cache_pool
 from fmgd_torch.memory import CPU, MemoryBudget, trim_heap
 
 _SMALLEST_SLAB, _LARGEST_SLAB = 2**20, 2**26
@@ -97,7 +98,8 @@ class _Slabs:
     def tensor(self, tensor: Tensor) -> Tensor:
         is_dense = tensor.layout == torch.strided and not (tensor.is_nested or tensor.is_quantized)
         if not (tensor.is_cpu and is_dense and tensor.numel()) or is_wrapper(tensor):
-            return clone(tensor)
+            with cache_pool(tensor.device):
+                return clone(tensor)
         values = plain_form(tensor) if type(tensor) is not Tensor else tensor.detach()
         # As in a clone: channels stay last, and the gaps of a view go.
         like = values if values.is_contiguous() else torch.empty_like(values, device="meta")

@@ -198,6 +198,8 @@ def _watcher() -> str | None:
         return COMPILED
     if torch._C._is_tracing() or torch.compiler.is_compiling():
         return "it is being traced"
+    if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+        return "a CUDA graph is being captured"
     if nn.Module.__call__ is not nn.Module._wrapped_call_impl:
         return "torch.fx is tracing it"
     if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from fmgd_torch.devices import cache_pool
 from fmgd_torch.frozen.hashing import digests
 from fmgd_torch.frozen.splitting import Split
 from fmgd_torch.memory import MemoryBudget
@@ -76,7 +77,8 @@ class ResultStore:
             self._budget.take(sum(other.nbytes for other in self.parts))
         self.is_full = not self._budget.take(nbytes)
         if not self.is_full:
-            part.results[key] = _copy(results)
+            with cache_pool(device):
+                part.results[key] = _copy(results)
             part.nbytes += nbytes
         elif not part.hits:
             self._give_up_in_time(part)

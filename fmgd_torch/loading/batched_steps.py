@@ -5,6 +5,7 @@ Photos stay bytes to the end. A crop or a flip is a view, and conversions to flo
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -101,7 +102,7 @@ def convert(pixels: Tensor, dtype: torch.dtype, operations: Sequence[Operation])
     """With torchvision's arithmetic, so that the values are its own to the last bit."""
     if dtype == torch.uint8:
         return pixels
-    operands = [pixels.new_tensor(numbers, dtype=dtype).view(-1, 1, 1) for _, numbers in operations]
+    operands = [_operand(tuple(numbers), dtype, pixels.device) for _, numbers in operations]
     batch = torch.empty_like(pixels, dtype=dtype)
     rows = max(1, _FLOATS_AT_A_TIME // max(1, pixels[0].numel())) if pixels.is_cpu else len(pixels)
     for part, source in zip(batch.split(rows), pixels.split(rows), strict=True):
@@ -109,6 +110,12 @@ def convert(pixels: Tensor, dtype: torch.dtype, operations: Sequence[Operation])
         for (method, _), operand in zip(operations, operands, strict=True):
             getattr(part, method)(operand)
     return batch
+
+
+@lru_cache
+def _operand(numbers: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A number for each channel. It is kept, since copying it to a GPU waits for that GPU."""
+    return torch.tensor(numbers, dtype=dtype, device=device).view(-1, 1, 1)
 
 
 def _is_pixels(value: tuple[Any, ...]) -> bool:

@@ -1,5 +1,6 @@
 import threading
 from contextlib import nullcontext
+from functools import cache
 from types import SimpleNamespace
 
 import pytest
@@ -7,6 +8,7 @@ import torch
 
 from fmgd_torch.batch import prefetch
 from fmgd_torch.batch.prefetch import prefetch_to_device
+from fmgd_torch.devices import side_stream
 from tests.same import assert_same
 
 META = torch.device("meta")
@@ -40,7 +42,8 @@ def calls(monkeypatch):
     backend, current = Backend(), SimpleNamespace(device=META)
     monkeypatch.setattr(torch, "get_device_module", lambda _: backend)
     monkeypatch.setattr(torch.Tensor, "record_stream", lambda _, s: note("record", s is current))
-    monkeypatch.setattr(prefetch, "_DEVICES_WITH_STREAMS", ("meta",))
+    monkeypatch.setattr(prefetch, "DEVICES_WITH_STREAMS", ("meta",))
+    monkeypatch.setattr(prefetch, "side_stream", cache(side_stream.__wrapped__))
     monkeypatch.setattr(prefetch, "pinned", lambda batch: note("pin") or batch.clone())
     return calls
 

@@ -2,20 +2,42 @@
 
 import subprocess
 import sys
+import warnings
+from contextlib import contextmanager
 
 import pytest
 import torch
-from torch_geometric.data import Batch, Data
+import torch.nn.functional as F
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
+from fmgd_torch import FixedLoader, cache_frozen, compare
 from fmgd_torch.batch.prefetch import prefetch_to_device
 from fmgd_torch.devices import choose_device
 from fmgd_torch.fixed_loader.memory_cache import MemoryCache
+from fmgd_torch.loading.batched_steps import convert
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
 def run(program):
     subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
+
+
+@contextmanager
+def waits_for_the_gpu():
+    """Gives a list with a warning for each wait in the block."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        torch.cuda.set_sync_debug_mode("warn")
+        caught.clear()  # torch warns that this mode is a prototype.
+        try:
+            yield caught
+        finally:
+            torch.cuda.set_sync_debug_mode("default")
+
+
+def half_frozen():
+    return nn.Sequential(nn.Linear(64, 64).requires_grad_(False), nn.Linear(64, 2)).cuda()
 
 
 def test_choosing_a_gpu_only_counts_them(monkeypatch):
@@ -53,7 +75,8 @@ assert not torch._C._cuda_hasPrimaryContext(0)
 
 @needs_gpu
 def test_a_graph_on_the_gpu_passes_through_pinning():
-    graphs = Batch.from_data_list([Data(x=torch.ones(2, 1))]).to("cuda")
+    pyg = pytest.importorskip("torch_geometric.data")
+    graphs = pyg.Batch.from_data_list([pyg.Data(x=torch.ones(2, 1))]).to("cuda")
     graphs.y = torch.ones(1)
     (batch,) = prefetch_to_device([graphs], pin=True)
     assert (batch.x.is_cuda, batch.y.is_pinned()) == (True, True)
@@ -78,3 +101,59 @@ def test_the_cache_leaves_room_for_the_step():
         places.append(next(cache.read([len(cache) - 1])).device.type)
         torch.empty(int(0.7 * free), dtype=torch.uint8, device=device)  # The step.
     assert 5 < places.count("cuda") < 30
+
+
+@needs_gpu
+@pytest.mark.parametrize("cached", ["batches", "frozen results"])
+def test_a_cache_does_not_split_the_memory_that_steps_reuse(cached):
+    rows = torch.arange(40.0)[:, None, None].expand(40, 2**14, 64)  # Each batch has 4 MiB.
+    loader, model = DataLoader(rows, 1), half_frozen()
+    if cached == "batches":
+        loader = FixedLoader(loader, device="cuda")
+    else:
+        cache_frozen(model)
+    torch.cuda.empty_cache()
+    before, step_bytes = torch.cuda.memory_reserved(), 2**28
+    for batch in loader:
+        torch.empty(step_bytes, dtype=torch.uint8, device="cuda")  # It stands for activations.
+        model(batch.cuda())
+    assert torch.cuda.memory_reserved() - before < 2 * step_bytes + 40 * 2**22
+
+
+@needs_gpu
+def test_normalising_does_not_wait_for_the_gpu():
+    pixels = torch.full((2, 3, 4, 4), 51, dtype=torch.uint8, device="cuda")
+    operations = [("div_", [255.0]), ("sub_", [0.1, 0.2, 0.3])]
+    convert(pixels, torch.float32, operations)
+    with waits_for_the_gpu() as waits:
+        photos = convert(pixels, torch.float32, operations)
+    assert not waits
+    assert photos[0, :, 0, 0].tolist() == pytest.approx([0.1, 0, -0.1], abs=1e-6)
+
+
+@needs_gpu
+def test_a_cached_model_waits_once_a_call_and_can_be_captured_in_a_graph():
+    model, x = cache_frozen(half_frozen()), torch.randn(512, 64, device="cuda")
+    graph = torch.cuda.CUDAGraph()
+    with torch.no_grad():
+        model(x)
+        with waits_for_the_gpu() as waits:
+            model(x)
+        assert len(waits) == 1
+        with torch.cuda.graph(graph):
+            y = model(x)
+        x.normal_()
+        graph.replay()
+        torch.testing.assert_close(y, model.forward(x))
+
+
+@needs_gpu
+@pytest.mark.parametrize("tf32", [False, True])
+def test_compare_takes_data_on_the_gpu_and_records_its_arithmetic(tf32):
+    data = TensorDataset(torch.randn(40, 64, device="cuda"), torch.randint(2, (40,), device="cuda"))
+    options = {"epochs": 2, "lr": 0.1, "batch_size": 8, "validation": data, "progress": False}
+    with torch.backends.cudnn.flags(enabled=True, allow_tf32=tf32, deterministic=not tf32):
+        result = compare(half_frozen, data, F.cross_entropy, **options)
+    assert result.rows[1]["train_loss"] < result.rows[0]["train_loss"]
+    assert result.hardware["tf32"] == {"convolutions": tf32, "matmul": False}
+    assert result.hardware["deterministic_cudnn"] is not tf32

@@ -133,6 +133,15 @@ def test_compare_on_a_data_loader(second_device):
     assert_compares_alike(second_device, linear, loader, nn.CrossEntropyLoss())
 
 
+def test_seconds_from_two_devices_are_not_compared(second_device, tmp_path):
+    loader, loss_fn = DataLoader(DATA, 8, shuffle=True), nn.CrossEntropyLoss()
+    run = partial(compare, linear, loader, loss_fn, lr=0.1, out=tmp_path, progress=False)
+    assert run(epochs=1, device="cpu").verdict["timed"]
+    assert run(epochs=1, device=second_device).verdict["timed"]  # This trains nothing.
+    result = run(epochs=2, device=second_device)
+    assert (result.verdict["timed"], "only quality is judged" in str(result)) == (False, True)
+
+
 def test_catdog_and_its_checkpoint(second_device, tmp_path):
     write_pets(tmp_path / "pets", 3)
     # A GPU draws other random numbers than the CPU, so only the simulation can augment alike.

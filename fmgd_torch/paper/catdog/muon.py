@@ -47,11 +47,31 @@ class Muon(Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        for group, update in zip(self.param_groups, (_muon, _adam), strict=True):
-            for param in group["params"]:
-                if param.grad is not None:
-                    update(param, param.grad, self.state[param], group)
+        hidden, others = self.param_groups
+        for weight in hidden["params"]:
+            if weight.grad is not None:
+                _muon(weight, weight.grad, self.state[weight], hidden)
+        self._adam([param for param in others["params"] if param.grad is not None], others["lr"])
         return loss
+
+    def _adam(self, params: list[Any], lr: float) -> None:
+        """One call for all of `params`, which a GPU then updates with a few kernels."""
+        states = [self.state[param] for param in params]
+        for param, state in zip(params, states, strict=True):
+            if not state:
+                state["step"] = torch.tensor(0.0)
+                state["exp_avg"] = torch.zeros_like(param)
+                state["exp_avg_sq"] = torch.zeros_like(param)
+        adam(
+            params,
+            grads=[param.grad for param in params],
+            exp_avgs=[state["exp_avg"] for state in states],
+            exp_avg_sqs=[state["exp_avg_sq"] for state in states],
+            max_exp_avg_sqs=[],
+            state_steps=[state["step"] for state in states],
+            lr=lr,
+            **_ADAM_DEFAULTS,
+        )
 
 
 def _muon(weight: Tensor, gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> None:
@@ -62,17 +82,6 @@ def _muon(weight: Tensor, gradient: Tensor, state: dict[str, Any], group: dict[s
     weight.mul_(1 - group["lr"] * group["weight_decay"])
     rate = group["lr"] * 0.2 * max(matrix.shape) ** 0.5
     weight.sub_(_orthogonalised(matrix).view(weight.shape), alpha=rate)
-
-
-def _adam(param: Tensor, gradient: Tensor, state: dict[str, Any], group: dict[str, Any]) -> None:
-    if not state:
-        state.update(
-            step=torch.tensor(0.0),
-            exp_avg=torch.zeros_like(param),
-            exp_avg_sq=torch.zeros_like(param),
-        )
-    moments = [state["exp_avg"]], [state["exp_avg_sq"]]
-    adam([param], [gradient], *moments, [], [state["step"]], lr=group["lr"], **_ADAM_DEFAULTS)
 
 
 def _orthogonalised(matrix: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """A reconstruction of the paper's CNN, which has its 965,800 parameters."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -49,16 +51,22 @@ class CatDogNet(nn.Module):
         """The first BatchNorm without its scale and shift."""
         norm = self.norm
         assert norm.momentum is not None
+        mean, variance = norm.running_mean, norm.running_var
+        assert mean is not None
+        assert variance is not None
         if self.training and norm.num_batches_tracked is not None:
             norm.num_batches_tracked += 1
-        return F.batch_norm(
-            photos.contiguous(),
-            norm.running_mean,
-            norm.running_var,
-            training=self.training,
-            momentum=norm.momentum,
-            eps=norm.eps,
-        )
+        if photos.is_cpu or not self.training:
+            options: dict[str, Any] = {"momentum": norm.momentum, "eps": norm.eps}
+            return F.batch_norm(
+                photos.contiguous(), mean, variance, training=self.training, **options
+            )
+        # A GPU's BatchNorm gives each channel one multiprocessor, and photos have three channels.
+        batch_variance, batch_mean = torch.var_mean(photos, (0, 2, 3), correction=0, keepdim=True)
+        count = photos[:, 0].numel()
+        mean.lerp_(batch_mean.detach().flatten(), norm.momentum)
+        variance.lerp_(batch_variance.detach().flatten() * (count / (count - 1)), norm.momentum)
+        return (photos - batch_mean) * (batch_variance + norm.eps).rsqrt()
 
     def _first_block(self, photos: Tensor) -> Tensor:
         # With the scale and shift in the kernel, no gradient is taken with respect to the photos.

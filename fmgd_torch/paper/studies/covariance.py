@@ -72,9 +72,9 @@ class CovariancePanels:
 
     def coverage(self, panel: Axes) -> dict[str, float]:
         """How often a coefficient's 95% interval holds the truth, for three covariances."""
-        exact = {lr: c.fmgd.diag().cpu() for lr, c in self._exact.items()}
-        expansion = {lr: c.fmgd.diag().cpu() for lr, c in self._expansion.items()}
-        ols = {lr: c.ols.diag().cpu() for lr, c in self._exact.items()}
+        exact = {lr: c.fmgd.diag() for lr, c in self._exact.items()}
+        expansion = {lr: c.fmgd.diag() for lr, c in self._expansion.items()}
+        ols = {lr: c.ols.diag() for lr, c in self._exact.items()}
         numbers: dict[str, float] = {}
         for name, variances, label, colour in (
             ("expansion", expansion, "Theorem 2's covariance", PURPLE),
@@ -131,7 +131,7 @@ def _simulate(simulations: Simulations) -> list[Tensor]:
     The last two have size 1 along the axes that they do not depend on.
     """
     settings = simulations.settings
-    x, _, _ = simulations.draw("linear", 0)
+    x = simulations.draw("linear", 0)[0].to(simulations.device)
     solver = torch.linalg.pinv(x)
     rates = torch.stack([polynomial(lr, 0, settings.epochs) for lr in settings.rates])
     optimizers = ["sgd"] * len(rates) + ["momentum"] * len(rates)

@@ -122,14 +122,16 @@ class Simulations:
         )
 
     def draw(self, family: str, replication: int) -> tuple[Tensor, Tensor, Tensor]:
-        """A replication's x, y and true θ."""
-        x, y, theta = generate(
+        """A replication's x, y and true θ, on the CPU.
+
+        The theory works on them there: it takes many tiny steps, each of which a GPU would delay.
+        """
+        return generate(
             family,
             num_samples=self.settings.num_samples,
             num_features=self.settings.num_features,
             seed=derive_seed(self.settings.seed, replication, 0),
         )
-        return x.to(self.device), y.to(self.device), theta.to(self.device)
 
     def partition(self, method: str, replication: int) -> Partition:
         return even_partition(
@@ -184,7 +186,7 @@ class Simulations:
         """x, y, the true θ and the whole-sample estimator, each with replications first."""
         draws = [self.draw(family, replication) for replication in chunk]
         fitted = [(x, y, theta, find_optimum(FAMILIES[family], x, y)) for x, y, theta in draws]
-        return [torch.stack(column) for column in zip(*fitted, strict=True)]
+        return [torch.stack(column).to(self.device) for column in zip(*fitted, strict=True)]
 
     def _train(
         self,

@@ -84,7 +84,7 @@ def _convergence(simulations: Simulations, panel: Axes) -> dict[str, float]:
     paths = _paths(simulations, "linear", "fmgd", rates)
     numbers = {"largest stable learning rate": problem.largest_stable_rate()}
     for number, (lr, path) in enumerate(zip(settings.rates, paths, strict=True)):
-        distances = (path - problem.stable_solution(lr).last.cpu()).norm(dim=1)
+        distances = (path - problem.stable_solution(lr).last).norm(dim=1)
         distances = distances[: max(1, int((distances > _ROUNDING).sum()))]
         last, factor = len(distances) - 1, problem.convergence_factor(lr)
         # ρ predicts the slope, not the height, so the line is pinned to the last point.
@@ -118,7 +118,7 @@ def _schedules(simulations: Simulations, panel: Axes) -> dict[str, float]:
     lr = settings.lr / 5
     rates = torch.stack([schedule_rates(lr, settings.epochs, d) for d, _, _ in decays.values()])
     paths = _paths(simulations, "linear", "fmgd", rates)
-    distances = (paths - simulations.least_squares().ols.cpu()).norm(dim=2)
+    distances = (paths - simulations.least_squares().ols).norm(dim=2)
     numbers = {}
     for (name, (_, colour, dashes)), curve in zip(decays.items(), distances, strict=True):
         label = name.capitalize() + (" (finite sum)" if dashes == "--" else "")
@@ -157,7 +157,7 @@ def _shuffled_bound(simulations: Simulations, panel: Axes) -> dict[str, float]:
 
 
 def _draw_bound(panel: Axes, bound: ErrorBound, path: Tensor, method: str) -> dict[str, float]:
-    total, errors = bound.total.cpu(), (path - bound.optimum.cpu()).norm(dim=1)
+    total, errors = bound.total, (path - bound.optimum).norm(dim=1)
     _by_epoch(panel, "bound", total, color=BLACK, linewidth=0.8, label="Bound")
     _by_epoch(panel, "error", errors, **{**method_line(method), "label": f"{LABELS[method]} error"})
     panel.set_ylabel(_DISTANCE)
@@ -178,8 +178,8 @@ def _by_epoch(panel: Axes, series: str, values: Tensor, **style: Any) -> None:
 def _paths(
     simulations: Simulations, family: str, method: str, rates: Tensor, weight_decay: float = 0.0
 ) -> Tensor:
-    """The estimate after each epoch: schedules × epochs × features, on the CPU."""
+    """The estimate after each epoch: schedules × epochs × features."""
     x, y, _ = simulations.draw(family, 0)
     partitions = [simulations.partition(method, 0)]
     epochs = train(FAMILIES[family], x[None], y[None], partitions, rates, weight_decay=weight_decay)
-    return torch.stack([epoch.last[0] for epoch in epochs], 1).cpu()
+    return torch.stack([epoch.last[0] for epoch in epochs], 1)
