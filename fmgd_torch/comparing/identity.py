@@ -49,14 +49,18 @@ def _skip_objects(part: Any) -> Any:
     return None if isinstance(part, list | tuple | MutableMapping) else part
 
 
-def _describe_model(model: nn.Module) -> str:
+def describe_layers(model: nn.Module) -> str:
+    """The model's class, and a digest of how it prints and of its parameters' shapes."""
     layout = [
         (name, tuple(p.shape), p.dtype, p.requires_grad) for name, p in model.named_parameters()
     ]
-    digest = xxh3_64_hexdigest(f"{_name(model)}{layout}".encode())
-    # Rounded, because the last digits of random weights differ between processors.
+    return f"{type(model).__name__} {xxh3_64_hexdigest(f'{_name(model)}{layout}'.encode())}"
+
+
+def _describe_model(model: nn.Module) -> str:
+    # The size is rounded, because the last digits of random weights differ between processors.
     size = sum(p.detach().cpu().abs().double().sum().item() for p in model.parameters())
-    return f"{type(model).__name__} {digest}, with start weights of size {size:.4g}"
+    return f"{describe_layers(model)}, with start weights of size {size:.4g}"
 
 
 def describe_function(function: Any) -> str | None:

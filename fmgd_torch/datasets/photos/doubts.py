@@ -11,9 +11,11 @@ from itertools import combinations
 from pathlib import PurePosixPath
 from statistics import median
 
-from fmgd_torch.datasets.photos.layout import PhotoLayout
+from fmgd_torch.datasets.photos.layout import PhotoLayout, find_layout
 
-_SPLIT = re.compile(r"(?<![a-z])(test|val(id|idation)?(?![a-z])|train(?!s?$))", re.I)
+_SPLIT = re.compile(
+    r"(?<![a-z])(test|val(id|idation)?(?![a-z])|train(?!s?$)|predict|unlabel)", re.I
+)
 _PHOTOS = re.compile(r"(jpe?g|png|raw|rgb|original)?[_ -]?(images?|imgs?|photos?)|rgb|dsc.?", re.I)
 _MASKS = re.compile(r"annot|mask|label|segment|trimap|ground.?truth|depth|^gt", re.I)
 _MOST_SHOWN = 4
@@ -38,27 +40,68 @@ def doubts_about(layout: PhotoLayout, other_files: Sequence[str]) -> list[str]:
     if layout.class_depth is None:
         cameras = filter(_PHOTOS.fullmatch, layout.classes)
         return doubts + [f"{name!r} begins many cameras' file names." for name in cameras]
+    folders, paths = _class_folders(layout)
+    doubts = [
+        *_classes_inside(folders, paths),
+        *_masks(folders, paths),
+        *_odd_ones(folders),
+        *doubts,
+    ]
+    return [*doubts, *_labels_in_a_table(layout.classes, other_files)][:_MOST_SHOWN]
+
+
+def pooled_photos(layout: PhotoLayout) -> list[str]:
+    """A sentence for each class that joins several kinds of photo, such as scans and masks."""
+    if layout.class_depth is None:
+        return []
+    groups = {name: _groups_in(name, photos) for name, photos in _class_folders(layout)[0].items()}
+    return [_all_count(group, name) for name, group in groups.items() if group][:_MOST_SHOWN]
+
+
+def _class_folders(layout: PhotoLayout) -> tuple[_Folders, dict[str, str]]:
+    """Each class's photos, and the path of each class's folder."""
+    assert layout.class_depth is not None
     folders: _Folders = {name: [] for name in layout.classes}
     paths = {}
     for photo, number in layout.train.items():
         name, parts = layout.classes[number], PurePosixPath(photo).parts
         paths[name] = "/".join(parts[: layout.class_depth + 1])
         folders[name].append(PurePosixPath(*parts[layout.class_depth + 1 :]))
-    doubts = [*_classes_inside(folders, paths), *_masks(folders), *_odd_ones(folders), *doubts]
-    return [*doubts, *_labels_in_a_table(layout.classes, other_files)][:_MOST_SHOWN]
+    return folders, paths
 
 
 def _classes_inside(folders: _Folders, paths: dict[str, str]) -> Iterator[str]:
     """A folder may hold the real classes, as subfolders or as words in its files' names."""
     for name, photos in folders.items():
-        remedy = f"If those are the classes, give the folder {paths[name]}/ itself."
-        if len(inner := _first_fork(photos)) > 1:
-            yield f"{name!r} holds the folders {_some(inner)}. {remedy}"
-        elif len(words := _name_words(photos)) > 1:
-            yield f"The files in {name!r} are named after {_some(words)}. {remedy}"
+        if groups := _groups_in(name, photos):
+            remedy = _remedy(paths[name], photos)
+            yield f"{_all_count(groups, name)} If those are the classes, {remedy}"
 
 
-def _masks(folders: _Folders) -> Iterator[str]:
+def _groups_in(name: str, photos: list[PurePosixPath]) -> str | None:
+    if len(inner := _first_fork(photos)) > 1:
+        return f"{name!r} holds the folders {_some(inner)}"
+    if len(words := _name_words(photos)) > 1:
+        return f"The files in {name!r} are named after {_some(words)}"
+    return None
+
+
+def _all_count(groups: str, name: str) -> str:
+    return (
+        f"{groups}, and all count as photos of {name!r}: move out any that are not, such as masks."
+    )
+
+
+def _remedy(path: str, photos: list[PurePosixPath]) -> str:
+    """How to train on the photos in this folder. It is named only if it can be read by itself."""
+    try:
+        find_layout(list(map(str, photos)))
+    except ValueError:
+        return f"sort the photos of {path}/ into a folder for each class."
+    return f"give the folder {path}/ itself."
+
+
+def _masks(folders: _Folders, paths: dict[str, str]) -> Iterator[str]:
     """A segmentation set has a folder of photos beside one of masks, and neither is a class."""
     photos = next(filter(_PHOTOS.fullmatch, folders), None)
     masks = next(filter(_MASKS.search, folders), None)
@@ -69,7 +112,7 @@ def _masks(folders: _Folders) -> Iterator[str]:
         first, second = sorted(pair, key=lambda name: (name != photos, name == masks))
         yield (
             f"{first!r} and {second!r} look like photos and their masks or copies. If they are, "
-            f"give the folder {first}/ itself."
+            f"{_remedy(paths[first], folders[first])}"
         )
 
 

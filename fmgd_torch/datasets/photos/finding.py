@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fmgd_torch.datasets.photos.archive import PhotoArchive, is_archive
-from fmgd_torch.datasets.photos.doubts import doubts_about
+from fmgd_torch.datasets.photos.doubts import doubts_about, pooled_photos
 from fmgd_torch.datasets.photos.layout import PhotoLayout, find_layout
 from fmgd_torch.warnings import DataWarning, warn
 
@@ -46,6 +46,9 @@ class Photos:
                 f"{' '.join(self.doubts)} {remedy}",
                 DataWarning,
             )
+        else:
+            for sentence in pooled_photos(layout):
+                print(sentence, file=sys.stderr)
 
 
 def find_photos(source: Path, classes: Sequence[str] = ()) -> Photos:

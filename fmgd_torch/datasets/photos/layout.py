@@ -157,7 +157,9 @@ def _refuse_buried_splits(paths: _Paths) -> None:
         if len(parts) > 2 and any(_is_split(folder, _TRAIN) for folder in parts[1:-1]):
             raise ValueError(
                 f"{name} lies in a training folder inside {parts[0]!r}, which would be taken for "
-                "a class. Give the folder that holds the splits, with the classes inside them."
+                "a class. Give the folder that holds the splits, with the classes inside them. "
+                f"If {parts[0]!r} is a class, name the classes after --classes: each one's photos "
+                "are then pooled and split anew."
             )
 
 

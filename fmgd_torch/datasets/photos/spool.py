@@ -37,7 +37,9 @@ class PhotoSpool:
         """Decode each of `names` that has a class, and note why the others are skipped."""
         labelled = [*self._layout.train, *self._layout.validation]
         self._skipped = {
-            name: _OTHER_FORMAT if is_other_format(name) else "it is in no class or split"
+            name: _OTHER_FORMAT
+            if is_other_format(name)
+            else "it is in no class, or not under train or val"
             for name in sorted({*names} - {*labelled})
         }
         chunks = DataLoader(

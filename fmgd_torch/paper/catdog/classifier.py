@@ -7,16 +7,19 @@ from pathlib import Path
 import torch
 from PIL import Image
 from torch import nn
+from torch.nn.parameter import is_lazy
 
 from fmgd_torch.comparing.checkpoints import read_checkpoint
+from fmgd_torch.comparing.identity import describe_layers
 from fmgd_torch.datasets.photos.decoding import decode, pixels_of
 from fmgd_torch.devices import choose_device
 from fmgd_torch.files import StrPath, latest
 from fmgd_torch.memory import CPU
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
-from fmgd_torch.paper.catdog.models import BUILT_IN, as_floats, build
+from fmgd_torch.paper.catdog.models import BUILT_IN, CUSTOM, as_floats, build
 from fmgd_torch.paper.catdog.network import SIDE
 from fmgd_torch.seeding import seeded
+from fmgd_torch.warnings import warn
 
 
 def load_classifier(
@@ -58,6 +61,8 @@ def load_classifier(
         classes = list(map(str, range([*state["model"].values()][-1].numel())))
     with seeded(0, CPU):  # No start weights are drawn from the caller's generator.
         model = build(make_model, len(classes))
+    # A lazy layer prints differently once it has run, so it cannot be compared with the saved one.
+    can_compare = recipe.get("model") == CUSTOM and not any(map(is_lazy, model.parameters()))
     try:
         model.load_state_dict(state["model"])
     except RuntimeError as error:
@@ -65,6 +70,11 @@ def load_classifier(
             f"{path} holds another network than a {type(model).__name__} for {len(classes)} "
             "classes. Give a checkpoint from fmgd catdog, and the make_model= that it trained."
         ) from error
+    if can_compare and not state["settings"]["model"].startswith(describe_layers(model)):
+        warn(
+            f"make_model builds other layers than {path} was trained with, though the weights "
+            "fit. If you have edited the network since, its probabilities may be wrong."
+        )
     model.to(place).eval()
 
     def classify(photo: StrPath | Image.Image) -> dict[str, float]:

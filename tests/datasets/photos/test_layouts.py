@@ -54,7 +54,9 @@ def test_a_plain_layout_raises_no_doubt(forms):
         ("color/a/{}.jpg color/b/{}.jpg gray/a/{}.jpg gray/b/{}.jpg", "'color' holds the folders"),
         ("full/x/a/{}.jpg full/x/b/{}.jpg small/{}.jpg", "'full' holds the folders 'a', 'b'"),
         ("one/cat.{}.jpg one/dog.{}.jpg two/{}.jpg", "named after 'cat', 'dog'"),
-        ("one/{}_cat.jpg one/{}_dog.jpg two/{}.jpg", "give the folder one/"),
+        ("one/{}_cat.jpg one/{}_dog.jpg two/{}.jpg", "sort the photos of one/"),
+        ("cats/{}.jpg dogs/{}.jpg to_predict/{}.jpg", "'to_predict' sounds like a split"),
+        ("a/images/{}.png a/masks/{}.png b/{}.png", "move out any that are not, such as masks"),
         ("cats/{}.jpg dogs/{}.jpg test/{}.jpg", "'test' sounds like a split"),
         ("trainset/{}.jpg evalset/{}.jpg", "'trainset' sounds like a split"),
         ("cats/cat.{}.jpg dogs/dog.{}.jpg unsorted/{}.jpg", "'unsorted' are not named after"),
@@ -62,16 +64,26 @@ def test_a_plain_layout_raises_no_doubt(forms):
         ("cats/{}.jpg dogs/{}.jpg new/unknown/{}.jpg", "'new' lie at another depth"),
         ("IMG_{}.jpg DSC_{}.jpg", "'img' begins many cameras' file names"),
         ("train_{}.jpg test_{}.jpg", "'test' sounds like a split"),
-        ("images/fox_{}.jpg annotations/trimaps/fox_{}.png", "give the folder images/"),
-        ("VOC/JPEGImages/{}.jpg VOC/SegmentationClass/{}.png", "give the folder JPEGImages/"),
-        ("train/imgs/{}.png train/masks/{}_mask.png", "give the folder imgs/"),
-        ("images/{}.jpg outlines/{}.png", "give the folder images/"),
-        ("scans/{}.jpg masks/{}.png", "give the folder scans/"),
+        ("images/fox_{}.jpg annotations/trimaps/fox_{}.png", "sort the photos of images/"),
+        (
+            "VOC/JPEGImages/{}.jpg VOC/SegmentationClass/{}.png",
+            "sort the photos of VOC/JPEGImages/",
+        ),
+        ("train/imgs/{}.png train/masks/{}_mask.png", "sort the photos of train/imgs/"),
+        ("images/{}.jpg outlines/{}.png", "sort the photos of images/"),
+        ("scans/{}.jpg masks/{}.png", "sort the photos of scans/"),
         ("before/{}.jpg traced/{}.png", "photos and their masks or copies"),
     ],
 )
 def test_another_reading_is_pointed_out(forms, sign):
     assert sign in doubts(forms)
+
+
+def test_named_classes_that_include_masks_are_pointed_out(tmp_path, capsys):
+    for kind in ("images", "masks"):
+        write_pets(tmp_path, 2, f"{{kind}}/{kind}/{{number}}.png")
+    find_photos(tmp_path, ["Cat", "Dog"]).announce("")
+    assert "'Cat' holds the folders 'images', 'masks', and all count" in capsys.readouterr().err
 
 
 def test_numbered_folders_beside_a_table_are_in_doubt():

@@ -98,6 +98,18 @@ def test_a_checkpoint_names_no_code(catdog, tmp_path):
         load_classifier(checkpoint, make_model=sys.modules["my_net"].too_wide)
 
 
+def test_an_edited_network_that_the_weights_still_fit_gets_a_warning(catdog, tmp_path):
+    catdog("--model", "my_net:Tiny")
+
+    def edited(num_classes):
+        model = sys.modules["my_net"].Tiny(num_classes)
+        model.added = torch.nn.GELU()
+        return model
+
+    with pytest.warns(UserWarning, match="other layers"):
+        load_classifier(tmp_path / "run/checkpoints/fmgd-0.pt", make_model=edited)
+
+
 def test_another_network_is_refused_and_nothing_is_lost(catdog, tmp_path):
     assert catdog("--model", "my_net:Tiny")[0] == 0
     before = files_of(tmp_path / "run")
