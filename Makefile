@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test twins lint docs bench check-gpu
 
 demo: .venv/installed
-	$(BIN)/python -m fmgd_torch.paper.demo_one_line runs/demo
+	$(BIN)/python -m fmgd_torch.demo.one_line runs/demo
 
 test: .venv/installed-test
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal

@@ -15,7 +15,7 @@ from benchmarks import loaders, logistic, remote, scaling, steps, writing
 from benchmarks.racing import Ratio
 from benchmarks.report import draw, markdown
 from fmgd_torch.comparing.records import write_csv, write_run
-from tests.real_data import real_data_folder
+from support.real_data import real_data_folder
 
 Group = Literal[
     "modes", "remote", "photos", "cold", "packing", "tensors", "ranks", "sampler", "logistic",

@@ -27,8 +27,8 @@ from tqdm import trange
 from benchmarks.report import markdown
 from fmgd_torch import FixedLoader
 from fmgd_torch.comparing.records import write_csv
-from fmgd_torch.memory import trim_heap
-from tests.real_data import real_data_folder
+from fmgd_torch.utils.memory import trim_heap
+from support.real_data import real_data_folder
 
 BATCH_SIZE = 64
 MEAN, STD = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])

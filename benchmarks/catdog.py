@@ -23,10 +23,10 @@ from fmgd_torch.datasets.photos.archive import PhotoArchive
 from fmgd_torch.datasets.photos.decoding import decode
 from fmgd_torch.datasets.photos.files import PhotoFiles
 from fmgd_torch.datasets.photos.layout import Labels
-from fmgd_torch.devices import choose_device, default_workers, fast_dtype
 from fmgd_torch.paper.catdog.augment import flip_and_shift
 from fmgd_torch.paper.catdog.network import SIDE, CatDogNet
-from tests.real_data import real_data_folder
+from fmgd_torch.utils.devices import choose_device, default_workers, fast_dtype
+from support.real_data import real_data_folder
 
 BATCH_SIZE = 100
 # At least four batches for each worker, so that starting them is a small part of an epoch.

@@ -16,8 +16,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from benchmarks import catdog
 from benchmarks.racing import race
 from fmgd_torch import FixedLoader, pack
-from fmgd_torch.devices import choose_device, default_workers
-from tests.real_data import real_data_folder
+from fmgd_torch.utils.devices import choose_device, default_workers
+from support.real_data import real_data_folder
 
 
 def feeding(scratch: Path, device: torch.device, rounds: int) -> str:

@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 from benchmarks.data import BATCH_SIZE, SIZES, Generated, seed_for
 from benchmarks.racing import consume
 from fmgd_torch import PackedShardDataset, pack
-from tests.packs.reading.serving import serving
+from support.serving import serving
 
 LATENCY = 0.03
 # A mode, its workers, and whether it has a cache.

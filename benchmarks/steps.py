@@ -13,7 +13,7 @@ from benchmarks.data import BATCH_SIZE, Generated
 from benchmarks.racing import Ratio, race, ratio
 from fmgd_torch import FMGD, FixedPartitionSampler
 from fmgd_torch.paper.catdog.network import CatDogNet
-from tests.paper.catdog.plain_network import plain_network
+from support.plain_network import plain_network
 
 
 def sampler(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:

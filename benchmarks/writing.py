@@ -17,7 +17,7 @@ from torch.utils.data import ConcatDataset, DataLoader, TensorDataset
 from benchmarks.data import BATCH_SIZE, SIZES, Generated, image_folder
 from benchmarks.racing import Ratio, consume, race, ratio
 from fmgd_torch import pack
-from fmgd_torch.files import flush_to_disk
+from fmgd_torch.utils.files import flush_to_disk
 
 
 def packing(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:

@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from fmgd_torch.checks import whole_number
-from fmgd_torch.partition import Indices, Partition, derive_seed
+from fmgd_torch.partition import Indices, Partition
+from fmgd_torch.utils.checks import whole_number
+from fmgd_torch.utils.seeding import derive_seed
 
 # Keys of `derive_seed`. The batches of a seed depend on these numbers.
 _ROUNDING, _ROTATION = range(2)

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 from xxhash import xxh3_64
 
-from fmgd_torch.checks import one_of, whole_number
 from fmgd_torch.partition import ORDER, Indices, Mode, Partition, random_stream
+from fmgd_torch.utils.checks import one_of, whole_number
 from fmgd_torch.warnings import CoverageWarning, warn
 
 Batches = Iterable[Sequence[int]]

@@ -10,10 +10,10 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 from torch.optim.sgd import sgd
 
-from fmgd_torch.checks import differences, real_number, whole_number
 from fmgd_torch.gradient_memory import new_gradient_memory, own_part, refuse_oversized_memory
 from fmgd_torch.integrations import lightning
 from fmgd_torch.parameters import set_values
+from fmgd_torch.utils.checks import differences, real_number, whole_number
 
 Group = dict[str, Any]
 

@@ -2,7 +2,7 @@
 
 import torch
 
-from fmgd_torch.ranks import current_ranks, shared_store
+from fmgd_torch.utils.ranks import current_ranks, shared_store
 from fmgd_torch.warnings import CoverageWarning, warn
 
 _SHORT_EPOCHS = 3

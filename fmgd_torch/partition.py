@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from fmgd_torch.checks import one_of, whole_number
+from fmgd_torch.utils.checks import one_of, whole_number
 
 Mode = Literal["fixed", "reordered", "shuffled", "replacement"]
 Indices = NDArray[np.integer[Any]]
@@ -157,8 +157,3 @@ def random_stream(seed: int, stream: int, epoch: int) -> np.random.RandomState:
     # NumPy freezes RandomState's methods and PCG64's bits, but not Generator's methods.
     sequence = np.random.SeedSequence(seed, spawn_key=(stream, epoch))
     return np.random.RandomState(np.random.PCG64(sequence))
-
-
-def derive_seed(seed: int, *keys: int) -> int:
-    """An independent 32-bit seed for each tuple of keys, such as a replication's number."""
-    return int(np.random.SeedSequence(seed, spawn_key=keys).generate_state(1)[0])

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Protocol, TypeVar
 
-from fmgd_torch.checks import differences, whole_number
 from fmgd_torch.integrations import lightning
 from fmgd_torch.partial_epochs import PartialEpochs
 from fmgd_torch.partition import Mode
+from fmgd_torch.utils.checks import differences, whole_number
 
 Batch = TypeVar("Batch")
 

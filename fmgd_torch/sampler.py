@@ -5,13 +5,13 @@ from typing import Any, Self
 
 from torch.utils.data import Sampler
 
-from fmgd_torch.checks import whole_number
 from fmgd_torch.chosen_partition import AnyPartition, Batches, make_partition, warn_if_unfair
 from fmgd_torch.integrations import accelerate, lightning
 from fmgd_torch.integrations.callers import is_being_batched, starting_loader
 from fmgd_torch.partition import Indices, Mode
 from fmgd_torch.position import Position
 from fmgd_torch.sharding import Sharding, Split
+from fmgd_torch.utils.checks import whole_number
 from fmgd_torch.warnings import CoverageWarning, warn
 from fmgd_torch.worker_draws import warn_if_draws_repeat
 

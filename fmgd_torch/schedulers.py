@@ -20,8 +20,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from fmgd_torch.checks import differences, real_number, whole_number
 from fmgd_torch.optimizer_watch import OptimizerWatch
+from fmgd_torch.utils.checks import differences, real_number, whole_number
 
 Rate = float | Tensor
 _UNSAVED = ("_watch", "_may_replay", "_expected_step")

@@ -5,10 +5,10 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from fmgd_torch.checks import one_of, whole_number
 from fmgd_torch.chosen_partition import AnyPartition
 from fmgd_torch.partition import Indices, Mode, Partition
-from fmgd_torch.ranks import current_ranks
+from fmgd_torch.utils.checks import one_of, whole_number
+from fmgd_torch.utils.ranks import current_ranks
 
 Split = Literal["samples", "batches"]
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from torch.utils.data import DataLoader, Dataset, get_worker_info
 
-from fmgd_torch.generators import Generators
+from fmgd_torch.utils.generators import Generators
 from fmgd_torch.warnings import StaleWarning, warn
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from fmgd_torch.cli import main
-from tests.real_data import real_data_folder
+from support.real_data import real_data_folder
 
 # Collecting doctests imports every module, and this one adds a device to the whole process.
 collect_ignore = ["devices/simulated.py"]

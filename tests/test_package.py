@@ -12,11 +12,13 @@ import fmgd_torch
 ROOT = Path(__file__).parents[1]
 # A line imports only from itself and those above it. Other modules at the top come before all.
 LAYERS = [
+    "utils",
     "integrations",
     "batch",
     "partition chosen_partition batching sharding position partial_epochs sampler optimizer "
-    "schedulers generators worker_draws",
-    *("loading", "packs", "fixed_loader", "frozen", "comparing", "datasets", "glm", "paper", "cli"),
+    "schedulers worker_draws gradient_memory optimizer_watch parameters",
+    *("loading", "transforms", "cache_key", "packs", "fixed_loader", "frozen", "comparing"),
+    *("datasets", "glm", "paper", "demo", "cli"),
 ]
 
 
@@ -63,3 +65,8 @@ def test_imports_point_one_way():
             if ours and layer(node.module) > layer(module):
                 wrong.append((module, node.module))
     assert not wrong
+
+
+def test_benchmarks_import_no_tests():
+    sources = [path for name in ("benchmarks", "support") for path in (ROOT / name).rglob("*.py")]
+    assert [path.name for path in sources if "from tests" in path.read_text("utf-8")] == []

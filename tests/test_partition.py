@@ -3,7 +3,8 @@ import random
 import numpy as np
 import pytest
 
-from fmgd_torch.partition import Partition, derive_seed
+from fmgd_torch.partition import Partition
+from fmgd_torch.utils.seeding import derive_seed
 
 
 def batches(partition, epoch):

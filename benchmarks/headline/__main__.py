@@ -34,7 +34,7 @@ from benchmarks.headline import records, timing
 from benchmarks.headline.report import report as table
 from benchmarks.headline.row import Row, Variant
 from fmgd_torch.comparing.records import write_run
-from tests.real_data import real_data_folder
+from support.real_data import real_data_folder
 
 Name = Literal["tables", "graphs", "augmented", "transfer", "photos", "text"]
 

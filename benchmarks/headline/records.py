@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from fmgd_torch.files import replacing
+from fmgd_torch.utils.files import replacing
 
 Record = dict[str, Any]
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 
-from fmgd_torch.background import Background
 from fmgd_torch.batch.move import pinned, to_device
 from fmgd_torch.batch.size import dense_parts
 from fmgd_torch.batch.tree import tensors_in
-from fmgd_torch.devices import DEVICES_WITH_STREAMS, side_stream
+from fmgd_torch.utils.background import Background
+from fmgd_torch.utils.devices import DEVICES_WITH_STREAMS, side_stream
 
 
 def prefetch_to_device(

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch.nn.utils.rnn import PackedSequence
 
-from fmgd_torch.batch.kinds.classes import is_instance
 from fmgd_torch.batch.kinds.graphs import is_graph
 from fmgd_torch.batch.kinds.objects import is_wrapper
 from fmgd_torch.batch.tree import is_numeric_array, tensors_in
-from fmgd_torch.memory import CPU
+from fmgd_torch.utils.classes import is_instance
+from fmgd_torch.utils.memory import CPU
 
 # Measured on Linux: a tensor's Python and C++ objects, and what a fast tokenizer notes of a token.
 _TENSOR_OBJECT_BYTES = 400

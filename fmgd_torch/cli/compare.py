@@ -1,7 +1,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from fmgd_torch.paper.demo_config import DemoConfig
+from fmgd_torch.demo.config import DemoConfig
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class CompareCommand:
 
     def run(self) -> None:
         from fmgd_torch.comparing.checkpoints import offering_overwrite
-        from fmgd_torch.paper.demo import run_demo
+        from fmgd_torch.demo.regression import run_demo
 
         with offering_overwrite():
             result = run_demo(

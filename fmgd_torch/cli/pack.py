@@ -48,7 +48,7 @@ class PackCommand:
         from fmgd_torch.datasets.photos.finding import find_photos
         from fmgd_torch.datasets.photos.packing import pack_photos
         from fmgd_torch.datasets.photos.spool import describe_skipped
-        from fmgd_torch.devices import default_workers
+        from fmgd_torch.utils.devices import default_workers
 
         if self.table != TableOptions():
             raise ValueError(f"{self.source} is read as photos, so leave out the table options.")

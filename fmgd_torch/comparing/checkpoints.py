@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from fmgd_torch.checks import differences
 from fmgd_torch.comparing.hardware import machine_name
 from fmgd_torch.comparing.history import History, RunKey
 from fmgd_torch.comparing.methods import file_stem
-from fmgd_torch.files import latest, replacing
+from fmgd_torch.utils.checks import differences
+from fmgd_torch.utils.files import latest, replacing
 
 VERSION = 1
 _CHECKPOINT_NAME = re.compile(r"[a-z0-9_-]+-\d+\.pt")

@@ -14,9 +14,8 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, Sampler
 
 from fmgd_torch.fixed_loader.pipeline import Pipeline
 from fmgd_torch.loading.samplers import is_distributed
-from fmgd_torch.partition import derive_seed
 from fmgd_torch.sampler import IndexSampler, repartition, sharding_of
-from fmgd_torch.seeding import GENERATORS, reseed
+from fmgd_torch.utils.seeding import GENERATORS, derive_seed, reseed
 
 
 def clone_loader(loader: Any, seed: int | None = None) -> Any:

@@ -13,7 +13,6 @@ from torch.optim.lr_scheduler import LRScheduler
 from torch.utils.data import Dataset, IterableDataset
 
 from fmgd_torch.batch.tree import tensors_in
-from fmgd_torch.checks import real_number, whole_number
 from fmgd_torch.comparing.checkpoints import read_histories
 from fmgd_torch.comparing.experiment import run_all
 from fmgd_torch.comparing.from_dataset import from_dataset
@@ -31,13 +30,13 @@ from fmgd_torch.comparing.processes import on_first_rank, process_group
 from fmgd_torch.comparing.results import Comparison
 from fmgd_torch.comparing.training import Recipe
 from fmgd_torch.comparing.validation import validation_loader
-from fmgd_torch.devices import choose_device, fast_dtype
-from fmgd_torch.files import StrPath
-from fmgd_torch.memory import CPU
 from fmgd_torch.optimizer import FMGD
-from fmgd_torch.partition import derive_seed
-from fmgd_torch.ranks import current_ranks
-from fmgd_torch.seeding import seeded
+from fmgd_torch.utils.checks import real_number, whole_number
+from fmgd_torch.utils.devices import choose_device, fast_dtype
+from fmgd_torch.utils.files import StrPath
+from fmgd_torch.utils.memory import CPU
+from fmgd_torch.utils.ranks import current_ranks
+from fmgd_torch.utils.seeding import derive_seed, seeded
 
 
 def compare(

@@ -20,7 +20,7 @@ from fmgd_torch.comparing.results import Comparison
 from fmgd_torch.comparing.row_log import RowLog
 from fmgd_torch.comparing.runs import TrainingRun
 from fmgd_torch.comparing.verdict import judge, unfinished_verdict
-from fmgd_torch.ranks import current_ranks
+from fmgd_torch.utils.ranks import current_ranks
 
 # Methods take turns if holding them all at once takes no more than this in extra memory.
 _SPARE_BYTES = 1 << 29

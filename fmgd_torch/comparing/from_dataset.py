@@ -20,9 +20,9 @@ from fmgd_torch.loading.batches import BatchMaker
 from fmgd_torch.loading.workers import call_in_worker
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
 from fmgd_torch.partition import Partition
-from fmgd_torch.ranks import current_ranks
 from fmgd_torch.sampler import FixedPartitionSampler, size_of
-from fmgd_torch.seeding import fork_rng
+from fmgd_torch.utils.ranks import current_ranks
+from fmgd_torch.utils.seeding import fork_rng
 from fmgd_torch.worker_draws import seed_own_generators
 
 _UNTIMED = "To compare time, pass a DataLoader that loads the samples as your training does."

@@ -26,15 +26,14 @@ from fmgd_torch.comparing.resampling import (
 from fmgd_torch.comparing.survey import describe_loader, first_batch, survey
 from fmgd_torch.comparing.validation import batched_like
 from fmgd_torch.fixed_loader.loader import FixedLoader, pipeline_of
-from fmgd_torch.loading.samplers import length_of
 from fmgd_torch.loading.sampling import Sampling
-from fmgd_torch.memory import CPU
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
-from fmgd_torch.partition import derive_seed
 from fmgd_torch.position import Position
-from fmgd_torch.ranks import current_ranks
 from fmgd_torch.sampler import IndexSampler
-from fmgd_torch.seeding import seeded
+from fmgd_torch.utils.checks import length_of
+from fmgd_torch.utils.memory import CPU
+from fmgd_torch.utils.ranks import current_ranks
+from fmgd_torch.utils.seeding import derive_seed, seeded
 
 # What runs under a method's key where the loader's sampler cannot be changed.
 _AS_IT_IS = {"sfmgd": "your loader"}

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from fmgd_torch.ranks import current_ranks
+from fmgd_torch.utils.ranks import current_ranks
 
 
 def describe_hardware(device: torch.device, autocast_dtype: torch.dtype | None) -> dict[str, Any]:

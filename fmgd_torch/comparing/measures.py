@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from fmgd_torch.checks import one_of, real_number
 from fmgd_torch.comparing.records import Row
+from fmgd_torch.utils.checks import one_of, real_number
 
 _BUILT_IN = {
     "train_loss": "training loss",

@@ -16,8 +16,8 @@ from fmgd_torch.comparing.named_loaders import NamedLoaders, ValidationData
 from fmgd_torch.comparing.processes import on_first_rank
 from fmgd_torch.comparing.records import Row
 from fmgd_torch.comparing.training import Trainer
-from fmgd_torch.generators import Generators
-from fmgd_torch.seeding import seeded
+from fmgd_torch.utils.generators import Generators
+from fmgd_torch.utils.seeding import seeded
 
 
 @dataclass(frozen=True)

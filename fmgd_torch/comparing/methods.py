@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 
 from xxhash import xxh32_hexdigest
 
-from fmgd_torch.checks import one_of
 from fmgd_torch.partition import Mode
+from fmgd_torch.utils.checks import one_of
 
 # The paper's three.
 MODES: dict[str, Mode] = {"fmgd": "fixed", "sfmgd": "shuffled", "smgd": "replacement"}

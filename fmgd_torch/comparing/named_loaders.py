@@ -9,7 +9,7 @@ import numpy as np
 from torch.utils.data import IterableDataset
 
 from fmgd_torch.comparing.random_streams import with_own_rng
-from fmgd_torch.ranks import current_ranks
+from fmgd_torch.utils.ranks import current_ranks
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,7 @@ from fmgd_torch.comparing.measuring import Measurer
 from fmgd_torch.comparing.named_loaders import NamedLoaders
 from fmgd_torch.comparing.records import Row
 from fmgd_torch.comparing.training import Recipe, Trainer
-from fmgd_torch.partition import derive_seed
-from fmgd_torch.seeding import seeded
+from fmgd_torch.utils.seeding import derive_seed, seeded
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from fmgd_torch.comparing.plan import Plan
 from fmgd_torch.comparing.processes import on_first_rank
 from fmgd_torch.comparing.records import Row
 from fmgd_torch.comparing.training import Trainer, planned_rates
-from fmgd_torch.seeding import seeded
+from fmgd_torch.utils.seeding import seeded
 
 # A loss this many times the untrained model's has diverged, even if it is still finite.
 _DIVERGENCE_FACTOR = 1e6

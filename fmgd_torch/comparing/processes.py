@@ -10,10 +10,10 @@ from typing import TypeVar
 import torch
 import torch.distributed as dist
 
-from fmgd_torch.devices import choose_device
-from fmgd_torch.rank_group import RankGroup
-from fmgd_torch.rank_group import on_first_rank as on_first_rank
-from fmgd_torch.ranks import current_ranks
+from fmgd_torch.utils.devices import choose_device
+from fmgd_torch.utils.rank_group import RankGroup
+from fmgd_torch.utils.rank_group import on_first_rank as on_first_rank
+from fmgd_torch.utils.ranks import current_ranks
 
 T = TypeVar("T")
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from fmgd_torch.memory import CPU
-from fmgd_torch.seeding import seeded
+from fmgd_torch.utils.memory import CPU
+from fmgd_torch.utils.seeding import seeded
 
 
 def with_own_rng(loader: Iterable[Any], seed: int) -> Iterator[Any]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fmgd_torch import __version__
-from fmgd_torch.files import replacing, write_json
+from fmgd_torch.utils.files import replacing, write_json
 
 Row = dict[str, Any]
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from fmgd_torch.checks import one_of
 from fmgd_torch.comparing.checkpoints import refuse_other_run
 from fmgd_torch.comparing.measures import has_diverged, measures_in
 from fmgd_torch.comparing.records import Row, write_run
 from fmgd_torch.comparing.run_folder import read_run, write_curves
 from fmgd_torch.comparing.tables import last_epoch_table, verdict_table
-from fmgd_torch.files import StrPath
+from fmgd_torch.utils.checks import one_of
+from fmgd_torch.utils.files import StrPath
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ from typing import Any
 from fmgd_torch.comparing.checkpoints import read_histories, saved_run
 from fmgd_torch.comparing.measures import columns_of
 from fmgd_torch.comparing.records import Row, as_text, with_name_as_text, write_csv
-from fmgd_torch.files import latest
+from fmgd_torch.utils.files import latest
 
 _STEP_COLUMNS = ("step", "lr")
 _WHOLE_NUMBERS = ("replication", "epoch", "step")

@@ -23,10 +23,9 @@ from fmgd_torch.comparing.processes import on_first_rank
 from fmgd_torch.comparing.records import Row
 from fmgd_torch.comparing.row_log import RowLog
 from fmgd_torch.comparing.training import Trainer
-from fmgd_torch.files import latest
-from fmgd_torch.partition import derive_seed
-from fmgd_torch.ranks import current_ranks
-from fmgd_torch.seeding import seeded
+from fmgd_torch.utils.files import latest
+from fmgd_torch.utils.ranks import current_ranks
+from fmgd_torch.utils.seeding import derive_seed, seeded
 
 # A checkpoint holds all the rows so far, so saving each of many short epochs takes quadratic time.
 # After the first epochs, a run therefore works for ten times as long as its last save took.

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fmgd_torch.comparing.methods import label_of
-from fmgd_torch.files import replacing
+from fmgd_torch.utils.files import replacing
 
 # Okabe and Ito's colour-blind-safe palette. The first three belong to the methods.
 BLUE, ORANGE, GREEN = "#0072B2", "#E69F00", "#009E73"

@@ -16,8 +16,8 @@ from fmgd_torch.comparing.named_loaders import set_epoch, spread_over
 from fmgd_torch.comparing.random_streams import with_own_rng
 from fmgd_torch.fixed_loader.loader import FixedLoader, pipeline_of
 from fmgd_torch.loading.wrappers import iterates_as_torch
-from fmgd_torch.memory import CPU
-from fmgd_torch.seeding import seeded
+from fmgd_torch.utils.memory import CPU
+from fmgd_torch.utils.seeding import seeded
 
 
 class Survey(NamedTuple):

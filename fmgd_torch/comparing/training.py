@@ -16,7 +16,7 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from fmgd_torch.batch.move import to_device
 from fmgd_torch.comparing.objective import Forward, LossFunction, Objective, placed
 from fmgd_torch.optimizer import FMGD
-from fmgd_torch.ranks import current_ranks
+from fmgd_torch.utils.ranks import current_ranks
 
 
 @dataclass(frozen=True)

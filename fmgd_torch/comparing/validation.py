@@ -14,10 +14,10 @@ from fmgd_torch.comparing.processes import from_all_ranks
 from fmgd_torch.comparing.survey import describe_loader, first_batch
 from fmgd_torch.fixed_loader.loader import FixedLoader, pipeline_of
 from fmgd_torch.loading.samplers import batched_sampler, is_distributed
-from fmgd_torch.memory import CPU
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
-from fmgd_torch.ranks import current_ranks
-from fmgd_torch.seeding import seeded
+from fmgd_torch.utils.memory import CPU
+from fmgd_torch.utils.ranks import current_ranks
+from fmgd_torch.utils.seeding import seeded
 
 
 def validation_loader(loader: Any) -> ValidationData:

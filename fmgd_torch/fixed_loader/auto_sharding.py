@@ -15,14 +15,14 @@ from typing import Any
 from torch.utils.data import BatchSampler, DataLoader, RandomSampler
 
 from fmgd_torch.batch.digest import digest, json_digest
+from fmgd_torch.cache_key.fingerprint import fingerprint_all
+from fmgd_torch.cache_key.named_files import FILES, LOCATION
 from fmgd_torch.integrations.callers import call_site
 from fmgd_torch.loading.batches import BatchMaker
-from fmgd_torch.loading.fingerprint import fingerprint_all
-from fmgd_torch.loading.named_files import FILES, LOCATION
 from fmgd_torch.loading.sampling import has_plain_sampler
 from fmgd_torch.loading.workers import call_in_worker, worker_options
-from fmgd_torch.ranks import current_ranks, shared_store
-from fmgd_torch.seeding import fork_rng
+from fmgd_torch.utils.ranks import current_ranks, shared_store
+from fmgd_torch.utils.seeding import fork_rng
 from fmgd_torch.warnings import ShardingWarning, warn
 
 PATIENCE_SECONDS = 30

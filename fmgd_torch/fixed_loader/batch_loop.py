@@ -10,14 +10,13 @@ from tqdm.auto import tqdm
 
 from fmgd_torch.batch.move import devices_of, to_device, to_devices
 from fmgd_torch.batch.tree import copied
+from fmgd_torch.cache_key.array_digest import weights_digest
 from fmgd_torch.fixed_loader.memory_cache import MemoryCache
 from fmgd_torch.fixed_loader.options import LoaderOptions
 from fmgd_torch.fixed_loader.pack_cache import PackCache
 from fmgd_torch.fixed_loader.sources import Source
-from fmgd_torch.loading.array_digest import weights_digest
-from fmgd_torch.partition import derive_seed
-from fmgd_torch.ranks import current_ranks
-from fmgd_torch.seeding import fork_rng
+from fmgd_torch.utils.ranks import current_ranks
+from fmgd_torch.utils.seeding import derive_seed, fork_rng
 
 # Given the number of batches, the order to visit them in. None takes them as they come.
 Order = Callable[[int], Sequence[int]] | None

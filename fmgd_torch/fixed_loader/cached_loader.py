@@ -7,17 +7,16 @@ from functools import partial
 from itertools import chain, islice
 from typing import Any
 
-from fmgd_torch.checks import whole_number
 from fmgd_torch.fixed_loader.cached_source import CachedSource, Context, warn_of_freezing
 from fmgd_torch.fixed_loader.info import CacheReport
 from fmgd_torch.fixed_loader.sample_loader import SampleLoader
 from fmgd_torch.fixed_loader.sources import DataLoaderSource
 from fmgd_torch.loading import samplers
-from fmgd_torch.loading.records import sample_key
 from fmgd_torch.loading.workers import worker_options
-from fmgd_torch.partition import derive_seed
-from fmgd_torch.ranks import current_ranks
-from fmgd_torch.seeding import draw_seed
+from fmgd_torch.transforms.records import sample_key
+from fmgd_torch.utils.checks import whole_number
+from fmgd_torch.utils.ranks import current_ranks
+from fmgd_torch.utils.seeding import derive_seed, draw_seed
 from fmgd_torch.warnings import CacheWarning, CoverageWarning
 
 

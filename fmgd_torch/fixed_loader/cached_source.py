@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from fmgd_torch.background import Turns
 from fmgd_torch.batch.prefetch import prefetch_to_device
+from fmgd_torch.cache_key.key import ChangeWatcher
 from fmgd_torch.chosen_partition import any_order
 from fmgd_torch.fixed_loader.batch_loop import BatchLoop
 from fmgd_torch.fixed_loader.draws import Draws
@@ -16,9 +16,9 @@ from fmgd_torch.fixed_loader.info import CacheReport
 from fmgd_torch.fixed_loader.options import LoaderOptions
 from fmgd_torch.fixed_loader.sources import Source, StreamSource
 from fmgd_torch.fixed_loader.stream_loop import StreamLoop
-from fmgd_torch.loading.cache_key import ChangeWatcher
-from fmgd_torch.memory import size_text
-from fmgd_torch.ranks import current_ranks
+from fmgd_torch.utils.background import Turns
+from fmgd_torch.utils.memory import size_text
+from fmgd_torch.utils.ranks import current_ranks
 from fmgd_torch.warnings import CacheWarning, CoverageWarning, StaleWarning, WarnOnce, warn
 
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 
 import torch
 
-from fmgd_torch.partition import derive_seed
-from fmgd_torch.ranks import current_ranks
+from fmgd_torch.utils.ranks import current_ranks
+from fmgd_torch.utils.seeding import derive_seed
 
 
 class Draws:

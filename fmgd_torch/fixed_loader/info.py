@@ -6,7 +6,7 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from fmgd_torch.memory import size_text
+from fmgd_torch.utils.memory import size_text
 
 _SLIGHT = 0.1  # Of an epoch.
 

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
-from fmgd_torch.files import StrPath
 from fmgd_torch.fixed_loader import frameworks
 from fmgd_torch.fixed_loader.options import LoaderMode, checked_options
 from fmgd_torch.fixed_loader.pipeline import Pipeline
@@ -14,10 +13,11 @@ from fmgd_torch.fixed_loader.sampler_views import BatchSamplerView, SamplerView,
 from fmgd_torch.fixed_loader.sources import require_batches
 from fmgd_torch.fixed_loader.states import load_state, save_state
 from fmgd_torch.integrations import accelerate, lightning
-from fmgd_torch.loading import samplers
 from fmgd_torch.loading.loader import ResumableLoader
 from fmgd_torch.loading.wrappers import is_data_loader
 from fmgd_torch.position import Position
+from fmgd_torch.utils.checks import length_of
+from fmgd_torch.utils.files import StrPath
 
 # A DataLoader's attributes, with what stands for them where the source is none.
 _ATTRIBUTES = {
@@ -100,7 +100,7 @@ class FixedLoader(ResumableLoader):
         return pipeline_of(self).require_length()
 
     def __bool__(self) -> bool:
-        return samplers.length_of(pipeline_of(self).loader) != 0
+        return length_of(pipeline_of(self).loader) != 0
 
     def __getattr__(self, name: str) -> Any:
         if name == lightning.SAVED_DATASET:

@@ -12,8 +12,8 @@ from fmgd_torch.batch.kinds.objects import is_wrapper, plain_form
 from fmgd_torch.batch.move import to_device
 from fmgd_torch.batch.size import aligned, bytes_by_device
 from fmgd_torch.batch.tree import clone, copied, is_numeric_array, map_tensors
-from fmgd_torch.devices import cache_pool
-from fmgd_torch.memory import CPU, MemoryBudget, trim_heap
+from fmgd_torch.utils.devices import cache_pool
+from fmgd_torch.utils.memory import CPU, MemoryBudget, trim_heap
 
 _SMALLEST_SLAB, _LARGEST_SLAB = 2**20, 2**26
 

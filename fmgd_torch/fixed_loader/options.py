@@ -7,12 +7,12 @@ from typing import Any, Literal, get_args
 import torch
 
 from fmgd_torch.batch.move import to_device
-from fmgd_torch.checks import one_of, whole_number
-from fmgd_torch.devices import choose_device
 from fmgd_torch.fixed_loader.preparing import Preparation
-from fmgd_torch.memory import byte_count
 from fmgd_torch.packs.writing.staging import check_destination, local_path
 from fmgd_torch.sharding import checked_ranks
+from fmgd_torch.utils.checks import one_of, whole_number
+from fmgd_torch.utils.devices import choose_device
+from fmgd_torch.utils.memory import byte_count
 
 LoaderMode = Literal["fixed", "reordered", "shuffled"]
 

@@ -12,9 +12,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from fmgd_torch.cache_key.key import CacheKey
 from fmgd_torch.chosen_partition import AnyPartition
 from fmgd_torch.errors import PackError
-from fmgd_torch.loading.cache_key import CacheKey
 from fmgd_torch.loading.collation import STACKING, Collation
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
 from fmgd_torch.packs.reading.local import LocalFolder
@@ -22,7 +22,7 @@ from fmgd_torch.packs.writing.locking import PackBusyError
 from fmgd_torch.packs.writing.reuse import manifest_identity
 from fmgd_torch.packs.writing.staging import Stage
 from fmgd_torch.packs.writing.writer import PackWriter, open_pack
-from fmgd_torch.ranks import current_ranks
+from fmgd_torch.utils.ranks import current_ranks
 from fmgd_torch.warnings import CacheWarning, warn
 
 

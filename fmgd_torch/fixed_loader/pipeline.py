@@ -7,9 +7,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, cast
 
-from fmgd_torch.background import Turns
 from fmgd_torch.batch.move import to_device
-from fmgd_torch.checks import whole_number
 from fmgd_torch.fixed_loader import auto_sharding
 from fmgd_torch.fixed_loader.cached_loader import CachedLoader
 from fmgd_torch.fixed_loader.cached_source import CachedSource, CachedStream, Context
@@ -25,7 +23,9 @@ from fmgd_torch.loading.wrappers import find_wrapper, is_indexed, iterates_as_to
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.partition import Mode
 from fmgd_torch.position import Plan, Position
-from fmgd_torch.ranks import current_ranks
+from fmgd_torch.utils.background import Turns
+from fmgd_torch.utils.checks import length_of, whole_number
+from fmgd_torch.utils.ranks import current_ranks
 from fmgd_torch.warnings import ShardingWarning, WarnOnce
 
 # A wrapper may cycle its DataLoader. Each of those passes is an epoch of its own, so far apart.
@@ -116,7 +116,7 @@ class Pipeline:
     @property
     def steps(self) -> int | None:
         if self._wrapper:
-            return samplers.length_of(self.loader)
+            return length_of(self.loader)
         return self.cached.count(self.position.running_epoch)
 
     def require_length(self) -> int:
@@ -125,7 +125,7 @@ class Pipeline:
         if self.automatic_sharding() is not None:
             self.gave_sharded_length = self._ranks()[1] > 1
         elif self._cached is None and not self.shards_as_declared:
-            length = samplers.length_of(self.loader)
+            length = length_of(self.loader)
         if length is None and (length := self.steps) is None:
             raise TypeError(_NO_LENGTH)
         return length

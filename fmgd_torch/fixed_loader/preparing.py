@@ -13,10 +13,10 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 
 from fmgd_torch.batch.allclose import COARSE_MODEL_ROUNDING, MODEL_ROUNDING
 from fmgd_torch.batch.tree import copied
-from fmgd_torch.generators import Generators
 from fmgd_torch.loading.probes import is_random
+from fmgd_torch.utils.generators import Generators
+from fmgd_torch.utils.weights import read_bytes, sample_weights
 from fmgd_torch.warnings import StaleWarning, warn
-from fmgd_torch.weights import read_bytes, sample_weights
 
 
 class Preparation:

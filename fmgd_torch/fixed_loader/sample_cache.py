@@ -9,8 +9,8 @@ from multiprocessing import reduction
 from multiprocessing.context import get_spawning_popen
 from typing import Any
 
-from fmgd_torch.loading.records import Record, decode
-from fmgd_torch.memory import MemoryBudget, size_text
+from fmgd_torch.transforms.records import Record, decode
+from fmgd_torch.utils.memory import MemoryBudget, size_text
 
 _BYTES_OF_AN_ENTRY = 100  # In the dict of offsets.
 _SAMPLES_FOR_AN_ESTIMATE, _LARGE = 64, 10**9

@@ -14,16 +14,16 @@ import torch
 
 from fmgd_torch.batch.allclose import allclose
 from fmgd_torch.batch.prefetch import prefetch_to_device
+from fmgd_torch.cache_key.fingerprint import fingerprint
 from fmgd_torch.fixed_loader.sample_cache import SampleCache
 from fmgd_torch.fixed_loader.sample_pack import SamplePack
 from fmgd_torch.fixed_loader.sample_work import SampleReply, SampleRequest, SampleWork
 from fmgd_torch.loading.batches import BatchMaker
-from fmgd_torch.loading.fingerprint import fingerprint
-from fmgd_torch.loading.finishing import converted
-from fmgd_torch.loading.records import decode, sample_key
-from fmgd_torch.loading.split import Cut, cached_part
 from fmgd_torch.loading.workers import WorkerPool, call_in_worker
-from fmgd_torch.memory import size_text
+from fmgd_torch.transforms.cut import Cut, cached_part
+from fmgd_torch.transforms.finishing import converted
+from fmgd_torch.transforms.records import decode, sample_key
+from fmgd_torch.utils.memory import size_text
 from fmgd_torch.warnings import CacheWarning, WarnOnce
 
 _REREAD_SAMPLES = 4

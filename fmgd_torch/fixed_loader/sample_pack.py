@@ -11,17 +11,17 @@ import numpy as np
 from tqdm import tqdm
 
 from fmgd_torch.batch.digest import json_digest
+from fmgd_torch.cache_key.key import CacheKey
 from fmgd_torch.chosen_partition import ChosenPartition
 from fmgd_torch.fixed_loader.pack_cache import PackCache
 from fmgd_torch.fixed_loader.sample_cache import SizeEstimate
 from fmgd_torch.fixed_loader.sample_work import SampleWork
 from fmgd_torch.loading.batches import BatchMaker
-from fmgd_torch.loading.cache_key import CacheKey
-from fmgd_torch.loading.records import Record, decode
-from fmgd_torch.loading.split import Cut, cached_part
 from fmgd_torch.loading.workers import WorkerPool, call_in_worker
-from fmgd_torch.memory import size_text
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
+from fmgd_torch.transforms.cut import Cut, cached_part
+from fmgd_torch.transforms.records import Record, decode
+from fmgd_torch.utils.memory import size_text
 
 _SAMPLES_AT_A_TIME = 16
 

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch.utils.data import get_worker_info
 
-from fmgd_torch.generators import Generators
 from fmgd_torch.loading.batches import BatchMaker
-from fmgd_torch.loading.finishing import BatchDraws, finish_batch
-from fmgd_torch.loading.records import SplitDataset, decode, encode
-from fmgd_torch.loading.split import Cut
+from fmgd_torch.transforms.cut import Cut
+from fmgd_torch.transforms.finishing import BatchDraws, finish_batch
+from fmgd_torch.transforms.records import SplitDataset, decode, encode
+from fmgd_torch.utils.generators import Generators
 
 
 class SampleRequest(NamedTuple):

@@ -10,19 +10,18 @@ from typing import Any
 from torch.utils.data import DataLoader
 
 from fmgd_torch.batch.tree import copied
+from fmgd_torch.cache_key.key import CacheKey
 from fmgd_torch.chosen_partition import AnyPartition
 from fmgd_torch.fixed_loader.sample_loader import SampleLoader
 from fmgd_torch.loading.batches import BatchMaker
-from fmgd_torch.loading.cache_key import CacheKey
 from fmgd_torch.loading.collation import STACKING, Collation, probe_collation
 from fmgd_torch.loading.loader import ResumableLoader
-from fmgd_torch.loading.samplers import length_of
 from fmgd_torch.loading.sampling import Sampling
-from fmgd_torch.loading.split import Cut, find_cut
 from fmgd_torch.loading.workers import WorkerPool, unchanged, worker_options
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
-from fmgd_torch.partition import derive_seed
-from fmgd_torch.seeding import fork_rng
+from fmgd_torch.transforms.cut import Cut, find_cut
+from fmgd_torch.utils.checks import length_of
+from fmgd_torch.utils.seeding import derive_seed, fork_rng
 
 
 class Source(ABC):

@@ -12,8 +12,8 @@ from fmgd_torch.batch.tree import copied
 from fmgd_torch.fixed_loader.batch_loop import BatchLoop, Order, Reader
 from fmgd_torch.fixed_loader.memory_cache import MemoryCache
 from fmgd_torch.fixed_loader.sources import StreamSource
-from fmgd_torch.memory import MemoryBudget
-from fmgd_torch.seeding import generator_states
+from fmgd_torch.utils.memory import MemoryBudget
+from fmgd_torch.utils.seeding import generator_states
 
 # Draws in workers cannot be seen from here, so more of their batches are compared.
 _CHECKED_FROM_WORKERS = 8

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from xxhash import xxh3_128
 
-from fmgd_torch.weights import WATCHED_WHOLE, read_bytes, sample_weights
+from fmgd_torch.utils.weights import WATCHED_WHOLE, read_bytes, sample_weights
 
 _BLOCK_WORDS = 2**14
 _BLOCKS_AT_ONCE = 64

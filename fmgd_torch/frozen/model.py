@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 from torch import nn
 
 from fmgd_torch.fixed_loader.loader import FixedLoader
-from fmgd_torch.memory import byte_count, size_text
+from fmgd_torch.utils.memory import byte_count, size_text
 from fmgd_torch.warnings import CacheWarning, warn
 
 if TYPE_CHECKING:

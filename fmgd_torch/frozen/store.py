@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from fmgd_torch.devices import cache_pool
 from fmgd_torch.frozen.hashing import digests
 from fmgd_torch.frozen.splitting import Split
-from fmgd_torch.memory import MemoryBudget
+from fmgd_torch.utils.devices import cache_pool
+from fmgd_torch.utils.memory import MemoryBudget
 from fmgd_torch.warnings import CacheWarning, warn
 
 # A full cache has no hit before its first epoch ends, so it waits this many times its own length.

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch.utils.data import Subset, TensorDataset, default_collate, default_convert
 
-from fmgd_torch.generators import Generators
 from fmgd_torch.loading.workers import WorkerPool
 from fmgd_torch.partition import Indices
+from fmgd_torch.utils.generators import Generators
 
 GATHER_BYTES = 2**20
 

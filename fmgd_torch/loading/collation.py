@@ -15,7 +15,7 @@ from fmgd_torch.batch.samples import Axis, unbatch
 from fmgd_torch.loading.batches import fetch
 from fmgd_torch.loading.probes import spread
 from fmgd_torch.loading.workers import call_in_worker
-from fmgd_torch.seeding import fork_rng
+from fmgd_torch.utils.seeding import fork_rng
 
 Collate = Callable[[list[Any]], Any]
 

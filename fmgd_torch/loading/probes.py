@@ -8,7 +8,7 @@ from torch.utils.data import default_collate
 
 from fmgd_torch.batch.allclose import Snapshot
 from fmgd_torch.loading.batches import fetch
-from fmgd_torch.seeding import fork_rng, generator_states
+from fmgd_torch.utils.seeding import fork_rng, generator_states
 from fmgd_torch.warnings import StaleWarning, warn
 
 Collate = Callable[[list[Any]], Any]

@@ -16,15 +16,7 @@ from torch.utils.data import (
 )
 
 from fmgd_torch.integrations import accelerate, torchdata
-from fmgd_torch.partition import derive_seed
-from fmgd_torch.seeding import fork_rng
-
-
-def length_of(value: Any) -> int | None:
-    try:
-        return len(value)
-    except (TypeError, ValueError, NotImplementedError, OverflowError):
-        return None
+from fmgd_torch.utils.seeding import derive_seed, fork_rng
 
 
 def iterates_as(value: Any, kind: type) -> bool:

@@ -18,10 +18,11 @@ from fmgd_torch.batch.digest import json_digest
 from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition
 from fmgd_torch.integrations import accelerate, lightning
 from fmgd_torch.loading import samplers
-from fmgd_torch.partition import Indices, Partition, derive_seed
+from fmgd_torch.partition import Indices, Partition
 from fmgd_torch.sampler import IndexSampler, sharding_of
-from fmgd_torch.seeding import draw_seed, fork_rng, generator_states
 from fmgd_torch.sharding import Sharding
+from fmgd_torch.utils.checks import length_of
+from fmgd_torch.utils.seeding import derive_seed, draw_seed, fork_rng, generator_states
 
 # The same batches in every epoch; the same samples in other batches; or other samples.
 Behaviour = Literal["repeats", "shuffles", "redraws"]
@@ -78,7 +79,7 @@ class Sampling:
         if self.sharding is not None:
             return len(self.sharding)
         is_listed = not self.is_known and self.behaviour != "redraws"
-        return len(self.fixed) if is_listed else samplers.length_of(self.sampler)
+        return len(self.fixed) if is_listed else length_of(self.sampler)
 
     @cached_property
     def fixed(self) -> Sequence[Any]:
@@ -210,7 +211,7 @@ class Sampling:
 
     def _tried(self) -> Behaviour:
         """From two epochs of a copy."""
-        count = samplers.length_of(self._whole)
+        count = length_of(self._whole)
         if count is None or count > 2 * self.size:  # It is no permutation, and may be too long.
             return "redraws"
         if samplers.clone_sampler(self._whole, self._dataset) is None:

@@ -10,10 +10,10 @@ from typing import Any
 
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from fmgd_torch.background import Turns
 from fmgd_torch.integrations import accelerate, lightning, torchdata
 from fmgd_torch.loading.loader import ResumableLoader
-from fmgd_torch.loading.samplers import length_of
+from fmgd_torch.utils.background import Turns
+from fmgd_torch.utils.checks import length_of
 
 _DEPTH = 3
 

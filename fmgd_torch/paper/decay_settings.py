@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from fmgd_torch.checks import real_number, whole_number
+from fmgd_torch.utils.checks import real_number, whole_number
 
 # The schedules that read each setting.
 _READ_BY = {

@@ -8,7 +8,7 @@ import torch
 
 from fmgd_torch.batch import prefetch
 from fmgd_torch.batch.prefetch import prefetch_to_device
-from fmgd_torch.devices import side_stream
+from fmgd_torch.utils.devices import side_stream
 from tests.same import assert_same
 
 META = torch.device("meta")

@@ -11,8 +11,8 @@ from fmgd_torch import PackedShardDataset
 from fmgd_torch.cli import COMMANDS
 from fmgd_torch.cli.config_file import find_config, load_config
 from fmgd_torch.paper.catdog.config import CatDogConfig
+from support.serving import serving
 from tests.datasets.photos.pets import write_pets
-from tests.packs.reading.serving import serving
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 

@@ -13,9 +13,10 @@ from torch import nn
 from torch.nn.utils.rnn import pack_sequence
 from torch.utils.data import TensorDataset
 
-from fmgd_torch import FMGD, compare, files
+from fmgd_torch import FMGD, compare
 from fmgd_torch.comparing import processes
 from fmgd_torch.comparing.objective import Objective, placed
+from fmgd_torch.utils import files
 from tests.comparing.problem import CLASSES, REGRESSION, Noise, X, constant_model, without_seconds
 
 META, CPU = torch.device("meta"), torch.device("cpu")

@@ -13,9 +13,9 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from fmgd_torch import FixedLoader, cache_frozen, compare
 from fmgd_torch.batch.prefetch import prefetch_to_device
-from fmgd_torch.devices import choose_device
 from fmgd_torch.fixed_loader.memory_cache import MemoryCache
-from fmgd_torch.loading.batched_steps import convert
+from fmgd_torch.transforms.torchvision import convert
+from fmgd_torch.utils.devices import choose_device
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 

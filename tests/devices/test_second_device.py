@@ -25,7 +25,7 @@ from fmgd_torch.paper.catdog.config import CatDogConfig
 from fmgd_torch.paper.catdog.run import run_catdog
 from tests.datasets.photos.pets import write_pets
 from tests.frozen.twins import assert_trains_alike
-from tests.loading.augmenting import Photos
+from tests.transforms.augmenting import Photos
 
 X = torch.randn(24, 4, generator=torch.Generator().manual_seed(0))
 Y = (X[:, 0] > 0).long() + (X[:, 1] > 0).long()

@@ -17,8 +17,8 @@ from fmgd_torch.paper.studies import convergence
 from fmgd_torch.paper.studies.data import generate
 from fmgd_torch.paper.studies.settings import StudySettings
 from fmgd_torch.paper.studies.simulations import Simulations
+from support.plain_network import plain_network
 from tests.datasets.photos.pets import write_pets
-from tests.paper.catdog.plain_network import plain_network
 
 
 def run_copy(example, folder, *arguments):

@@ -13,9 +13,9 @@ import pytest
 import torch
 from torchvision import tv_tensors
 
-from fmgd_torch import memory
 from fmgd_torch.fixed_loader import memory_cache
 from fmgd_torch.fixed_loader.memory_cache import MemoryCache
+from fmgd_torch.utils import memory
 from tests.same import assert_same
 
 META = torch.device("meta")

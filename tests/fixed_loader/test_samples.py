@@ -14,9 +14,9 @@ from fmgd_torch.batch.allclose import allclose
 from fmgd_torch.fixed_loader import sample_cache
 from fmgd_torch.fixed_loader.sample_loader import SampleLoader
 from fmgd_torch.loading.batches import BatchMaker
-from fmgd_torch.loading.split import find_cut
+from fmgd_torch.transforms.cut import find_cut
 from fmgd_torch.warnings import CacheWarning
-from tests.loading.augmenting import Noise, Photos, global_states, reads
+from tests.transforms.augmenting import Noise, Photos, global_states, reads
 
 
 def recipe(size=10, crop=8):

@@ -10,9 +10,9 @@ from torchvision.transforms import v2
 
 from fmgd_torch import CacheWarning, FixedLoader, FixedPartitionSampler, cache_info
 from tests.fixed_loader.data import Counted, lists, samples
-from tests.loading.augmenting import Photos, reads
 from tests.same import assert_same
 from tests.saving import through_a_file
+from tests.transforms.augmenting import Photos, reads
 
 
 def augmenting(**options):

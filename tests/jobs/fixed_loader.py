@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, DistributedSampler, WeightedRandomSampl
 
 from fmgd_torch import FixedLoader, FixedPartitionSampler, ShardingWarning
 from fmgd_torch.fixed_loader import auto_sharding
-from fmgd_torch.rank_group import RankGroup
+from fmgd_torch.utils.rank_group import RankGroup
 from tests.fixed_loader.data import lists, samples
 from tests.twins.scenarios import Strided
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import torch.distributed as dist
 from tqdm import trange
 
-from fmgd_torch.ranks import current_ranks
+from fmgd_torch.utils.ranks import current_ranks
 from tests.twins.harness import differences
 from tests.twins.scenarios import Scenario
 

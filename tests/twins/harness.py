@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from fmgd_torch import FMGDWarning
-from fmgd_torch.rank_group import RankGroup
+from fmgd_torch.utils.rank_group import RankGroup
 from tests.twins.scripts import CAN_RESUME, EPOCHS, SCRIPTS, Run
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch.utils import data
 
-from fmgd_torch.ranks import current_ranks
+from fmgd_torch.utils.ranks import current_ranks
 
 Row = namedtuple("Row", "x label")
 FORMS = {

@@ -12,7 +12,7 @@ from torch import nn
 from transformers import Trainer, TrainerCallback, TrainingArguments
 
 from fmgd_torch import FixedLoader
-from fmgd_torch.ranks import current_ranks
+from fmgd_torch.utils.ranks import current_ranks
 from tests.jobs.frameworks import QUIET
 from tests.twins.scenarios import Scenario, rows_of
 

@@ -1,10 +1,11 @@
 """Naming a class, and finding it again without importing what a pack names."""
 
 import importlib
-import sys
 from contextlib import suppress
 from typing import Any
 from weakref import WeakValueDictionary
+
+from fmgd_torch.utils.classes import class_in_module
 
 # The only modules that are imported on a pack's account, by the prefix of their classes' modules.
 _KNOWN_MODULES = (
@@ -34,14 +35,6 @@ def remembered_name(cls: type) -> list[str]:
     return [module, name]
 
 
-def class_in_module(module: str, name: str) -> type | None:
-    found: Any = sys.modules.get(module)
-    for part in name.split("."):
-        # Not getattr, which makes a lazy module import.
-        found = getattr(found, "__dict__", {}).get(part)
-    return found if isinstance(found, type) else None
-
-
 def find_class(module: str, name: str) -> type:
     found = class_in_module(module, name) or _met.get((module, name))
     if found is None:
@@ -67,13 +60,6 @@ def library(name: str) -> Any:
         raise MissingClass(
             f"objects of {name}, which cannot be imported ({error}). Install it to read them."
         ) from error
-
-
-def is_instance(value: Any, module: str, *names: str) -> bool:
-    """`isinstance` for the classes of a package that may not be loaded."""
-    if module not in sys.modules:
-        return False
-    return any(isinstance(value, class_in_module(module, name) or ()) for name in names)
 
 
 def _among_loaded_classes(module: str, name: str) -> type | None:

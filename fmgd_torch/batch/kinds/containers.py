@@ -7,7 +7,7 @@ from types import MappingProxyType
 from typing import Any
 
 from fmgd_torch.batch.fields import Node
-from fmgd_torch.batch.kinds.classes import class_in_module, class_name
+from fmgd_torch.batch.kinds.classes import class_name
 from fmgd_torch.batch.kinds.kind import (
     Kind,
     Parts,
@@ -16,6 +16,7 @@ from fmgd_torch.batch.kinds.kind import (
     keys_as_json,
     keys_from_json,
 )
+from fmgd_torch.utils.classes import class_in_module
 
 
 def _sequence(cls: type) -> Kind:

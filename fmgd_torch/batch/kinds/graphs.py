@@ -5,8 +5,9 @@ from functools import cache
 from typing import Any
 
 from fmgd_torch.batch.fields import Node
-from fmgd_torch.batch.kinds.classes import find_class, is_instance, library, remembered_name
+from fmgd_torch.batch.kinds.classes import find_class, library, remembered_name
 from fmgd_torch.batch.kinds.kind import Kind, Parts, keys_as_json, keys_from_json
+from fmgd_torch.utils.classes import is_instance
 
 # What a store makes for itself. Its other private attributes tell a batch how to come apart.
 _STORE_MACHINERY = ("_mapping", "_parent", "_key", "_cached_attr")

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from fmgd_torch.batch.fields import Node
-from fmgd_torch.batch.kinds.classes import class_in_module, is_instance, library
+from fmgd_torch.batch.kinds.classes import library
 from fmgd_torch.batch.kinds.kind import Kind, Parts, always
+from fmgd_torch.utils.classes import class_in_module, is_instance
 
 _TOKENIZERS = "transformers.tokenization_utils_base"
 # What changes how an image looks once it is converted or turned upright.

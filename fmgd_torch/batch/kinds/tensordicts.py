@@ -7,15 +7,10 @@ from typing import Any
 import numpy as np
 
 from fmgd_torch.batch.fields import Node
-from fmgd_torch.batch.kinds.classes import (
-    class_name,
-    find_class,
-    is_instance,
-    library,
-    remembered_name,
-)
+from fmgd_torch.batch.kinds.classes import class_name, find_class, library, remembered_name
 from fmgd_torch.batch.kinds.kind import Kind, Parts, always, items_as_parts
 from fmgd_torch.errors import Unstorable
+from fmgd_torch.utils.classes import is_instance
 
 
 def _batch_size(value: Any) -> Parts:

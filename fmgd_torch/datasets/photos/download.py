@@ -8,7 +8,7 @@ from urllib.request import urlopen
 
 from tqdm.auto import tqdm
 
-from fmgd_torch.files import replacing
+from fmgd_torch.utils.files import replacing
 
 
 def download_zip(url: str, path: Path, *, progress: bool = True) -> None:

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
 
 from fmgd_torch.datasets.photos.archive import is_other_format
-from fmgd_torch.partition import Partition, derive_seed
+from fmgd_torch.partition import Partition
+from fmgd_torch.utils.seeding import derive_seed
 
 _TRAIN = {"train", "training"}
 _VALIDATION = {"val", "valid", "validation"}

@@ -14,13 +14,13 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 from tqdm.auto import tqdm
 
-from fmgd_torch.checks import whole_number
 from fmgd_torch.datasets.photos.archive import PhotoArchive, is_other_format
 from fmgd_torch.datasets.photos.decoding import decode
 from fmgd_torch.datasets.photos.layout import Labels, PhotoLayout
 from fmgd_torch.packs.writing.packing import write_pack
 from fmgd_torch.packs.writing.spool import Spool, as_rows
 from fmgd_torch.partition import Partition
+from fmgd_torch.utils.checks import whole_number
 
 _CHUNK = 16
 _OTHER_FORMAT = "its format is not read, so save it as JPEG or PNG"

@@ -15,9 +15,9 @@ from filelock import FileLock
 from fmgd_torch import __version__
 from fmgd_torch.datasets.tables.options import TableOptions
 from fmgd_torch.datasets.tables.packing import pack_table
-from fmgd_torch.files import write_json
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.packs.writing.reuse import is_up_to_date
+from fmgd_torch.utils.files import write_json
 from fmgd_torch.warnings import DataWarning, warn
 
 

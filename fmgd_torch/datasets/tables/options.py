@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fmgd_torch.checks import one_of, whole_number
+from fmgd_torch.utils.checks import one_of, whole_number
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 

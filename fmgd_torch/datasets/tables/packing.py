@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from fmgd_torch.checks import whole_number
 from fmgd_torch.datasets.tables.extra import require_tables_extra
 from fmgd_torch.datasets.tables.options import TableOptions
-from fmgd_torch.files import StrPath
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.packs.writing.packing import write_pack
 from fmgd_torch.packs.writing.spool import as_rows, spooling
 from fmgd_torch.packs.writing.staging import check_destination
 from fmgd_torch.partition import Partition
+from fmgd_torch.utils.checks import whole_number
+from fmgd_torch.utils.files import StrPath
 
 
 def pack_table(

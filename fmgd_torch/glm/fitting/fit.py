@@ -6,12 +6,12 @@ from typing import Any, Literal
 
 import torch
 
-from fmgd_torch.checks import one_of, whole_number
 from fmgd_torch.datasets.tables.extra import require_tables_extra
 from fmgd_torch.datasets.tables.options import TableOptions
-from fmgd_torch.devices import choose_device
 from fmgd_torch.glm.families import FAMILIES
 from fmgd_torch.glm.fitting.result import GLMFit
+from fmgd_torch.utils.checks import one_of, whole_number
+from fmgd_torch.utils.devices import choose_device
 
 
 def fit(

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from fmgd_torch.datasets.tables.columns import Column
 from fmgd_torch.datasets.tables.extra import require_tables_extra
-from fmgd_torch.files import StrPath, write_json
 from fmgd_torch.glm.families import FAMILIES
 from fmgd_torch.glm.fitting.design import INTERCEPT
+from fmgd_torch.utils.files import StrPath, write_json
 
 
 @dataclass(frozen=True, kw_only=True)

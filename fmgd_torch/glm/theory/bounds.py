@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fmgd_torch.checks import one_of, real_number, whole_number
 from fmgd_torch.glm.families import FAMILIES, Family
 from fmgd_torch.glm.theory.inputs import (
     Array,
@@ -22,6 +21,7 @@ from fmgd_torch.glm.theory.inputs import (
     require_full_rank,
 )
 from fmgd_torch.glm.theory.optimum import find_optimum, gradient, gram
+from fmgd_torch.utils.checks import one_of, real_number, whole_number
 
 # The extremes, over all η, of the loss's second derivative; then the range of the response.
 _VARIANCE_RANGES = {"linear": (1.0, 1.0), "logistic": (0.0, 0.25), "poisson": (0.0, math.inf)}

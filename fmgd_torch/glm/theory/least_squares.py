@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from fmgd_torch.checks import real_number, whole_number
 from fmgd_torch.glm.families import FAMILIES
 from fmgd_torch.glm.theory.inputs import (
     Array,
@@ -21,6 +20,7 @@ from fmgd_torch.glm.theory.inputs import (
     require_full_rank,
 )
 from fmgd_torch.glm.theory.optimum import find_optimum, gram
+from fmgd_torch.utils.checks import real_number, whole_number
 
 # With a convergence factor any nearer to 1, I − C is mostly rounding error.
 _ROUNDING = 1e-12

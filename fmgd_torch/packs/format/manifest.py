@@ -9,11 +9,11 @@ from typing import Any
 from xxhash import xxh3_64_hexdigest
 
 from fmgd_torch.batch.samples import Axis, check_axis
-from fmgd_torch.checks import whole_number
 from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition
 from fmgd_torch.errors import PackError, damaged
 from fmgd_torch.packs.format.index import MAX_INDEX_BYTES, decode_index, encode_index
 from fmgd_torch.partition import Partition
+from fmgd_torch.utils.checks import whole_number
 
 FORMAT = "fmgd-pack"
 VERSION = 2

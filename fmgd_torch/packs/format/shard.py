@@ -14,8 +14,8 @@ from xxhash import xxh3_64_digest, xxh3_64_hexdigest
 
 from fmgd_torch.batch.fields import TEXT_DTYPES, Array, Node, encode_text
 from fmgd_torch.batch.structure import leaves
-from fmgd_torch.files import flush_to_disk
 from fmgd_torch.packs.format.manifest import FORMAT, MAX_HEADER_BYTES, ShardEntry
+from fmgd_torch.utils.files import flush_to_disk
 
 BLOCK_BYTES = 16 * 2**10
 

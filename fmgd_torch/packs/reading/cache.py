@@ -9,13 +9,13 @@ from filelock import FileLock
 from xxhash import xxh3_64_hexdigest
 
 from fmgd_torch.errors import PackError
-from fmgd_torch.files import StrPath
 from fmgd_torch.packs.format.manifest import ShardEntry
 from fmgd_torch.packs.reading.local import LocalFile, close_last_file
 from fmgd_torch.packs.reading.read_ahead import read_each
 from fmgd_torch.packs.reading.remote import RemoteFolder
 from fmgd_torch.packs.reading.shard import Shard
 from fmgd_torch.packs.reading.tensor import File
+from fmgd_torch.utils.files import StrPath
 from fmgd_torch.warnings import CacheWarning, warn
 
 _OUR_FILE = re.compile(r"([0-9-]+\.[0-9a-f]{16})\.(safetensors|partial|lock)")

@@ -10,7 +10,6 @@ from torch.utils.data import Dataset
 
 from fmgd_torch.batch.fields import Array
 from fmgd_torch.chosen_partition import ChosenPartition, warn_if_unfair
-from fmgd_torch.files import StrPath
 from fmgd_torch.integrations import lightning
 from fmgd_torch.packs.reading.batches import consecutive_windows
 from fmgd_torch.packs.reading.contents import Contents
@@ -21,6 +20,7 @@ from fmgd_torch.packs.reading.shard import Shard
 from fmgd_torch.packs.reading.shard_store import ShardStore
 from fmgd_torch.partition import Mode
 from fmgd_torch.sharding import Sharding, Split
+from fmgd_torch.utils.files import StrPath
 
 
 class PackedShardDataset(Dataset[Any]):

@@ -7,7 +7,6 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 
 from fmgd_torch.batch.prefetch import prefetch_to_device
-from fmgd_torch.devices import choose_device
 from fmgd_torch.loading.loader import ResumableLoader
 from fmgd_torch.loading.workers import unchanged, worker_options
 from fmgd_torch.packs.reading.contents import Contents
@@ -15,6 +14,7 @@ from fmgd_torch.packs.reading.steps import Steps
 from fmgd_torch.position import Position
 from fmgd_torch.sampler import IndexSampler
 from fmgd_torch.sharding import Sharding
+from fmgd_torch.utils.devices import choose_device
 from fmgd_torch.worker_draws import warn_if_draws_repeat
 
 

@@ -14,7 +14,6 @@ import torch
 
 from fmgd_torch.batch.fields import Array
 from fmgd_torch.errors import PackError, damaged
-from fmgd_torch.files import StrPath
 from fmgd_torch.packs.format.manifest import (
     MANIFEST_NAME,
     MAX_MANIFEST_BYTES,
@@ -22,6 +21,7 @@ from fmgd_torch.packs.format.manifest import (
     ShardEntry,
     decode_manifest,
 )
+from fmgd_torch.utils.files import StrPath
 
 # The system fetches the next piece while it copies this one, but not within one large read.
 _PIECE_BYTES = 2**19

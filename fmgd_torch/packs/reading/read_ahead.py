@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import TypeVar
 
-from fmgd_torch.background import Background
 from fmgd_torch.packs.reading.local import keep_last_file_open
+from fmgd_torch.utils.background import Background
 
 Request = TypeVar("Request")
 Result = TypeVar("Result")

@@ -14,11 +14,11 @@ from xxhash import xxh3_64_hexdigest
 
 from fmgd_torch.batch.fields import NUMPY_DTYPES, TEXT_DTYPES, Array, along_first_axis
 from fmgd_torch.batch.structure import assemble, check_layout, leaves
-from fmgd_torch.checks import whole_number
 from fmgd_torch.errors import damaged
 from fmgd_torch.packs.format.manifest import FORMAT, ShardEntry
 from fmgd_torch.packs.reading.local import LocalFile
 from fmgd_torch.packs.reading.tensor import File, StoredTensor
+from fmgd_torch.utils.checks import whole_number
 
 Shape = tuple[int, ...]
 

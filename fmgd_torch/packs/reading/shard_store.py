@@ -7,15 +7,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fmgd_torch.background import Background
 from fmgd_torch.batch.fields import Array
 from fmgd_torch.errors import PackError
-from fmgd_torch.files import StrPath
 from fmgd_torch.packs.reading.cache import ShardCache
 from fmgd_torch.packs.reading.local import LocalFile, LocalFolder
 from fmgd_torch.packs.reading.read_ahead import read_each
 from fmgd_torch.packs.reading.remote import RemoteFolder
 from fmgd_torch.packs.reading.shard import Shard
+from fmgd_torch.utils.background import Background
+from fmgd_torch.utils.files import StrPath
 
 Result = TypeVar("Result")
 

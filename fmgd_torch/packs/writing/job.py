@@ -13,13 +13,11 @@ import numpy as np
 from torch.utils.data import default_collate
 from tqdm.auto import tqdm
 
-from fmgd_torch.checks import differences
+from fmgd_torch.cache_key.key import CacheKey, partition_settings
 from fmgd_torch.chosen_partition import AnyPartition, warn_if_unfair
 from fmgd_torch.loading.batches import GATHER_BYTES, BatchMaker, TensorRows
-from fmgd_torch.loading.cache_key import CacheKey, partition_settings
 from fmgd_torch.loading.collation import STACKING, probe_collation
 from fmgd_torch.loading.probes import warn_if_random
-from fmgd_torch.loading.samplers import length_of
 from fmgd_torch.loading.workers import call_in_worker
 from fmgd_torch.packs.format.manifest import Manifest
 from fmgd_torch.packs.writing import staging
@@ -29,6 +27,7 @@ from fmgd_torch.packs.writing.streams import SpooledStream
 from fmgd_torch.packs.writing.writer import PackWriter, reuse_or_lock
 from fmgd_torch.packs.writing.writer_group import WriterGroup, divide
 from fmgd_torch.partition import Indices
+from fmgd_torch.utils.checks import differences, length_of
 from fmgd_torch.warnings import warn
 
 

@@ -8,14 +8,14 @@ from typing import Any
 
 from torch.utils.data import Dataset
 
-from fmgd_torch.checks import whole_number
 from fmgd_torch.chosen_partition import AnyPartition, Batches, make_partition, warn_if_unfair
-from fmgd_torch.files import StrPath
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.packs.writing.job import PackJob
 from fmgd_torch.packs.writing.staging import Stage, local_path
 from fmgd_torch.packs.writing.streams import is_stream
 from fmgd_torch.packs.writing.writer_group import WriterGroup
+from fmgd_torch.utils.checks import whole_number
+from fmgd_torch.utils.files import StrPath
 
 
 def pack(

@@ -4,12 +4,12 @@ import random
 from pathlib import Path
 from typing import Any
 
+from fmgd_torch.cache_key.key import CacheKey
 from fmgd_torch.errors import PackError
-from fmgd_torch.files import StrPath
-from fmgd_torch.loading.cache_key import CacheKey
 from fmgd_torch.packs.format.manifest import MANIFEST_NAME, Manifest
 from fmgd_torch.packs.reading.contents import Contents
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
+from fmgd_torch.utils.files import StrPath
 
 # Reading a whole large pack at every start would cost as much as an epoch.
 VERIFIED_BYTES = 2**28

@@ -16,10 +16,10 @@ from pathlib import Path
 from filelock import BaseFileLock
 
 from fmgd_torch.errors import PackError
-from fmgd_torch.files import StrPath, flush_to_disk, replacing
 from fmgd_torch.packs.format.manifest import FORMAT, INDEX_NAME, MANIFEST_NAME, SHARD_NAME, Manifest
 from fmgd_torch.packs.reading.local import LocalFolder
 from fmgd_torch.packs.writing.locking import acquire, release
+from fmgd_torch.utils.files import StrPath, flush_to_disk, replacing
 
 # How long a writer that will not share another's pack waits for it.
 LOCK_WAIT_SECONDS = 10

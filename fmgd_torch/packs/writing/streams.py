@@ -11,10 +11,10 @@ import torch
 from torch.utils.data import DataLoader, IterableDataset
 from xxhash import xxh3_128
 
-from fmgd_torch.batch.kinds.classes import class_in_module
 from fmgd_torch.chosen_partition import AnyPartition
 from fmgd_torch.loading.batches import is_plain
 from fmgd_torch.packs.writing.spool import Spool
+from fmgd_torch.utils.classes import class_in_module
 
 # The classes of spooled samples that pickle cannot find by name, such as those of `itertuples`.
 _unnamed: WeakValueDictionary[tuple[Any, ...], type] = WeakValueDictionary()

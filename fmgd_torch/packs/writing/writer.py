@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from fmgd_torch.batch.flattener import Flattener
+from fmgd_torch.cache_key.key import CacheKey
 from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition
 from fmgd_torch.errors import PackError
-from fmgd_torch.loading.cache_key import CacheKey
 from fmgd_torch.loading.collation import STACKING, Collation
 from fmgd_torch.packs.format.manifest import Manifest
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of

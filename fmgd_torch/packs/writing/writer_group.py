@@ -11,8 +11,8 @@ import torch
 import torch.distributed as dist
 from torch.distributed.rendezvous import rendezvous
 
-from fmgd_torch.rank_group import RankGroup
-from fmgd_torch.ranks import current_ranks, shared_store, store_of_attempt
+from fmgd_torch.utils.rank_group import RankGroup
+from fmgd_torch.utils.ranks import current_ranks, shared_store, store_of_attempt
 
 T = TypeVar("T")
 

@@ -23,10 +23,10 @@ from fmgd_torch.comparing.processes import on_first_rank
 from fmgd_torch.datasets.photos.archive import PhotoArchive
 from fmgd_torch.datasets.photos.files import PhotoFiles, training_photos
 from fmgd_torch.datasets.photos.finding import Photos
-from fmgd_torch.files import scratch_folder, write_json
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
 from fmgd_torch.packs.writing.packing import pack
 from fmgd_torch.paper.catdog.network import SIDE
+from fmgd_torch.utils.files import scratch_folder, write_json
 
 PACKING_TIME = "packing.json"
 

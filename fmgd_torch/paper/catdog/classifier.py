@@ -12,13 +12,13 @@ from torch.nn.parameter import is_lazy
 from fmgd_torch.comparing.checkpoints import read_checkpoint
 from fmgd_torch.comparing.identity import describe_layers
 from fmgd_torch.datasets.photos.decoding import decode, pixels_of
-from fmgd_torch.devices import choose_device
-from fmgd_torch.files import StrPath, latest
-from fmgd_torch.memory import CPU
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.paper.catdog.models import BUILT_IN, CUSTOM, as_floats, build
 from fmgd_torch.paper.catdog.network import SIDE
-from fmgd_torch.seeding import seeded
+from fmgd_torch.utils.devices import choose_device
+from fmgd_torch.utils.files import StrPath, latest
+from fmgd_torch.utils.memory import CPU
+from fmgd_torch.utils.seeding import seeded
 from fmgd_torch.warnings import warn
 
 

@@ -9,9 +9,9 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from fmgd_torch.memory import CPU
 from fmgd_torch.paper.catdog.network import SIDE, CatDogNet
-from fmgd_torch.seeding import seeded
+from fmgd_torch.utils.memory import CPU
+from fmgd_torch.utils.seeding import seeded
 
 # It takes the number of classes.
 MakeModel = Callable[[int], nn.Module]

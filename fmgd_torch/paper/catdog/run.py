@@ -21,8 +21,6 @@ from fmgd_torch.datasets.photos.download import download_zip
 from fmgd_torch.datasets.photos.finding import Photos, find_photos
 from fmgd_torch.datasets.photos.packing import pack_splits
 from fmgd_torch.datasets.photos.spool import describe_skipped
-from fmgd_torch.devices import default_workers
-from fmgd_torch.files import replacing, write_json
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
 from fmgd_torch.paper.catdog.arrangement import PACKING_TIME, timed_on_files
 from fmgd_torch.paper.catdog.config import CatDogConfig
@@ -34,7 +32,9 @@ from fmgd_torch.paper.catdog.recipe import (
     make_scheduler,
     recorded_settings,
 )
-from fmgd_torch.ranks import current_ranks
+from fmgd_torch.utils.devices import default_workers
+from fmgd_torch.utils.files import replacing, write_json
+from fmgd_torch.utils.ranks import current_ranks
 
 _UNTIMED = "To compare time, add --from-files, with another --out."
 _NAME_THE_CLASSES = "To say which are the classes, and end this warning, name them after --classes."

@@ -15,7 +15,7 @@ from fmgd_torch.glm.theory import ConditionError
 from fmgd_torch.paper.studies.engine import MOMENTUM, chunks, train
 from fmgd_torch.paper.studies.report import REFERENCE_LINE, estimate, label_ticks
 from fmgd_torch.paper.studies.simulations import Simulations, polynomial
-from fmgd_torch.partition import derive_seed
+from fmgd_torch.utils.seeding import derive_seed
 
 _Z = 1.959964  # A normal value is within this of its mean 95 times in 100.
 _INFLATION = r"$N \cdot$ trace of the added covariance"

@@ -5,8 +5,8 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from fmgd_torch.checks import one_of, whole_number
 from fmgd_torch.glm.families import FAMILIES
+from fmgd_torch.utils.checks import one_of, whole_number
 
 _COEFFICIENTS = {"linear": 1.0, "logistic": 0.1, "poisson": 0.02}
 

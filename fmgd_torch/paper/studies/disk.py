@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from fmgd_torch.files import flush_to_disk
 from fmgd_torch.partition import Partition
+from fmgd_torch.utils.files import flush_to_disk
 
 
 def write_rows(path: Path, x: Tensor, y: Tensor) -> None:

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from fmgd_torch.checks import differences
 from fmgd_torch.comparing.checkpoints import saved_run
 from fmgd_torch.comparing.records import write_csv, write_run
 from fmgd_torch.comparing.style import save_figure
@@ -29,6 +28,7 @@ from fmgd_torch.paper.studies.captions import caption
 from fmgd_torch.paper.studies.report import Report
 from fmgd_torch.paper.studies.settings import Study, StudySettings
 from fmgd_torch.paper.studies.simulations import Simulations
+from fmgd_torch.utils.checks import differences
 
 # Each module lists the `runs` that it needs, and makes a `report` of their errors.
 _SIMULATED = {

@@ -12,14 +12,15 @@ from torch import Tensor
 from tqdm import tqdm
 
 from fmgd_torch.comparing.style import PURPLE, VERMILION, method_line, new_figure
-from fmgd_torch.files import scratch_folder
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.packs.writing.packing import write_pack
 from fmgd_torch.paper.studies import disk
 from fmgd_torch.paper.studies.data import generate
 from fmgd_torch.paper.studies.report import REFERENCE_LINE, Report, Row, draw_estimates, estimate
 from fmgd_torch.paper.studies.settings import StudySettings
-from fmgd_torch.partition import Partition, derive_seed
+from fmgd_torch.partition import Partition
+from fmgd_torch.utils.files import scratch_folder
+from fmgd_torch.utils.seeding import derive_seed
 from fmgd_torch.warnings import FMGDWarning, warn
 
 _LINES: dict[str, dict[str, Any]] = {

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
-from fmgd_torch.checks import real_number, whole_number
 from fmgd_torch.paper.decay_settings import DecaySettings
+from fmgd_torch.utils.checks import real_number, whole_number
 
 Study = Literal[
     "constant-rate",

@@ -12,7 +12,6 @@ from tqdm import tqdm
 
 from fmgd_torch.comparing.methods import LABELS, MODES, listed
 from fmgd_torch.datasets.even_batches import even_partition
-from fmgd_torch.devices import choose_device
 from fmgd_torch.glm.families import FAMILIES
 from fmgd_torch.glm.theory import LeastSquares
 from fmgd_torch.glm.theory.optimum import find_optimum
@@ -21,9 +20,11 @@ from fmgd_torch.paper.decay_settings import DecaySettings
 from fmgd_torch.paper.studies.data import generate
 from fmgd_torch.paper.studies.engine import chunks, schedule_rates, train
 from fmgd_torch.paper.studies.settings import StudySettings
-from fmgd_torch.partition import Partition, derive_seed
+from fmgd_torch.partition import Partition
 from fmgd_torch.sampler import FixedPartitionSampler
 from fmgd_torch.schedulers import PolynomialDecay
+from fmgd_torch.utils.devices import choose_device
+from fmgd_torch.utils.seeding import derive_seed
 
 _DIVERGED = 1e6  # A distance. Training starts at most √p from θ.
 

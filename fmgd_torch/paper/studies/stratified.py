@@ -16,7 +16,6 @@ from fmgd_torch.batching import stratified_batches
 from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition
 from fmgd_torch.comparing.style import BLUE, VERMILION, new_figure
 from fmgd_torch.datasets.even_batches import even_partition
-from fmgd_torch.devices import choose_device
 from fmgd_torch.glm.families import FAMILIES
 from fmgd_torch.glm.theory.optimum import find_optimum
 from fmgd_torch.paper.studies.data import generate
@@ -24,7 +23,8 @@ from fmgd_torch.paper.studies.engine import chunks, train
 from fmgd_torch.paper.studies.report import REFERENCE_LINE, Report, Row, estimate, schedule_label
 from fmgd_torch.paper.studies.settings import StudySettings
 from fmgd_torch.paper.studies.simulations import RunSpec, polynomial, refuse_divergence
-from fmgd_torch.partition import derive_seed
+from fmgd_torch.utils.devices import choose_device
+from fmgd_torch.utils.seeding import derive_seed
 
 # The paper's even classes, and a class of about 2% at its design.
 INTERCEPTS = (0.0, -4.5)

@@ -16,8 +16,8 @@ from fmgd_torch.datasets.photos.download import download_zip
 from fmgd_torch.datasets.photos.finding import find_photos
 from fmgd_torch.datasets.photos.layout import find_layout
 from fmgd_torch.datasets.photos.packing import pack_photos, pack_splits
+from support.serving import serving
 from tests.datasets.photos.pets import write_pets, write_photo
-from tests.packs.reading.serving import serving
 
 
 def splits(source, folder, **changes):

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, default_collate
 from fmgd_torch import FixedPartitionSampler, PackedShardDataset, pack
 from fmgd_torch.packs.reading import batches, gathering
 from fmgd_torch.packs.reading.local import LocalFile
-from tests.packs.reading.serving import serving
+from support.serving import serving
 from tests.same import assert_same
 from tests.test_released_formats import BATCHES, FORMAT_1
 

@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset, default_collate
 
 from fmgd_torch import PackedShardDataset, PackError, pack
 from fmgd_torch.packs.reading import batches, remote
-from tests.packs.reading.serving import serving
+from support.serving import serving
 from tests.same import assert_same
 
 

@@ -13,7 +13,7 @@ from PIL import Image
 from torch.utils.data import ConcatDataset, Subset, TensorDataset
 
 from fmgd_torch import FixedPartitionSampler, pack
-from fmgd_torch.loading import cache_key
+from fmgd_torch.cache_key import key as cache_key
 from fmgd_torch.packs.writing import reuse as reusing
 from fmgd_torch.packs.writing import staging
 from tests.packs.writing.helpers import (

@@ -7,8 +7,8 @@ import torch
 from torch import nn
 
 from fmgd_torch import PackedShardDataset, PackError
-from fmgd_torch.loading.array_digest import weights_digest
-from fmgd_torch.loading.cache_key import CacheKey
+from fmgd_torch.cache_key.array_digest import weights_digest
+from fmgd_torch.cache_key.key import CacheKey
 from fmgd_torch.packs.writing.writer import open_pack
 from fmgd_torch.partition import Partition
 from tests.packs.writing.helpers import names, values

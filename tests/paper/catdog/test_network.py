@@ -5,7 +5,7 @@ from torch.testing import assert_close
 
 from fmgd_torch.paper.catdog.augment import flip_and_shift, flip_and_warp
 from fmgd_torch.paper.catdog.network import CatDogNet
-from tests.paper.catdog.plain_network import plain_network
+from support.plain_network import plain_network
 
 
 def twins(device):

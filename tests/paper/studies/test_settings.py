@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fmgd_torch import CoverageWarning
-from fmgd_torch.paper import demo
+from fmgd_torch.demo import regression as demo
 from fmgd_torch.paper.studies.reproduce import reproduce
 from fmgd_torch.paper.studies.settings import StudySettings
 from fmgd_torch.paper.studies.simulations import RunSpec

@@ -20,7 +20,8 @@ from fmgd_torch.paper.studies.report import Report, draw_estimates, estimate
 from fmgd_torch.paper.studies.reproduce import reproduce
 from fmgd_torch.paper.studies.settings import Study, StudySettings
 from fmgd_torch.paper.studies.simulations import RunSpec, Simulations
-from fmgd_torch.partition import Partition, derive_seed
+from fmgd_torch.partition import Partition
+from fmgd_torch.utils.seeding import derive_seed
 
 ROOT = Path(__file__).parents[3]
 TINY = {"replications": 3, "epochs": 6, "num_samples": 200, "num_features": 3, "batch_size": 20}

@@ -1,0 +1,1 @@
+"""Deciding whether cached data is still what its source would give."""

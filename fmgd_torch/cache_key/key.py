@@ -1,0 +1,299 @@
+"""Whether what was cached is still what the source would give: between runs, and between epochs.
+
+Both compare fingerprints, and then a few batches or samples, for what a fingerprint cannot see.
+"""
+
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any, Self
+
+from fmgd_torch.batch.allclose import MODEL_ROUNDING, allclose
+from fmgd_torch.batch.digest import digest, field_digests, json_digest
+from fmgd_torch.cache_key.fingerprint import GENERATOR, WEIGHTS, fingerprint, fingerprint_all
+from fmgd_torch.cache_key.legacy import legacy_key_matches
+from fmgd_torch.cache_key.named_files import FILES, LOCATION
+from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition
+from fmgd_torch.loading.batches import BatchMaker
+from fmgd_torch.loading.workers import call_in_worker, unchanged
+from fmgd_torch.utils.checks import differences
+from fmgd_torch.utils.seeding import fork_rng
+
+PROBED_BATCHES = 3
+_WATCHED_SAMPLES = 4
+_GIVE_A_VERSION = "(give version= to reuse it)"
+
+
+@dataclass(frozen=True)
+class CacheKey:
+    """What a pack's batches are made from.
+
+    Attributes:
+        settings: JSON. Its "version" is the user's word for what cannot be checked.
+        holders: The objects whose fingerprints count, by name.
+        maker, members: Make the batch of a number anew, before `prepare`. None for a stream.
+        random: Whether the source is known to be random. Its batches then never match the cached
+            ones, so it is recognised by what it makes of a fixed seed.
+        prepare, users_prepare: What is run on each batch, and the function in it that counts.
+        rounding: What a model in `prepare` may differ by, on this device.
+    """
+
+    settings: dict[str, Any]
+    holders: dict[str, Any] = field(default_factory=dict)
+    maker: BatchMaker | None = None
+    members: Callable[[int], Any] = unchanged
+    partition: AnyPartition | None = None
+    prepare: Callable[[Any], Any] | None = None
+    random: bool = False
+    rounding: float = 0.0
+    users_prepare: Any = None
+
+    def __post_init__(self) -> None:
+        try:
+            settings = json.loads(json.dumps(self.settings, allow_nan=False))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"version={self.settings.get('version')!r} cannot be stored as JSON ({error}). "
+                "Give a string or a number."
+            ) from error
+        object.__setattr__(self, "settings", settings)
+
+    @classmethod
+    def of_batches(
+        cls,
+        maker: BatchMaker,
+        members: Callable[[int], Any],
+        count: int,
+        partition: AnyPartition | None,
+        **options: Any,
+    ) -> Self:
+        """For a dataset's batches, whose `members` may be those of a `partition`."""
+        if partition is None:
+            batching = {"batches": json_digest(fingerprint(list(map(members, range(count)))))}
+        else:
+            batching = partition_settings(partition)
+        return cls._of(
+            maker, batching, maker=maker, members=members, partition=partition, **options
+        )
+
+    @classmethod
+    def of_source(
+        cls, source: Any, count: int | None, *, batch: Callable[[int], Any] | None, **options: Any
+    ) -> Self:
+        """For a list of batches or a pack, or without `batch` for a stream."""
+        maker = batch and BatchMaker(_Numbered(batch), unchanged, batched=False)
+        return cls._of(source, {"num_batches": count}, maker=maker, **options)
+
+    @classmethod
+    def _of(
+        cls,
+        source: Any,
+        batching: Mapping[str, Any],
+        *,
+        version: Any = None,
+        weights: str | None = None,
+        settings: Mapping[str, Any] = {},
+        **fields: Any,
+    ) -> Self:
+        known = {"version": version, **batching, **settings, "the digest of the weights": weights}
+        return cls(known, _holders(source), **fields)
+
+    @cached_property
+    def record(self) -> dict[str, Any]:
+        """What a pack stores of its key."""
+        contents = fingerprint_all(self.holders)
+        if self.users_prepare is not None:
+            contents |= fingerprint(self.users_prepare, "prepare")
+        has_model = any(path.endswith(WEIGHTS) for path in contents)
+        rounding = max(self.rounding, MODEL_ROUNDING * has_model)
+        draw = self._seeded_draw(exact=not rounding) if self.random and self.maker else None
+        return {"settings": self.settings, "contents": contents, "rounding": rounding, "draw": draw}
+
+    def batches(self, numbers: Iterable[int]) -> Iterator[Any]:
+        """From the source, which must not be a stream."""
+        assert self.maker
+        return map(self._prepared, self.maker.batches(map(self.members, numbers)))
+
+    def why_stale(self, record: Any, cached: Sequence[int], read: Callable[[int], Any]) -> str:
+        """Why the batches numbered `cached`, made from `record`, will not do. "" if they will."""
+        if not isinstance(record, dict):
+            return "it does not record what it was made from"
+        if "contents" not in record:
+            dataset = self.holders.get("dataset", self.holders.get("source"))
+            facts = self.settings | {"prepare": self.prepare is not None}
+            if self.random or not legacy_key_matches(record, facts, self.partition, dataset):
+                return (
+                    "an earlier release made it, and its record does not show it to be up to date"
+                )
+            record = self.record | {"rounding": record.get("rounding", 0.0)}
+        if changes := _settings_changes(record["settings"], self.settings):
+            return changes
+        before, now = record["contents"], self.record["contents"]
+        changed = _changed(before, now)
+        if self.maker is None:
+            is_stream = bool(self.holders) and self.settings.get("version") is None
+            return (
+                f"a stream cannot be checked {_GIVE_A_VERSION}"
+                if is_stream
+                else _describe(changed, before, now)
+            )
+        # The batches show whether a folder that has another name holds the same data.
+        changed = [path for path in changed if not path.endswith(LOCATION)]
+        steps = (step / max(1, PROBED_BATCHES - 1) for step in range(PROBED_BATCHES))
+        numbers = sorted({cached[round(step * (len(cached) - 1))] for step in steps})
+        numbers = numbers[: bool(changed)] if self.random else numbers
+        batches, altered = self._trial(numbers, watch=bool(changed))
+        if changed := [path for path in changed if path not in altered]:
+            return _describe(changed, before, now)
+        if self.random:
+            return self._why_unlike_draw(record["draw"])
+        rounding = max(record["rounding"], self.record["rounding"])
+        for number, batch in zip(numbers, batches, strict=True):
+            with fork_rng(0):
+                made, stored = self._prepared(batch), read(number)
+            if not allclose(stored, made, rounding):
+                return f"batch {number} now comes out differently"
+        return ""
+
+    def _prepared(self, batch: Any) -> Any:
+        return batch if self.prepare is None else self.prepare(batch)
+
+    def _trial(self, numbers: list[int], watch: bool = False) -> tuple[list[Any], list[str]]:
+        assert self.maker
+        members = list(map(self.members, numbers))
+        work = partial(_trial, self.maker, members, self.holders if watch else {})
+        options = {} if self.maker.tensor_rows() or not numbers else self.maker.options
+        return call_in_worker(self.maker.dataset, work, options)
+
+    def _seeded_draw(self, exact: bool) -> list[str | None]:
+        """The digest of each field of batch 0. None for one that the seed does not settle."""
+        draws = []
+        for batch in self._trial([0, 0, 0])[0]:
+            with fork_rng(0):
+                draws.append(field_digests(self._prepared(batch) if exact else batch))
+        return [
+            first if {first} == set(more) else None for first, *more in zip(*draws, strict=False)
+        ]
+
+    def _why_unlike_draw(self, draw: list[str | None] | None) -> str:
+        pairs = list(zip(draw or [""], self.record["draw"], strict=False))
+        if any(old != new for old, new in pairs if None not in (old, new)):
+            return "its random source has changed"
+        if any(None in pair for pair in pairs) and self.settings.get("version") is None:
+            return f"its random source cannot be seeded {_GIVE_A_VERSION}"
+        return ""
+
+
+class ChangeWatcher:
+    """Notices a source that changes between epochs. Only a `BatchMaker` is ever read."""
+
+    def __init__(self, source: Any) -> None:
+        self._source = source
+        self._maker = source if isinstance(source, BatchMaker) else None
+        self._before = self._fingerprint()
+        self._altered: set[str] = set()
+        self._digests: list[str] = []
+        # Starting a worker in each epoch would not be cheap, and a generator must not be moved.
+        has_generator = any(path.endswith(GENERATOR) for path in self._before)
+        if self._maker and not (has_generator or self._maker.options.get("num_workers")):
+            self._digests = [] if self._maker.tensor_rows() else self._reread()
+            self._altered.update(_changed(self._before, self._fingerprint()))
+
+    def changes(self) -> str:
+        """The one or two things that changed since this was made, or "" if nothing did."""
+        now = self._fingerprint()
+        changed = [path for path in _changed(self._before, now) if path not in self._altered]
+        if changed and self._maker:
+            work = partial(_altered_by_reading, self._maker)
+            self._altered.update(call_in_worker(self._maker.dataset, work, self._maker.options))
+            changed = [path for path in changed if path not in self._altered]
+        elif self._digests and (digests := self._reread()) != self._digests:
+            if digests == self._reread():
+                return "its samples now come out differently"
+            self._digests = []  # A seed does not settle them.
+        return _describe(changed, self._before, now)
+
+    def _fingerprint(self) -> dict[str, str]:
+        return fingerprint_all(_holders(self._source), quick=True)
+
+    def _reread(self) -> list[str]:
+        assert self._maker
+        reader = BatchMaker(self._maker.dataset, unchanged, batched=self._maker.batched)
+        with suppress(Exception):  # Its keys may not be numbers.
+            return list(map(digest, _trial(reader, _few_members(reader), {})[0]))
+        return []
+
+
+def partition_settings(partition: AnyPartition) -> dict[str, Any]:
+    """Those that say who is in which batch."""
+    unused = ("mode", "seed") if isinstance(partition, ChosenPartition) else ("mode",)
+    return {name: value for name, value in partition.settings().items() if name not in unused}
+
+
+@dataclass(frozen=True)
+class _Numbered:
+    batch: Callable[[int], Any]
+
+    def __getitem__(self, number: int) -> Any:
+        return self.batch(number)
+
+
+def _holders(source: Any) -> dict[str, Any]:
+    if isinstance(source, BatchMaker):  # A method of the dataset says first what it alters there.
+        return {"collate_fn": source.collate_fn, "dataset": source.dataset}
+    return {"source": source}
+
+
+def _trial(
+    maker: BatchMaker, members: list[Any], holders: dict[str, Any], quick: bool = False
+) -> tuple[list[Any], list[str]]:
+    """These batches, each under the same seed, and what making them altered in `holders`."""
+    before, batches = fingerprint_all(holders, quick=quick), []
+    for keys in members:
+        with fork_rng(0):
+            batches.append(maker.batch(keys))
+    return batches, _changed(before, fingerprint_all(holders, quick=quick))
+
+
+def _altered_by_reading(maker: BatchMaker) -> list[str]:
+    with suppress(Exception):
+        return _trial(maker, _few_members(maker), _holders(maker), quick=True)[1]
+    return []
+
+
+def _few_members(maker: BatchMaker) -> list[Any]:
+    size = len(maker.dataset)
+    keys = sorted({(size - 1) * step // (_WATCHED_SAMPLES - 1) for step in range(_WATCHED_SAMPLES)})
+    return [keys] if maker.batched else keys
+
+
+def _changed(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+    return [path for path in {**now, **before} if before.get(path) != now.get(path)]
+
+
+def _settings_changes(before: dict[str, Any], now: dict[str, Any]) -> str:
+    if ("batches" in before) != ("batches" in now):
+        return "its samples are batched in another way"
+    return "; ".join(differences(before, now).split("; ")[:2])
+
+
+def _describe(paths: list[str], before: Mapping[str, str], now: Mapping[str, str]) -> str:
+    """The nearest causes first, and not what follows from them."""
+    causes: dict[str, str] = {}
+    for path in sorted(paths, key=lambda path: not (path in before and path in now)):
+        name = (
+            path.removeprefix("type(").removeprefix("len(").removesuffix(")" * (" (" not in path))
+        )
+        name = name.partition(" (")[0].partition("[]")[0].removesuffix("'s code")
+        if any(name.startswith(cause) for cause in causes):
+            continue
+        old, new = before.get(path, "#"), now.get(path, "#")
+        if path.endswith(FILES):
+            causes[name] = f"the files of {name} have changed"
+        elif "#" in (old[0], new[0]):
+            causes[name] = f"{name} has changed"
+        else:
+            causes[name] = f"{path} was {old} and is now {new}"
+    return "; ".join(list(causes.values())[:2])

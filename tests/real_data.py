@@ -1,7 +1,0 @@
-import os
-from pathlib import Path
-
-
-def real_data_folder():
-    default = Path(__file__).parents[2] / "shared" / "data"
-    return Path(os.environ.get("FMGD_TEST_DATA", default)).resolve()
