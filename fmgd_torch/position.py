@@ -1,9 +1,20 @@
-"""Where training stands: the epoch and the step, through resuming and abandoned passes."""
+"""Where training stands: the epoch and the step, through resuming and abandoned passes.
+
+With three batches an epoch, the state is (epoch, next_batch):
+
+| Moment | State | After loading that state, the next pass yields |
+|---|---|---|
+| In the loop, on the second batch of epoch 0 | (0, 2) | The last batch of epoch 0 |
+| In the loop, on the last batch | (0, 3) | Nothing, and the pass after it is epoch 1 |
+| After the loop has ended | (1, 0) | All of epoch 1 |
+
+The empty pass lets a script that resumes its loop at the saved epoch finish that epoch's own work,
+such as validation, just once.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Protocol, TypeVar
 
-from fmgd_torch.integrations import lightning
 from fmgd_torch.partial_epochs import PartialEpochs
 from fmgd_torch.partition import Mode
 from fmgd_torch.utils.checks import differences, whole_number
@@ -11,8 +22,8 @@ from fmgd_torch.utils.checks import differences, whole_number
 Batch = TypeVar("Batch")
 
 
-class Plan(Protocol):
-    """What a position is in. All of it is asked when needed, as ranks may join later."""
+class Epochs(Protocol):
+    """The epochs that a position moves through. They may change, as ranks can join later."""
 
     @property
     def mode(self) -> Mode: ...
@@ -36,16 +47,25 @@ class Position:
         has_run: Whether a pass has begun.
     """
 
-    def __init__(self, plan: Plan, *, of_loader: bool = False, **more_settings: Any) -> None:
+    def __init__(self, epochs: Epochs, *, of_loader: bool = False, **more_settings: Any) -> None:
         """`of_loader` says that it counts the batches handed out, not those that workers took."""
-        self._plan, self._of_loader, self._more_settings = plan, of_loader, more_settings
+        self._epochs, self._of_loader, self._more_settings = epochs, of_loader, more_settings
         self.epoch = self.next_batch = self.running_epoch = 0
         self.has_run = self._in_pass = False
         self._restored: tuple[int, int] | None = None
-        self._latest_epoch = -1  # Begun since the last jump; passes can overlap.
+        self._latest_epoch = -1  # Passes can overlap, and this is the last that has begun.
         self._jumps = 0  # A pass from before a jump no longer moves the position.
         self._overruled: int | None = None
         self._partial_epochs = PartialEpochs()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """In a sampler that release 0.3.0 pickled, `_epochs` has another name."""
+        vars(self).update({"_epochs" if key == "_plan" else key: x for key, x in state.items()})
+
+    @property
+    def knows_its_epoch(self) -> bool:
+        """Whether it belongs to a loader that has run or was restored, and so can be trusted."""
+        return self._of_loader and not self.is_new
 
     @property
     def is_new(self) -> bool:
@@ -54,22 +74,22 @@ class Position:
 
     @property
     def steps(self) -> int | None:
-        return self._plan.steps
+        return self._epochs.steps
 
     def run(self, batches_of: Callable[[int, int], Iterable[Batch]]) -> Iterator[Batch]:
         """Yield `batches_of(epoch, first_step)`. The pass that yielded last holds the position.
 
         Nothing happens before the first `next`: DataLoader makes an iterator that it never starts.
         """
-        plan = self._plan
+        epochs = self._epochs
         if self._in_pass:  # The last pass was abandoned, or stopped on its last batch.
-            if self.next_batch != plan.steps and plan.mode != "fixed" and plan.ranks()[1] > 1:
-                self._partial_epochs.tell_ranks(f"{plan.settings()} {self.epoch}")
+            if self.next_batch != epochs.steps and epochs.mode != "fixed" and epochs.ranks()[1] > 1:
+                self._partial_epochs.tell_ranks(f"{epochs.settings()} {self.epoch}")
             self._move_on()
-        epoch, first_step, jumps, steps = self.epoch, self.next_batch, self._jumps, plan.steps
+        epoch, first_step, jumps, steps = self.epoch, self.next_batch, self._jumps, epochs.steps
         self.running_epoch = self._latest_epoch = epoch
         self.has_run = self._in_pass = True
-        self._partial_epochs.begin(plan.fixes_order, steps)
+        self._partial_epochs.begin(epochs.fixes_order, steps)
         for step, batch in enumerate(batches_of(epoch, first_step), first_step + 1):
             if jumps == self._jumps:
                 self.epoch = self.running_epoch = epoch
@@ -93,29 +113,31 @@ class Position:
     def set_epoch(self, epoch: int, start_batch: int = 0) -> None:
         epoch = whole_number("epoch", epoch, minimum=0)
         start_batch = self._checked_step("start_batch", start_batch)
-        knows_better = self._of_loader and not self.is_new
-        if knows_better and (step := lightning.step_if_miscounting()) is not None:
-            if step == 0 and self.next_batch and not self._in_pass:
-                self._move_on()
-                self._restored = self.epoch, 0
-            return
-        if self._in_pass and epoch != self.epoch and self._plan.mode != "fixed":
+        if self._in_pass and epoch != self.epoch and self._epochs.mode != "fixed":
             self._overruled = self._jumps
         if self._restored and self._restored[0] == epoch and start_batch == 0:
             start_batch = self._restored[1]
         else:
             self._restored = None
-        # Lightning names the epoch of a pass that it has begun already, and goes on with it.
+        # A trainer may name the epoch of a pass that it has begun, and go on with that pass.
         if not (self._in_pass and epoch == self.epoch):
             self._jumps += 1
         self._move_to(epoch, start_batch)
+
+    def skip_rest_of_epoch(self) -> None:
+        """If a restored position lies within an epoch, begin the next epoch instead."""
+        if self.next_batch and not self._in_pass:
+            self._move_on()
+            self._restored = self.epoch, 0
 
     def skip_to(self, epoch: int | None, step: int) -> None:
         """Begin the next pass at `step`, in `epoch` or else in the one that comes next."""
         if epoch is None and self._in_pass:
             self._move_on()
         self._restored = None
-        self.set_epoch(self.epoch if epoch is None else epoch, min(step, self._plan.steps or step))
+        self.set_epoch(
+            self.epoch if epoch is None else epoch, min(step, self._epochs.steps or step)
+        )
 
     def state_dict(self) -> dict[str, Any]:
         return {**self._settings(), "epoch": self.epoch, "next_batch": self.next_batch}
@@ -139,7 +161,7 @@ class Position:
         self._jumps += 1
 
     def _settings(self) -> dict[str, Any]:
-        return {**self._plan.settings(), **self._more_settings}
+        return {**self._epochs.settings(), **self._more_settings}
 
     def _move_to(self, epoch: int, next_batch: int) -> None:
         self.epoch = self.running_epoch = self._latest_epoch = epoch
@@ -150,6 +172,6 @@ class Position:
 
     def _checked_step(self, name: str, step: int) -> int:
         step = whole_number(name, step, minimum=0)
-        if step and (steps := self._plan.steps) is not None and step > steps:
+        if step and (steps := self._epochs.steps) is not None and step > steps:
             raise ValueError(f"{name}={step} is past the end of an epoch of {steps} batches.")
         return step

@@ -32,7 +32,7 @@ class IndexSampler(Sampler[list[int]]):
         return len(self._sharding)
 
     def __iter__(self) -> Iterator[list[int]]:
-        accelerate.refuse_dealing(self)
+        accelerate.refuse_sharding_twice(self)
         if not self._position.has_run and is_being_batched(self):
             warn(
                 "FixedPartitionSampler yields whole batches, and this DataLoader stacks them into "
@@ -56,7 +56,8 @@ class IndexSampler(Sampler[list[int]]):
 
         A position just restored by `load_state_dict` is kept if it is in this epoch.
         """
-        self._position.set_epoch(epoch, start_batch)
+        if not lightning.overrule_set_epoch(self._position):
+            self._position.set_epoch(epoch, start_batch)
 
     def state_dict(self) -> dict[str, Any]:
         """The settings and the position, in plain Python types, the same on every rank.

@@ -1,20 +1,20 @@
-"""Whether what was cached is still what the source would give: between runs, and between epochs.
+"""Whether an earlier run's pack still holds what the source would give.
 
-Both compare fingerprints, and then a few batches or samples, for what a fingerprint cannot see.
+The key compares fingerprints, and then a few batches, for what a fingerprint cannot see.
 """
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, Self
 
 from fmgd_torch.batch.allclose import MODEL_ROUNDING, allclose
-from fmgd_torch.batch.digest import digest, field_digests, json_digest
-from fmgd_torch.cache_key.fingerprint import GENERATOR, WEIGHTS, fingerprint, fingerprint_all
+from fmgd_torch.batch.digest import field_digests, json_digest
+from fmgd_torch.cache_key.changes import changed_paths, describe_changes, holders_of, trial_batches
+from fmgd_torch.cache_key.fingerprint import WEIGHTS, fingerprint, fingerprint_all
 from fmgd_torch.cache_key.legacy import legacy_key_matches
-from fmgd_torch.cache_key.named_files import FILES, LOCATION
+from fmgd_torch.cache_key.named_files import LOCATION
 from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition
 from fmgd_torch.loading.batches import BatchMaker
 from fmgd_torch.loading.workers import call_in_worker, unchanged
@@ -22,7 +22,6 @@ from fmgd_torch.utils.checks import differences
 from fmgd_torch.utils.seeding import fork_rng
 
 PROBED_BATCHES = 3
-_WATCHED_SAMPLES = 4
 _GIVE_A_VERSION = "(give version= to reuse it)"
 
 
@@ -33,7 +32,7 @@ class CacheKey:
     Attributes:
         settings: JSON. Its "version" is the user's word for what cannot be checked.
         holders: The objects whose fingerprints count, by name.
-        maker, members: Make the batch of a number anew, before `prepare`. None for a stream.
+        maker, indices: Make the batch of a number anew, before `prepare`. None for a stream.
         random: Whether the source is known to be random. Its batches then never match the cached
             ones, so it is recognised by what it makes of a fixed seed.
         prepare, users_prepare: What is run on each batch, and the function in it that counts.
@@ -43,7 +42,7 @@ class CacheKey:
     settings: dict[str, Any]
     holders: dict[str, Any] = field(default_factory=dict)
     maker: BatchMaker | None = None
-    members: Callable[[int], Any] = unchanged
+    indices: Callable[[int], Any] = unchanged
     partition: AnyPartition | None = None
     prepare: Callable[[Any], Any] | None = None
     random: bool = False
@@ -64,18 +63,18 @@ class CacheKey:
     def of_batches(
         cls,
         maker: BatchMaker,
-        members: Callable[[int], Any],
+        indices: Callable[[int], Any],
         count: int,
         partition: AnyPartition | None,
         **options: Any,
     ) -> Self:
-        """For a dataset's batches, whose `members` may be those of a `partition`."""
+        """For a dataset's batches, whose `indices` may be those of a `partition`."""
         if partition is None:
-            batching = {"batches": json_digest(fingerprint(list(map(members, range(count)))))}
+            batching = {"batches": json_digest(fingerprint(list(map(indices, range(count)))))}
         else:
             batching = partition_settings(partition)
         return cls._of(
-            maker, batching, maker=maker, members=members, partition=partition, **options
+            maker, batching, maker=maker, indices=indices, partition=partition, **options
         )
 
     @classmethod
@@ -98,7 +97,7 @@ class CacheKey:
         **fields: Any,
     ) -> Self:
         known = {"version": version, **batching, **settings, "the digest of the weights": weights}
-        return cls(known, _holders(source), **fields)
+        return cls(known, holders_of(source), **fields)
 
     @cached_property
     def record(self) -> dict[str, Any]:
@@ -114,7 +113,7 @@ class CacheKey:
     def batches(self, numbers: Iterable[int]) -> Iterator[Any]:
         """From the source, which must not be a stream."""
         assert self.maker
-        return map(self._prepared, self.maker.batches(map(self.members, numbers)))
+        return map(self._prepared, self.maker.batches(map(self.indices, numbers)))
 
     def why_stale(self, record: Any, cached: Sequence[int], read: Callable[[int], Any]) -> str:
         """Why the batches numbered `cached`, made from `record`, will not do. "" if they will."""
@@ -131,13 +130,13 @@ class CacheKey:
         if changes := _settings_changes(record["settings"], self.settings):
             return changes
         before, now = record["contents"], self.record["contents"]
-        changed = _changed(before, now)
+        changed = changed_paths(before, now)
         if self.maker is None:
             is_stream = bool(self.holders) and self.settings.get("version") is None
             return (
                 f"a stream cannot be checked {_GIVE_A_VERSION}"
                 if is_stream
-                else _describe(changed, before, now)
+                else describe_changes(changed, before, now)
             )
         # The batches show whether a folder that has another name holds the same data.
         changed = [path for path in changed if not path.endswith(LOCATION)]
@@ -146,7 +145,7 @@ class CacheKey:
         numbers = numbers[: bool(changed)] if self.random else numbers
         batches, altered = self._trial(numbers, watch=bool(changed))
         if changed := [path for path in changed if path not in altered]:
-            return _describe(changed, before, now)
+            return describe_changes(changed, before, now)
         if self.random:
             return self._why_unlike_draw(record["draw"])
         rounding = max(record["rounding"], self.record["rounding"])
@@ -162,8 +161,8 @@ class CacheKey:
 
     def _trial(self, numbers: list[int], watch: bool = False) -> tuple[list[Any], list[str]]:
         assert self.maker
-        members = list(map(self.members, numbers))
-        work = partial(_trial, self.maker, members, self.holders if watch else {})
+        indices = list(map(self.indices, numbers))
+        work = partial(trial_batches, self.maker, indices, self.holders if watch else {})
         options = {} if self.maker.tensor_rows() or not numbers else self.maker.options
         return call_in_worker(self.maker.dataset, work, options)
 
@@ -186,46 +185,6 @@ class CacheKey:
         return ""
 
 
-class ChangeWatcher:
-    """Notices a source that changes between epochs. Only a `BatchMaker` is ever read."""
-
-    def __init__(self, source: Any) -> None:
-        self._source = source
-        self._maker = source if isinstance(source, BatchMaker) else None
-        self._before = self._fingerprint()
-        self._altered: set[str] = set()
-        self._digests: list[str] = []
-        # Starting a worker in each epoch would not be cheap, and a generator must not be moved.
-        has_generator = any(path.endswith(GENERATOR) for path in self._before)
-        if self._maker and not (has_generator or self._maker.options.get("num_workers")):
-            self._digests = [] if self._maker.tensor_rows() else self._reread()
-            self._altered.update(_changed(self._before, self._fingerprint()))
-
-    def changes(self) -> str:
-        """The one or two things that changed since this was made, or "" if nothing did."""
-        now = self._fingerprint()
-        changed = [path for path in _changed(self._before, now) if path not in self._altered]
-        if changed and self._maker:
-            work = partial(_altered_by_reading, self._maker)
-            self._altered.update(call_in_worker(self._maker.dataset, work, self._maker.options))
-            changed = [path for path in changed if path not in self._altered]
-        elif self._digests and (digests := self._reread()) != self._digests:
-            if digests == self._reread():
-                return "its samples now come out differently"
-            self._digests = []  # A seed does not settle them.
-        return _describe(changed, self._before, now)
-
-    def _fingerprint(self) -> dict[str, str]:
-        return fingerprint_all(_holders(self._source), quick=True)
-
-    def _reread(self) -> list[str]:
-        assert self._maker
-        reader = BatchMaker(self._maker.dataset, unchanged, batched=self._maker.batched)
-        with suppress(Exception):  # Its keys may not be numbers.
-            return list(map(digest, _trial(reader, _few_members(reader), {})[0]))
-        return []
-
-
 def partition_settings(partition: AnyPartition) -> dict[str, Any]:
     """Those that say who is in which batch."""
     unused = ("mode", "seed") if isinstance(partition, ChosenPartition) else ("mode",)
@@ -240,60 +199,7 @@ class _Numbered:
         return self.batch(number)
 
 
-def _holders(source: Any) -> dict[str, Any]:
-    if isinstance(source, BatchMaker):  # A method of the dataset says first what it alters there.
-        return {"collate_fn": source.collate_fn, "dataset": source.dataset}
-    return {"source": source}
-
-
-def _trial(
-    maker: BatchMaker, members: list[Any], holders: dict[str, Any], quick: bool = False
-) -> tuple[list[Any], list[str]]:
-    """These batches, each under the same seed, and what making them altered in `holders`."""
-    before, batches = fingerprint_all(holders, quick=quick), []
-    for keys in members:
-        with fork_rng(0):
-            batches.append(maker.batch(keys))
-    return batches, _changed(before, fingerprint_all(holders, quick=quick))
-
-
-def _altered_by_reading(maker: BatchMaker) -> list[str]:
-    with suppress(Exception):
-        return _trial(maker, _few_members(maker), _holders(maker), quick=True)[1]
-    return []
-
-
-def _few_members(maker: BatchMaker) -> list[Any]:
-    size = len(maker.dataset)
-    keys = sorted({(size - 1) * step // (_WATCHED_SAMPLES - 1) for step in range(_WATCHED_SAMPLES)})
-    return [keys] if maker.batched else keys
-
-
-def _changed(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
-    return [path for path in {**now, **before} if before.get(path) != now.get(path)]
-
-
 def _settings_changes(before: dict[str, Any], now: dict[str, Any]) -> str:
     if ("batches" in before) != ("batches" in now):
         return "its samples are batched in another way"
     return "; ".join(differences(before, now).split("; ")[:2])
-
-
-def _describe(paths: list[str], before: Mapping[str, str], now: Mapping[str, str]) -> str:
-    """The nearest causes first, and not what follows from them."""
-    causes: dict[str, str] = {}
-    for path in sorted(paths, key=lambda path: not (path in before and path in now)):
-        name = (
-            path.removeprefix("type(").removeprefix("len(").removesuffix(")" * (" (" not in path))
-        )
-        name = name.partition(" (")[0].partition("[]")[0].removesuffix("'s code")
-        if any(name.startswith(cause) for cause in causes):
-            continue
-        old, new = before.get(path, "#"), now.get(path, "#")
-        if path.endswith(FILES):
-            causes[name] = f"the files of {name} have changed"
-        elif "#" in (old[0], new[0]):
-            causes[name] = f"{name} has changed"
-        else:
-            causes[name] = f"{path} was {old} and is now {new}"
-    return "; ".join(list(causes.values())[:2])

@@ -26,6 +26,8 @@ from fmgd_torch.comparing.resampling import (
 from fmgd_torch.comparing.survey import describe_loader, first_batch, survey
 from fmgd_torch.comparing.validation import batched_like
 from fmgd_torch.fixed_loader.loader import FixedLoader, pipeline_of
+from fmgd_torch.fixed_loader.schedule import IndexSchedule
+from fmgd_torch.loading.cloning import with_attributes
 from fmgd_torch.loading.sampling import Sampling
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.position import Position
@@ -69,10 +71,12 @@ def from_loader(
     notes: list[str] = []
     if obstacle:
         pipeline = pipeline_of(FixedLoader(clone_loader(loader), world_size=1))
-        if not pipeline.is_indexed:
+        schedule = pipeline.schedule
+        is_stream = not isinstance(schedule, IndexSchedule)
+        if is_stream:
             cache_options["views"] = 1  # A stream's shuffle cannot be told from its augmentation.
-        redraws = pipeline.is_indexed and Sampling(pipeline.inner, 0, (0, 1)).behaviour == "redraws"
-        methods, names, notes = _substitutes(methods, obstacle, redraws, not pipeline.is_indexed)
+        redraws = isinstance(schedule, IndexSchedule) and schedule.sampler_redraws
+        methods, names, notes = _substitutes(methods, obstacle, redraws, is_stream)
     elif old_runs:
         _refuse_changed_methods(loader, old_runs)
     elif not draws_each_sample_once(loader):
@@ -193,7 +197,7 @@ def _loader_inside(fixed: FixedLoader) -> Any:
     """The loader that it wraps, with the sharding that it was told to add."""
     pipeline = pipeline_of(fixed)
     options = pipeline.options
-    if options.freezes or options.path:
+    if options.caches_random_output or options.path:
         raise ValueError(
             "This FixedLoader has prepare=, views= or a path, which the other methods cannot "
             "share, so pass the loader inside it. To time yours, name both: "
@@ -203,8 +207,7 @@ def _loader_inside(fixed: FixedLoader) -> Any:
         return pipeline.loader
     clone = clone_loader(pipeline.loader)
     sharding: Any = Sampling(clone, pipeline.seed or 0, options.ranks).sharding
-    vars(clone)["batch_sampler"] = IndexSampler(sharding, Position(sharding))
-    return clone
+    return with_attributes(clone, {"batch_sampler": IndexSampler(sharding, Position(sharding))})
 
 
 def _substitutes(

@@ -9,6 +9,7 @@ import numpy as np
 from torch.utils.data import IterableDataset
 
 from fmgd_torch.comparing.random_streams import with_own_rng
+from fmgd_torch.loading import samplers
 from fmgd_torch.utils.ranks import current_ranks
 
 
@@ -40,7 +41,8 @@ class RunLoader:
 
     def loss_weight(self) -> Callable[[int], float]:
         """Each step's factor on this rank's mean loss."""
-        for loss_weight in _members(self.loader, "loss_weight") if current_ranks()[1] > 1 else ():
+        parts = _parts_of(self.loader) if current_ranks()[1] > 1 else []
+        for loss_weight in samplers.methods_named("loss_weight", parts):
             with suppress(TypeError):  # A FixedLoader that cannot see the other ranks' batches.
                 loss_weight(0)
                 return loss_weight
@@ -48,7 +50,7 @@ class RunLoader:
 
     def batch_order(self, epoch: int) -> Sequence[int] | None:
         """Which fixed batch each step visits, if the loader can tell."""
-        for batch_order in _members(self.loader, "batch_order"):
+        for batch_order in samplers.methods_named("batch_order", _parts_of(self.loader)):
             with suppress(ValueError, TypeError):  # Its batches are new, or not yet counted.
                 return batch_order(epoch)
         return None
@@ -106,16 +108,11 @@ def spread_over(total: int, count: int) -> list[int]:
 
 def set_epoch(loader: Iterable[Any], epoch: int) -> None:
     """As a careful training loop would, on whatever part of the loader wants it."""
-    for method in _members(loader, "set_epoch"):
-        method(epoch)
+    samplers.set_epoch(_parts_of(loader), epoch)
 
 
-def _members(loader: Iterable[Any], name: str) -> Iterator[Any]:
-    batch_sampler, dataset = (getattr(loader, part, None) for part in ("batch_sampler", "dataset"))
-    parts = (
-        loader,
-        batch_sampler,
-        getattr(loader if batch_sampler is None else batch_sampler, "sampler", None),
-        dataset if isinstance(dataset, IterableDataset) else None,
-    )
-    return (getattr(part, name) for part in parts if hasattr(part, name))
+def _parts_of(loader: Iterable[Any]) -> list[Any]:
+    """The loader, its samplers, and its dataset if that is a stream."""
+    dataset = getattr(loader, "dataset", None)
+    stream = dataset if isinstance(dataset, IterableDataset) else None
+    return [loader, *samplers.samplers_of(loader), stream]

@@ -18,7 +18,6 @@ from torch.utils.data import (
 from fmgd_torch.comparing.cloning import clone_loader
 from fmgd_torch.comparing.methods import ALL_MODES, FIXED_METHODS
 from fmgd_torch.comparing.random_streams import with_own_rng
-from fmgd_torch.integrations import accelerate
 from fmgd_torch.loading.samplers import batched_sampler, is_distributed, is_shuffle, iterates_as
 from fmgd_torch.loading.wrappers import find_wrapper, is_data_loader
 from fmgd_torch.packs.reading.loader import PackedLoader
@@ -131,8 +130,7 @@ def _pool_of(sampler: Any) -> Any:
         return np.random.default_rng(sampler.rank).permutation(list(sampler)).tolist()
     if iterates_as(sampler, SubsetRandomSampler) or isinstance(sampler, _Replacement):
         return sampler.indices
-    is_plain = iterates_as(sampler, RandomSampler) or iterates_as(sampler, SequentialSampler)
-    if is_plain or accelerate.is_a(sampler, "SeedableRandomSampler"):
+    if iterates_as(sampler, RandomSampler) or iterates_as(sampler, SequentialSampler):
         return range(len(sampler.data_source))
     if isinstance(sampler, np.ndarray | torch.Tensor):
         return sampler.tolist()

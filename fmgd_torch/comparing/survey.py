@@ -62,7 +62,9 @@ def have_same_batches(one: Any, other: Any, seeds: Sequence[int]) -> bool:
 
     They are compared by their indices, or else by the values of their first batches.
     """
-    is_indexed = pipeline_of(one).is_indexed if type(one) is FixedLoader else iterates_as_torch(one)
+    is_indexed = (
+        pipeline_of(one).user.is_indexed if type(one) is FixedLoader else iterates_as_torch(one)
+    )
     if not is_indexed or one.batch_sampler is None or isinstance(one.dataset, IterableDataset):
         starts = [islice(_read(*each), 3) for each in zip((one, other), seeds, strict=True)]
         return list(map(digest, starts[0])) == list(map(digest, starts[1]))

@@ -6,20 +6,25 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
-from fmgd_torch.fixed_loader import frameworks
+from fmgd_torch.fixed_loader.frameworks import accelerate, lightning, rebuilding, torchdata
 from fmgd_torch.fixed_loader.options import LoaderMode, checked_options
 from fmgd_torch.fixed_loader.pipeline import Pipeline
-from fmgd_torch.fixed_loader.sampler_views import BatchSamplerView, SamplerView, without_views
-from fmgd_torch.fixed_loader.sources import require_batches
-from fmgd_torch.fixed_loader.states import load_state, save_state
-from fmgd_torch.integrations import accelerate, lightning
+from fmgd_torch.fixed_loader.sampler_proxies import (
+    BatchSamplerProxy,
+    SamplerProxy,
+    original_of,
+    set_epoch,
+)
+from fmgd_torch.fixed_loader.state import load_state, save_state
+from fmgd_torch.fixed_loader.user_loader import require_batches
+from fmgd_torch.loading.batches import Batch
 from fmgd_torch.loading.loader import ResumableLoader
 from fmgd_torch.loading.wrappers import is_data_loader
 from fmgd_torch.position import Position
 from fmgd_torch.utils.checks import length_of
 from fmgd_torch.utils.files import StrPath
 
-# A DataLoader's attributes, with what stands for them where the source is none.
+# A DataLoader's attributes, each with the value that it gets if the source is no DataLoader.
 _ATTRIBUTES = {
     name: None if name in ("dataset", "sampler", "batch_sampler", "batch_size") else value
     for name, value in vars(DataLoader([], None)).items()  # type: ignore[arg-type]
@@ -90,10 +95,10 @@ class FixedLoader(ResumableLoader):
             )
             pipeline = Pipeline(loader, options)
         if rebuilt:
-            pipeline = frameworks.rebuilt(pipeline, rebuilt)
-        # Frameworks pass these on to their copy: Lightning the one, and ignite the other.
+            pipeline = rebuilding.rebuilt(pipeline, rebuilt)
+        # Lightning rebuilds a loader from its attribute `loader`, and ignite from `fmgd_pipeline`.
         self.__setstate__({"loader": pipeline, "fmgd_pipeline": pipeline})
-        frameworks.take_over_state(pipeline)
+        self._take_over_state()
         pipeline.automatic_sharding()
 
     def __len__(self) -> int:
@@ -117,7 +122,7 @@ class FixedLoader(ResumableLoader):
             return
         if name == "collate_fn" and (given := vars(self).pop("_collate_fn", None)):
             given.stop_preparing()
-        setattr(source, name, without_views(value))
+        setattr(source, name, original_of(value))
         self._show_attributes()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -130,7 +135,7 @@ class FixedLoader(ResumableLoader):
 
     def set_epoch(self, epoch: int, start_batch: int = 0) -> None:
         """As `FixedPartitionSampler.set_epoch`. The source, or its sampler, is told too."""
-        pipeline_of(self).set_epoch(epoch, start_batch, pipeline_of(self).loader)
+        set_epoch(pipeline_of(self), epoch, start_batch, pipeline_of(self).loader)
 
     def batch_order(self, epoch: int) -> list[int]:
         """Which fixed batch each step of `epoch` visits, for `FMGD.step(batch_index=)`."""
@@ -146,18 +151,22 @@ class FixedLoader(ResumableLoader):
 
     @property
     def _is_accelerate_prepared(self) -> bool:
+        """Accelerate reads this before it prepares a loader: see `frameworks/accelerate.py`."""
         pipeline = pipeline_of(self)
-        if (call := accelerate.PrepareCall.running()) and not vars(self).get("_was_prepared"):
+        if not vars(self).get("_was_prepared") and accelerate.prepare_if_asked(pipeline):
             self._was_prepared = True
-            frameworks.prepare_for_accelerate(pipeline, call)
-            frameworks.take_over_state(pipeline)
+            self._take_over_state()
             self._show_attributes()
         return bool(vars(self).get("_was_prepared") or accelerate.is_prepared(pipeline.loader))
+
+    def _take_over_state(self) -> None:
+        accelerate.redirect_state(self, pipeline_of(self).loader)
+        torchdata.take_loaded_state(self, pipeline_of(self).user.inner)
 
     def _position(self) -> Position:
         return pipeline_of(self).position
 
-    def _batches(self, epoch: int, first_step: int) -> Iterator[Any]:
+    def _batches(self, epoch: int, first_step: int) -> Iterator[Batch]:
         return pipeline_of(self).batches(epoch, first_step)
 
     def _attribute(self, name: str) -> Any:
@@ -165,35 +174,36 @@ class FixedLoader(ResumableLoader):
         source, options = pipeline.loader, pipeline.options
         value: Any = getattr(source, name, _ATTRIBUTES[name])
         if name == "sampler":
-            return SamplerView.of(pipeline, value)
+            return SamplerProxy.of(pipeline, value)
         if name == "batch_sampler" and (value is not None or not is_data_loader(source)):
-            return BatchSamplerView.of(pipeline, value)
+            return BatchSamplerProxy.of(pipeline, value)
         if name == "collate_fn" and (options.preparation or options.device):
-            return vars(self).setdefault(
-                "_collate_fn", frameworks.PreparingCollate(value, pipeline)
-            )
+            return vars(self).setdefault("_collate_fn", rebuilding.PreparingCollate(value, options))
         return value
 
     def _show_attributes(self) -> None:
-        """Lightning, Fabric and ignite read a loader's `__dict__`."""
+        """Copy the attributes into `__dict__`, where Lightning, Fabric and ignite look for them."""
         names = _ATTRIBUTES.keys() - {"multiprocessing_context"}
         vars(self).update({name: self._attribute(name) for name in names})
 
 
 def pipeline_of(loader: FixedLoader) -> Pipeline:
-    """For the library's own use."""
+    """The loader's state. This is a function so that it adds no name to the public class."""
     return vars(loader)["loader"]
 
 
 def _forwarded(name: str) -> property:
+    """A property that reads one of a DataLoader's attributes from the source."""
+
     def read(loader: FixedLoader) -> Any:
-        stand_in = accelerate.skipping_stand_in(loader, pipeline_of(loader).position.skip_to)
-        return loader._attribute(name) if stand_in is None else getattr(stand_in, name)  # noqa: SLF001
+        skipping = accelerate.loader_for_skipping(loader, pipeline_of(loader))
+        return loader._attribute(name) if skipping is None else getattr(skipping, name)  # noqa: SLF001
 
     return property(read, doc="The source's.")
 
 
 def _wrapped_loader(loader: FixedLoader) -> Any:
+    """A script that reads `.loader` of a wrapper, such as timm's, means the DataLoader inside."""
     source = pipeline_of(loader).loader
     return getattr(source, "loader", source)
 

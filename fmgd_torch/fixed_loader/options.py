@@ -30,7 +30,7 @@ class LoaderOptions:
     ranks: tuple[int, int] | None
 
     @property
-    def freezes(self) -> bool:
+    def caches_random_output(self) -> bool:
         """Whether finished batches are cached even if they are random."""
         return self.views is not None or self.preparation is not None
 

@@ -2,47 +2,62 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch.utils.data import get_worker_info
 
-from fmgd_torch.loading.batches import BatchMaker
+from fmgd_torch.fixed_loader.stores.protocols import ReadRecord
+from fmgd_torch.loading.batches import Batch, BatchIndices, BatchMaker
+from fmgd_torch.loading.workers import call_in_worker
 from fmgd_torch.transforms.cut import Cut
 from fmgd_torch.transforms.finishing import BatchDraws, finish_batch
-from fmgd_torch.transforms.records import SplitDataset, decode, encode
+from fmgd_torch.transforms.records import Record, SplitDataset, decode, encode
 from fmgd_torch.utils.generators import Generators
 
 
 class SampleRequest(NamedTuple):
-    members: Any
+    """What a worker needs for one batch.
+
+    Attributes:
+        converts: Whether bytes become floats in the worker, and not later on a device.
+        places: Where each sample lies in the store, or None for one that is missing.
+        size: The store's size in bytes.
+        wants_new: Whether the store has room for the missing samples.
+    """
+
+    indices: BatchIndices
     seed: int
-    places: list[int | None]  # Of each sample in the store.
-    size: int  # Of the store.
-    wants_new: bool
-    converts: bool  # Whether bytes become floats here, and not on a device.
+    converts: bool = True
+    places: Sequence[int | None] = ()
+    size: int = 0
+    wants_new: bool = False
 
 
 class SampleReply(NamedTuple):
-    batch: Any
-    new: Sequence[tuple[int, int]] = ()  # Each new record's place in the batch, and its length.
+    """A finished batch, and the samples that had to be loaded for it.
+
+    Attributes:
+        new: Each loaded sample's place in the batch, and the length of its record.
+        data: Those records, end to end.
+        trouble: Why the loaded samples cannot be cached, if they cannot.
+    """
+
+    batch: Batch
+    new: Sequence[tuple[int, int]] = ()
     data: Any = b""
-    trouble: str = ""  # Why the new samples cannot be cached.
+    trouble: str = ""
 
 
 class SampleWork:
-    """
-    Args:
-        cut: None runs the source as it is.
-        store: Has `read(place, size)`, which gives a record, or None if it could not be stored.
-    """
+    """Answers requests for batches. Without a `cut`, it runs the dataset as it is."""
 
-    def __init__(self, maker: BatchMaker, cut: Cut | None, store: Any = None) -> None:
-        self._maker, self._cut, self._store = maker, cut, store
+    def __init__(self, maker: BatchMaker, cut: Cut | None, read: ReadRecord | None = None) -> None:
+        self._maker, self._cut, self._read = maker, cut, read
 
-    # Made on first use, after `worker_init_fn` has had its way with the dataset.
+    # These two are made on first use, since `worker_init_fn` may change the dataset.
     @cached_property
     def _generators(self) -> Generators:
         return Generators(self._maker.dataset, self._maker.collate_fn)
@@ -54,7 +69,7 @@ class SampleWork:
 
     def __call__(self, request: SampleRequest) -> SampleReply:
         is_first, reply = "_generators" not in vars(self), self._reply(request)
-        # A generator that is made on first use would start alike in each epoch's workers.
+        # A generator that the dataset made just now was not seeded, so the batch is made again.
         if is_first and len(vars(self).pop("_generators")) < len(self._generators):
             return self._reply(request)
         return reply
@@ -62,15 +77,16 @@ class SampleWork:
     def _reply(self, request: SampleRequest) -> SampleReply:
         trouble = ""
         if self._cut:
-            read = self._store and self._store.read
-            records = [at if at is None else read(at, request.size) for at in request.places]
+            keys, read = request.indices if self._maker.batched else [request.indices], self._read
+            places = request.places or [None] * len(keys)
+            records = [read(at, request.size) if read and at is not None else None for at in places]
             try:
                 with BatchDraws(self._generators, request.seed) as draws:
-                    return self._from_records(request, records, draws)
+                    return self._from_records(request, keys, records, draws)
             except Exception as error:  # The dataset may handle it, or else will raise it itself.
                 trouble = f"it fails for them when its transform is split ({error!r})"
         with self._generators.seeded(request.seed):
-            return SampleReply(self._maker.batch(request.members), trouble=trouble)
+            return SampleReply(self._maker.batch(request.indices), trouble=trouble)
 
     def encoded(self, keys: Sequence[Any]) -> list[bytes | None]:
         """These samples' records, with None for one that cannot be cached."""
@@ -82,9 +98,8 @@ class SampleWork:
         return [None] if len(keys) == 1 else [self.encoded([key])[0] for key in keys]
 
     def _from_records(
-        self, request: SampleRequest, records: list[Any], draws: BatchDraws
+        self, request: SampleRequest, keys: Sequence[Any], records: list[Any], draws: BatchDraws
     ) -> SampleReply:
-        keys = request.members if self._maker.batched else [request.members]
         missing = [place for place, record in enumerate(records) if record is None]
         encoded, trouble = [], ""
         if missing:
@@ -93,7 +108,7 @@ class SampleWork:
             loaded = self._split.load([keys[place] for place in missing], self._maker.batched)
             if self._generators.states() != before:
                 trouble = "it draws random numbers while it loads them"
-            # Through the same bytes as a cached sample, so that a cache changes no result.
+            # New samples are encoded like cached ones, so that caching changes no result.
             encoded = list(map(encode, loaded))
             for place, data in zip(missing, encoded, strict=True):
                 records[place] = decode(data)
@@ -104,3 +119,11 @@ class SampleWork:
         joined = np.frombuffer(bytearray().join(encoded), np.uint8)
         # A tensor leaves a worker through shared memory, which is faster than its pipe.
         return SampleReply(batch, new, torch.from_numpy(joined) if get_worker_info() else joined)
+
+
+def load_records(maker: BatchMaker, cut: Cut, keys: Sequence[Any]) -> list[Record | None]:
+    """These samples as they would be cached now, loaded where the stock loader would load them."""
+    encoded = call_in_worker(
+        maker.dataset, partial(SampleWork(maker, cut).encoded, keys), maker.options
+    )
+    return [data and decode(data) for data in encoded]

@@ -12,23 +12,19 @@ from typing import Any
 from torch.utils.data import DistributedSampler
 
 from fmgd_torch.integrations.callers import callers, direct_caller, package_of
+from fmgd_torch.utils.classes import is_instance
 
-_PACKAGES = ("lightning", "pytorch_lightning", "lightning_fabric")
-# Where it expects to find the dataset of a loader that was made inside one of its hooks.
-SAVED_DATASET = "__dataset"
+PACKAGES = ("lightning", "pytorch_lightning", "lightning_fabric")
+TRAINER_MODULES = ("lightning.pytorch", "pytorch_lightning")
+_FABRIC_MODULES = ("lightning.fabric.wrappers", "lightning_fabric.wrappers")
 
 
 def is_fabric_loader(loader: Any) -> bool:
-    return _is_a(loader, "_FabricDataLoader")
-
-
-def records_indices(batch_sampler: Any) -> bool:
-    """Whether `predict` reports what it yields as the batches' indices."""
-    return _is_a(batch_sampler, "_IndexBatchSamplerWrapper")
+    return any(is_instance(loader, module, "_FabricDataLoader") for module in _FABRIC_MODULES)
 
 
 def asks_of_scaling() -> bool:
-    """Whether it, or an optimizer's wrapper, is reading the flag that is meant for `GradScaler`.
+    """Whether Lightning, or an optimizer's wrapper, reads the flag meant for `GradScaler`.
 
     Lightning would refuse gradient clipping. Told no, it unscales first, which `FMGD.step` allows.
     A wrapper would keep the scale to itself, and `step` would take scaled gradients.
@@ -37,9 +33,10 @@ def asks_of_scaling() -> bool:
 
 
 def refuse_shuffling() -> None:
+    """Raise if Lightning is building a shuffling `DistributedSampler` over the calling pack."""
     for frame in islice(callers(), 3):
         sampler = _self_of(frame)
-        by_lightning = frame.f_back and package_of(frame.f_back) in _PACKAGES
+        by_lightning = frame.f_back and package_of(frame.f_back) in PACKAGES
         if isinstance(sampler, DistributedSampler) and by_lightning and frame.f_locals["shuffle"]:
             raise RuntimeError(
                 "Lightning is about to shuffle this pack's batches and deal them out to its "
@@ -51,7 +48,7 @@ def refuse_shuffling() -> None:
 def trainers_position(sampler: object) -> tuple[int, int] | None:
     """The epoch and step at which a trainer is about to train with a sampler or loader.
 
-    It starts a DataLoader's workers before it calls `set_epoch`, and never gives the step.
+    Lightning starts a DataLoader's workers before it calls `set_epoch`, and never gives the step.
     """
     if not (trainer := _trainer()):
         return None
@@ -64,28 +61,24 @@ def trainers_position(sampler: object) -> tuple[int, int] | None:
     return epoch, 0 if several else step
 
 
-def is_about_to_shard() -> bool:
-    return direct_caller(_PACKAGES, "_requires_distributed_sampler") is not None
-
-
-def is_setting_epoch() -> bool:
-    return direct_caller(_PACKAGES, "_set_sampler_epoch") is not None
-
-
-def step_if_miscounting() -> int | None:
-    """Where `set_epoch` is being called with a number that is not the loader's, the caller's step.
+def overrule_set_epoch(position: Any) -> bool:
+    """Whether Lightning is calling `set_epoch` with a wrong number, which must then be ignored.
 
     A trainer with several loaders cycles the shorter ones within an epoch, and Fabric counts from
-    0 again after resuming. The step is 0 only if a trainer is known to begin an epoch.
+    0 again after resuming. Where a trainer begins an epoch, the position is moved to one's start.
     """
-    if not (frame := direct_caller(_PACKAGES, "_set_sampler_epoch")) or not frame.f_back:
-        return None
+    frame = position.knows_its_epoch and direct_caller(PACKAGES, "_set_sampler_epoch")
+    if not (frame and frame.f_back):
+        return False
     if is_fabric_loader(_self_of(frame.f_back)):
-        return -1
+        return True
     trainer = _trainer()
-    if trainer and trainer.training and isinstance(trainer.train_dataloader, list | tuple | dict):
-        return _position_of(trainer)[1]
-    return None
+    cycles = (
+        trainer and trainer.training and isinstance(trainer.train_dataloader, list | tuple | dict)
+    )
+    if cycles and _position_of(trainer)[1] == 0:
+        position.skip_rest_of_epoch()
+    return bool(cycles)
 
 
 def _position_of(trainer: Any) -> tuple[int, int]:
@@ -98,18 +91,14 @@ def _position_of(trainer: Any) -> tuple[int, int]:
 
 
 def _trainer() -> Any:
-    modules = filter(None, map(sys.modules.get, ("lightning.pytorch", "pytorch_lightning")))
+    modules = filter(None, map(sys.modules.get, TRAINER_MODULES))
     if not (kinds := tuple(module.Trainer for module in modules)):
         return None
     return next((one for one in map(_self_of, callers()) if isinstance(one, kinds)), None)
 
 
-def _is_a(value: Any, name: str) -> bool:
-    return type(value).__name__ == name and type(value).__module__.partition(".")[0] in _PACKAGES
-
-
 def _self_of(frame: FrameType) -> Any:
     # Reading a frame's locals keeps them alive, so only the frameworks' own methods are read.
-    known = package_of(frame) in _PACKAGES
+    known = package_of(frame) in PACKAGES
     known = known or frame.f_globals.get("__name__") == DistributedSampler.__module__
     return frame.f_locals.get("self") if known else None

@@ -1,19 +1,13 @@
-"""torchdata's `StatefulDataLoader`. Its classes iterate as torch's do, but can also be saved."""
+"""torchdata, whose loader and samplers iterate as torch's do, but can also be saved."""
 
 from typing import Any
 
 
-def is_own(value: Any, name: str) -> bool:
-    """Whether it iterates as torchdata's class of that name does."""
+def stands_for(value: Any, kind: type) -> bool:
+    """Its classes have torch's names, and some begin with "Stateful"."""
     method = getattr(type(value), "__iter__", None)
-    module = getattr(method, "__module__", "")
+    name = getattr(method, "__qualname__", "").removeprefix("Stateful")
     return (
-        module.startswith("torchdata.")
-        and getattr(method, "__qualname__", "") == f"{name}.__iter__"
+        getattr(method, "__module__", "").startswith("torchdata.")
+        and name == f"{kind.__name__}.__iter__"
     )
-
-
-def is_restored(loader: Any) -> bool:
-    """Whether its next pass finishes an epoch that a loaded state left unfinished."""
-    state = loader.next_iter_state if is_own(loader, "StatefulDataLoader") else {}
-    return bool(state) and not state.get("_iterator_finished")

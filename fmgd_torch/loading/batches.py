@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -15,10 +15,16 @@ from fmgd_torch.loading.workers import WorkerPool
 from fmgd_torch.partition import Indices
 from fmgd_torch.utils.generators import Generators
 
+# Users' batches and samples may be of any type. These names say which of the two is meant.
+Batch: TypeAlias = Any
+Sample: TypeAlias = Any
+# A batch's indices are a list of the dataset's keys. With `batch_size=None` they are one key.
+BatchIndices: TypeAlias = Any
+
 GATHER_BYTES = 2**20
 
 
-def fetch(dataset: Any, indices: Sequence[Any]) -> list[Any]:
+def fetch(dataset: Any, indices: Sequence[Any]) -> list[Sample]:
     """What DataLoader would hand to `collate_fn`."""
     if getattr(dataset, "__getitems__", None):
         return dataset.__getitems__(list(indices))
@@ -26,11 +32,11 @@ def fetch(dataset: Any, indices: Sequence[Any]) -> list[Any]:
 
 
 class BatchMaker:
-    """Makes the batch of any *members*: a list of a dataset's keys.
+    """Makes the batch of any indices, from a dataset and a `collate_fn`.
 
     Args:
         options: A DataLoader's `worker_options`.
-        batched: False is `DataLoader(batch_size=None)`, where the members are one key.
+        batched: False is `DataLoader(batch_size=None)`, where the indices are one key.
     """
 
     def __init__(
@@ -45,20 +51,20 @@ class BatchMaker:
         default: Callable[[Any], Any] = default_collate if batched else default_convert
         self.collate_fn = default if collate_fn is None else collate_fn
 
-    def batch(self, members: Any) -> Any:
-        """In this process."""
-        samples = fetch(self.dataset, members) if self.batched else self.dataset[members]
+    def batch(self, indices: BatchIndices) -> Batch:
+        """One batch, made in this process."""
+        samples = fetch(self.dataset, indices) if self.batched else self.dataset[indices]
         return self.collate_fn(samples)
 
-    def batches(self, members: Iterable[Any], seed: int = 0) -> Iterator[Any]:
-        """In the workers, if there are any. They are seeded by `seed`, and end with the pass."""
+    def batches(self, indices: Iterable[BatchIndices], seed: int = 0) -> Iterator[Batch]:
+        """Batches from the workers, if there are any. They get `seed`, and end with the pass."""
         if rows := self.tensor_rows():
-            return self._gathered(rows, iter(members))
+            return self._gathered(rows, iter(indices))
         options = self.options | {"persistent_workers": False}
-        return WorkerPool(self.dataset, self.batch, options).map(members, seed)
+        return WorkerPool(self.dataset, self.batch, options).map(indices, seed)
 
     def watched_pool(self) -> WorkerPool:
-        """It maps members to their batch, and to whether making that drew a random number."""
+        """It maps indices to their batch, and to whether making that drew a random number."""
         return WorkerPool(self.dataset, _Watched(self), self.options)
 
     def tensor_rows(self) -> "TensorRows | None":
@@ -66,13 +72,14 @@ class BatchMaker:
         stacks = self.batched and self.collate_fn is default_collate
         return _tensor_rows(self.dataset) if stacks else None
 
-    def _gathered(self, rows: "TensorRows", members: Iterator[Any]) -> Iterator[Any]:
-        for first in members:
+    def _gathered(self, rows: "TensorRows", indices: Iterator[Any]) -> Iterator[Batch]:
+        """Many small batches are taken at once, which spreads the cost of each call."""
+        for first in indices:
             more = GATHER_BYTES // max(1, (rows.row_bytes + 64) * len(first))
-            group = [first, *islice(members, more)]
-            indices, lengths = np.array(list(chain.from_iterable(group))), list(map(len, group))
-            if indices.ndim == 1 and indices.dtype.kind in "iu" and all(lengths):
-                columns = (column.split(lengths) for column in rows.take(indices))
+            group = [first, *islice(indices, more)]
+            joined, lengths = np.array(list(chain.from_iterable(group))), list(map(len, group))
+            if joined.ndim == 1 and joined.dtype.kind in "iu" and all(lengths):
+                columns = (column.split(lengths) for column in rows.take(joined))
                 yield from map(list, zip(*columns, strict=True))
             else:
                 yield from map(self.batch, group)
@@ -80,15 +87,17 @@ class BatchMaker:
 
 @dataclass
 class _Watched:
+    """Makes a batch, and tells whether that moved any random generator."""
+
     maker: BatchMaker
 
-    @cached_property  # After `worker_init_fn`, which may make generators.
+    @cached_property  # They are found late, since `worker_init_fn` may make generators.
     def _generators(self) -> Generators:
         return Generators(self.maker.dataset, self.maker.collate_fn)
 
-    def __call__(self, members: Any) -> tuple[Any, bool]:
+    def __call__(self, indices: Any) -> tuple[Any, bool]:
         before = self._generators.states()
-        return self.maker.batch(members), self._generators.states() != before
+        return self.maker.batch(indices), self._generators.states() != before
 
 
 @dataclass(frozen=True)
@@ -103,14 +112,14 @@ class TensorRows:
         return sum(tensor[:1].nbytes for tensor in self.tensors)
 
     def take(self, indices: Indices) -> list[torch.Tensor]:
-        """Stacking a tensor's rows is indexing it."""
+        """What `default_collate` would make of these samples, with one indexing for each tensor."""
         for subset in self.subsets:
             indices = subset[indices]
         return [_take(tensor, indices.astype(np.int64)) for tensor in self.tensors]
 
 
 def _take(tensor: torch.Tensor, rows: Indices) -> torch.Tensor:
-    """By NumPy if it can: torch's idle threads would spin on the core that writes the shards."""
+    """NumPy is preferred: torch's idle threads would spin on the core that writes the shards."""
     if tensor.is_contiguous():
         with suppress(TypeError):  # NumPy lacks the dtype.
             return torch.from_numpy(tensor.numpy(force=True).take(rows, axis=0))

@@ -12,6 +12,7 @@ from torch.utils.data import default_collate
 from fmgd_torch.batch.digest import field_digests
 from fmgd_torch.batch.flattener import Flattener
 from fmgd_torch.batch.samples import Axis, unbatch
+from fmgd_torch.chosen_partition import AnyPartition
 from fmgd_torch.loading.batches import fetch
 from fmgd_torch.loading.probes import spread
 from fmgd_torch.loading.workers import call_in_worker
@@ -24,7 +25,8 @@ _FEW, _MANY = 12, 128
 
 @dataclass(frozen=True)
 class Collation:
-    """
+    """What trials have shown of a `collate_fn`.
+
     Attributes:
         findings: A `Flattener`'s, from batches of other sizes than the real ones. A field that is
             not a row for each sample can match one size by chance.
@@ -36,6 +38,8 @@ class Collation:
 
 
 STACKING = Collation()
+# Which samples the batches hold, if that is known, and where in a batch each sample lies.
+Layout = tuple[AnyPartition | None, Collation]
 
 
 def probe_collation(
@@ -51,7 +55,8 @@ def probe_collation(
 
 def _probe(dataset: Any, collate_fn: Collate, batch_size: int) -> Collation:
     probe = _CollationProbe(dataset, collate_fn)
-    with suppress(Exception):  # It may insist on full batches, whose shapes must then decide.
+    # `collate_fn` may insist on full batches, whose shapes must then decide.
+    with suppress(Exception):
         probe.collate(spread(len(dataset), 1) * (3 if batch_size == 2 else 2))
     if collate_fn is default_collate:
         return Collation(probe.flattener.findings())
@@ -64,6 +69,8 @@ def _probe(dataset: Any, collate_fn: Collate, batch_size: int) -> Collation:
 
 
 class _CollationProbe:
+    """Collates samples in several orders, and shows each batch to a `Flattener`."""
+
     def __init__(self, dataset: Any, collate_fn: Collate) -> None:
         self._dataset, self._collate_fn = dataset, collate_fn
         self._calls = 0
@@ -82,7 +89,7 @@ class _CollationProbe:
     def keeps_order(self, count: int) -> bool | None:
         """False if a field's rows do not follow the samples; None if the trial fails."""
         indices = spread(len(self._dataset), count)
-        # Neither reversing nor rolling a batch commutes with this.
+        # Under this order, a `collate_fn` that reverses or rolls its batch cannot go unnoticed.
         order = [0, *range(2, len(indices)), 1] if len(indices) > 2 else [1, 0][-len(indices) :]
         try:
             batch = self.collate(indices)

@@ -29,7 +29,8 @@ class ResumableLoader(DataLoader[Any]):
 
     def set_epoch(self, epoch: int, start_batch: int = 0) -> None:
         """As `FixedPartitionSampler.set_epoch`."""
-        self._position().set_epoch(epoch, start_batch)
+        if not lightning.overrule_set_epoch(self._position()):
+            self._position().set_epoch(epoch, start_batch)
 
     def state_dict(self) -> dict[str, Any]:
         """The settings and the position, but no batches. Exact with any number of workers."""
@@ -47,7 +48,7 @@ class ResumableLoader(DataLoader[Any]):
 
 
 class _Pass(Iterator[Any]):
-    """It has a length, as a DataLoader's iterator does."""
+    """One pass over a loader. It has a length, as a DataLoader's iterator does."""
 
     def __init__(self, batches: Iterator[Any], loader: ResumableLoader) -> None:
         self._batches, self._loader = batches, loader

@@ -1,53 +1,66 @@
-"""What a DataLoader's sampler does from epoch to epoch, and the fixed batches that stand for it."""
+"""What a DataLoader's sampler does from epoch to epoch, and the fixed batches that replace it."""
 
 import copy
 import random
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 from operator import ne
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import numpy as np
 from torch.utils.data import BatchSampler, DataLoader
 
 from fmgd_torch.batch.digest import json_digest
 from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition
-from fmgd_torch.integrations import accelerate, lightning
 from fmgd_torch.loading import samplers
+from fmgd_torch.loading.batches import BatchIndices
+from fmgd_torch.loading.cloning import clone_sampler
 from fmgd_torch.partition import Indices, Partition
 from fmgd_torch.sampler import IndexSampler, sharding_of
 from fmgd_torch.sharding import Sharding
 from fmgd_torch.utils.checks import length_of
 from fmgd_torch.utils.seeding import derive_seed, draw_seed, fork_rng, generator_states
 
-# The same batches in every epoch; the same samples in other batches; or other samples.
+# A sampler "repeats" the same batches in every epoch, "shuffles" the same samples into other
+# batches, or "redraws" other samples.
 Behaviour = Literal["repeats", "shuffles", "redraws"]
 
 
 class Sampling:
-    """A batch's *members* are its indices or, where the loader does no batching, its one key.
+    """A loader's sampler, with its behaviour and the batches that it gives under our seed.
 
     Args:
         ranks: Shard a loader that has no sampler of its own, as this rank of so many.
+        whole: The batch sampler of all ranks, if the loader's own takes a share of its batches. A
+            subclass must then say which share.
+        must_run: Whether something relies on the sampler's being run, so that its shuffle cannot
+            be replaced by fixed batches.
 
     Attributes:
-        sampler: What yields the loader's members.
+        sampler: What yields the indices of each batch.
         sharding: Where the batches are those of a `FixedPartitionSampler`, how ranks divide them.
         rank: This process's place among those that divide the data, if the sampler tells.
         is_known: Whether the sampler is of a class whose epochs need not be run to be known.
     """
 
-    def __init__(self, loader: DataLoader[Any], seed: int, ranks: tuple[int, int]) -> None:
+    def __init__(
+        self,
+        loader: DataLoader[Any],
+        seed: int,
+        ranks: tuple[int, int],
+        *,
+        whole: Any = None,
+        must_run: bool = False,
+    ) -> None:
         self.batched = loader.batch_sampler is not None
-        self.sampler = cast(Any, loader.batch_sampler if self.batched else loader.sampler)
+        self.sampler: Any = loader.batch_sampler if self.batched else loader.sampler
         self._dataset, self._seed = loader.dataset, seed
         self.size: int = len(loader.dataset)  # type: ignore[arg-type]
-        self._dealer: Any = self.sampler if accelerate.is_dealer(self.sampler) else None
-        self._whole: Any = self._dealer.batch_sampler if self._dealer is not None else self.sampler
+        self._whole: Any = self.sampler if whole is None else whole
         inner = samplers.batched_sampler(self._whole)
         self._sharding: Sharding | None = None
         self.rank: int | None = None
@@ -57,8 +70,8 @@ class Sampling:
             self._sharding, self.is_sharded = sharding_of(self._whole), True
             self.behaviour = "redraws" if self._sharding.mode == "replacement" else "shuffles"
         elif samplers.is_distributed(inner):
-            self.behaviour, self.rank = "shuffles" if inner.shuffle else "repeats", inner.rank
-            self.is_sharded = True
+            self.behaviour = "shuffles" if inner.shuffle else "repeats"
+            self.rank, self.is_sharded = inner.rank, True
         elif has_plain_sampler(self._whole, self.size):
             shuffles = samplers.is_shuffle(inner, self.size)
             self.behaviour, self.rank = "shuffles" if shuffles else "repeats", 0
@@ -67,52 +80,51 @@ class Sampling:
                 self._sharding = _shard(kind, self.size, self._whole, seed, *ranks)
                 self.is_sharded = ranks[1] > 1
         else:
-            self.is_known, self.behaviour = False, self._tried()
-        self.sharding = self._sharding if self._dealer is None else None
-        if self._dealer is not None:
-            self.rank, self.is_sharded = self._dealer.process_index, True
-        elif self.sharding is not None:
+            self.is_known, self.behaviour = False, self._observed_behaviour(must_run)
+        self.sharding = self._sharding
+        if self.sharding is not None and whole is None:
             self.rank = self.sharding.ranks()[0]
 
     @property
     def count(self) -> int | None:
+        """The number of this rank's batches in an epoch."""
         if self.sharding is not None:
             return len(self.sharding)
         is_listed = not self.is_known and self.behaviour != "redraws"
         return len(self.fixed) if is_listed else length_of(self.sampler)
 
     @cached_property
-    def fixed(self) -> Sequence[Any]:
-        """The members of this rank's fixed batches."""
+    def fixed(self) -> Sequence[BatchIndices]:
+        """This rank's fixed batches."""
         return self.draw(0)
 
-    def draw(self, number: int) -> Sequence[Any]:
+    def draw(self, epoch: int) -> Sequence[BatchIndices]:
         """The batches of that epoch, as a function of the seed. The user's sampler is not moved."""
-        batches: Sequence[Any]
         if self._sharding is None:
-            batches = self._asked(number)
-        elif isinstance(self._whole, IndexSampler):
-            batches = _Spans(self._sharding, number)
-        else:
-            sharding = copy.copy(self._sharding)
+            return self._own_share(self._listed(epoch) if epoch else self._first)
+        sharding = self._sharding
+        if not isinstance(self._whole, IndexSampler):
+            sharding = copy.copy(sharding)
             sharding.partition = replace(sharding.partition, mode="shuffled")
-            batches = _Spans(sharding, number)
-        return batches if self._dealer is None else accelerate.deal(self._dealer, batches)
+        return self._own_share(_Spans(sharding, epoch))
 
     @property
     def batch_size(self) -> int | None:
-        """None for our own sampler, whose saved settings have it under another name."""
+        """It is None for our own sampler, whose saved settings have it under another name."""
         is_ours = isinstance(self._whole, IndexSampler)
         size = None if is_ours else getattr(self._whole, "batch_size", None)
         return size if type(size) is int else None
 
-    def run(self, seed: int) -> Iterator[Any]:
+    def run(self, seed: int) -> Iterator[BatchIndices]:
         """An epoch of the user's own sampler. It may adapt to training, so it is not read ahead."""
         return samplers.run_seeded(self.sampler, self.batched, seed, at_a_time=1)
 
     def draw_base(self) -> int:
-        """A seed from the generator that the sampler draws from. Ranks may share only that one."""
-        clone = samplers.clone_sampler(self.sampler, self._dataset)
+        """A seed from the generator that the sampler draws from.
+
+        A script may seed only that generator alike on all ranks, and rely on their agreeing.
+        """
+        clone = clone_sampler(self.sampler, self._dataset)
         generator = samplers.own_generator(self.sampler)
         with fork_rng(0):
             before = generator_states()
@@ -122,39 +134,35 @@ class Sampling:
             return random.getrandbits(31) if python else int(np.random.randint(2**31 - 1))
         return draw_seed(generator)
 
-    def refuse_sharding_twice(self) -> None:
-        if isinstance(self._whole, IndexSampler):
-            accelerate.refuse_dealing(self._whole)
-
-    def run_unless_alike(self, seed: int) -> Iterator[Any] | None:
-        """Hold a sampler to having repeated or shuffled. If it no longer does, its batches."""
-        batches = list(samplers.run_seeded(self._whole, self._has_lists, seed))
+    def run_unless_alike(self, seed: int) -> Sequence[BatchIndices] | None:
+        """Run the sampler for an epoch. Return its batches, or None if it behaves as it did."""
+        batches = list(samplers.run_seeded(self._whole, self.batched, seed))
         if self.behaviour == "repeats":
-            holds = repr(batches) == repr(self._first)
+            is_alike = repr(batches) == repr(self._first)
         else:
-            holds = self._are_permuted(self._first, batches) and len(batches) in self._counts
-        if holds:
+            is_alike = self._are_permuted(self._first, batches) and len(batches) in self._counts
+        if is_alike:
             return None
         self.behaviour = "redraws"
-        return iter(batches if self._dealer is None else accelerate.deal(self._dealer, batches))
+        return self._own_share(batches)
 
-    def some_members(self) -> Any:
+    def some_indices(self) -> BatchIndices | None:
         """Those of one batch, to try the dataset on, or None if there is no batch."""
         if self.behaviour != "redraws" or self.is_known:
             return next(iter(self.fixed), None)
-        if (clone := samplers.clone_sampler(self.sampler, self._dataset)) is not None:
+        if (clone := clone_sampler(self.sampler, self._dataset)) is not None:
             return next(samplers.run_seeded(clone, self.batched, self._seed), None)
         return list(range(min(self.size, 8))) if self.batched else 0
 
     def order(self, epoch: int) -> Indices | None:
-        """The fixed batches in a new order, if they are a partition's, which has one of its own."""
+        """The order in which a `FixedPartitionSampler` visits the batches, if they are its own."""
         sharding = self.sharding
         if sharding is None or sharding.split != "samples" or sharding.mode != "fixed":
             return None
         return replace(sharding.partition, mode="reordered", seed=self._seed).order(epoch)
 
-    def partition_of(self, batches: Sequence[Any]) -> AnyPartition | None:
-        """The batches as a pack describes them, unless their keys are not indices."""
+    def partition_of(self, batches: Sequence[BatchIndices]) -> AnyPartition | None:
+        """The batches as a pack describes them, or None if their keys are not whole numbers."""
         if self.sharding is not None and self.sharding.ranks()[1] == 1 and batches is self.fixed:
             whole = self.sharding.partition
             if whole.mode == "fixed" and not whole.drop_last:
@@ -166,7 +174,7 @@ class Sampling:
 
     @cached_property
     def digest(self) -> str:
-        """Of the fixed batches."""
+        """A digest of the fixed batches' indices."""
         partition = self.partition_of(self.fixed)
         return json_digest(partition.settings() if partition else repr(list(self.fixed)))
 
@@ -175,72 +183,64 @@ class Sampling:
         """The samples that `drop_last` leaves out of the fixed batches, on this rank or on all."""
         if self._sharding is not None:
             partition = self._sharding.partition
-            lost = self.size - partition.total if partition.drop_last else 0
-            if self._dealer is not None and partition.drop_last and not self._dealer.split_batches:
-                lost += len(partition) % self._dealer.num_processes * partition.length(0)
-            return lost
+            return self.size - partition.total if partition.drop_last else 0
         if (inner := samplers.batched_sampler(self._whole)) is None or not self._whole.drop_last:
             return 0
         return len(inner) % self._whole.batch_size
 
-    @property
-    def _has_lists(self) -> bool:
-        return self.batched or self._dealer is not None
-
-    @cached_property
-    def _first(self) -> list[Any]:
-        return self._asked(0)
-
-    def _asked(self, epoch: int) -> list[Any]:
-        if epoch == 0 and "_first" in vars(self):
-            return self._first
-        clone = samplers.clone_sampler(self._whole, self._dataset)
-        sampler, batches = self._whole if clone is None else clone, []
-        # A generator of its own is at that epoch only after the earlier ones.
-        for number in [epoch] if self.is_known or clone is None else range(epoch + 1):
-            seed = derive_seed(self._seed, number)
-            # Accelerate's processes must agree, and it has yet to make their generators alike.
-            alike = self._dealer is not None
-            with (
-                fork_rng(seed),
-                samplers.seeded_generators(sampler, seed) if alike else nullcontext(),
-            ):
-                samplers.set_epoch(sampler, number)
-                batches = samplers.listed(sampler, self._has_lists)
+    def _own_share(self, batches: Sequence[BatchIndices]) -> Sequence[BatchIndices]:
+        """This rank's part of the `whole` sampler's batches."""
         return batches
 
-    def _tried(self) -> Behaviour:
-        """From two epochs of a copy."""
+    def _alike_on_all_ranks(self, sampler: Any, seed: int) -> AbstractContextManager[None]:
+        """Whatever else it takes for the `whole` sampler to give every rank the same batches."""
+        return nullcontext()
+
+    @cached_property
+    def _first(self) -> list[BatchIndices]:
+        return self._listed(0)
+
+    def _listed(self, epoch: int) -> list[BatchIndices]:
+        """That epoch's batches, from a copy of the sampler if one can be made."""
+        clone = clone_sampler(self._whole, self._dataset)
+        sampler, batches = self._whole if clone is None else clone, []
+        # An unknown sampler may have a generator, which reaches an epoch through the earlier ones.
+        for number in [epoch] if self.is_known or clone is None else range(epoch + 1):
+            seed = derive_seed(self._seed, number)
+            with fork_rng(seed), self._alike_on_all_ranks(sampler, seed):
+                samplers.set_epoch(samplers.nested_samplers(sampler), number)
+                batches = samplers.listed(sampler, self.batched)
+        return batches
+
+    def _observed_behaviour(self, must_run: bool) -> Behaviour:
+        """It is read off two epochs of a copy of the sampler."""
         count = length_of(self._whole)
-        if count is None or count > 2 * self.size:  # It is no permutation, and may be too long.
+        # A sampler this long is no permutation of the samples, and listing it may take too long.
+        if (
+            count is None
+            or count > 2 * self.size
+            or clone_sampler(self._whole, self._dataset) is None
+        ):
             return "redraws"
-        if samplers.clone_sampler(self._whole, self._dataset) is None:
-            return "redraws"
-        first, second = self._first, self._asked(1)
+        first, second = self._first, self._listed(1)
         self._counts = [len(first)] if len(first) == len(second) else range(1, 2 * self.size)
         if repr(first) == repr(second):
             return "repeats"
-        is_shuffle = self._are_permuted(first, second) and not lightning.records_indices(
-            self.sampler
-        )
-        return "shuffles" if is_shuffle else "redraws"
+        return "shuffles" if self._are_permuted(first, second) and not must_run else "redraws"
 
-    def _are_permuted(self, first: list[Any], second: list[Any]) -> bool:
-        one, other = (_tally(self._keys(batches)) for batches in (first, second))
-        if dict.__eq__(one, other):  # Counter's own comparison is a loop in Python.
+    def _are_permuted(self, first: list[BatchIndices], second: list[BatchIndices]) -> bool:
+        is_nested = self.batched or isinstance(self._whole, BatchSampler)
+        one, other = (_tally(chain.from_iterable(x) if is_nested else x) for x in (first, second))
+        if dict.__eq__(one, other):  # Counter's own comparison is a slow loop in Python.
             return True
-        # Under drop_last, each lacks a few of the sampler's samples.
+        # Under `drop_last`, each epoch lacks a few of the samples that the sampler yields.
         inner = samplers.batched_sampler(self._whole)
-        return inner is not None and self._whole.drop_last and (one | other) <= self._pool
-
-    def _keys(self, batches: list[Any]) -> Iterator[Any]:
-        nested = self._has_lists or isinstance(self._whole, BatchSampler)
-        return chain.from_iterable(batches) if nested else iter(batches)
+        return inner is not None and self._whole.drop_last and (one | other) <= self._all_samples
 
     @cached_property
-    def _pool(self) -> Counter[Any]:
+    def _all_samples(self) -> Counter[Any]:
         with fork_rng(derive_seed(self._seed, 0)):
-            return _tally(samplers.clone_sampler(self._whole, self._dataset).sampler)
+            return _tally(clone_sampler(self._whole, self._dataset).sampler)
 
 
 def has_plain_sampler(batch_sampler: Any, size: int) -> bool:
@@ -251,7 +251,7 @@ def has_plain_sampler(batch_sampler: Any, size: int) -> bool:
 
 
 def _tally(keys: Iterable[Any]) -> Counter[Any]:
-    """A key may be a list or a tensor, which does not hash by its value."""
+    """A key may be a list or a tensor, which does not hash by its value, so its text is counted."""
     return Counter([key if type(key) is int else repr(key) for key in keys])
 
 
@@ -263,12 +263,14 @@ def _shard(
     partition = kind(size, width, seed=seed, drop_last=batching.drop_last)
     if partition.smallest < world_size:
         partition = kind(size, num_batches=len(partition), seed=seed)
-    if partition.smallest < world_size:  # Some rank must repeat a sample, with weight 0.
+    if partition.smallest < world_size:  # Some rank must then repeat a sample, with weight 0.
         return Sharding(kind(size, batching.batch_size, seed=seed), "batches", rank, world_size)
     return Sharding(partition, "samples", rank, world_size)
 
 
 class _InOrder(Partition):
+    """A partition that keeps the samples in the dataset's order."""
+
     def indices(self, epoch: int = 0) -> Indices:
         return np.arange(self.size)
 
@@ -277,7 +279,7 @@ class _InOrder(Partition):
 
 
 class _Spans(Sequence[list[int]]):
-    """A rank's batches, without a Python integer for every sample."""
+    """A rank's batches as slices of one array, which spares a Python integer for every sample."""
 
     def __init__(self, sharding: Sharding, epoch: int) -> None:
         self._indices = sharding.partition.indices(epoch)

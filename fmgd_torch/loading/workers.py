@@ -14,7 +14,7 @@ _OPTIONS = (
 
 
 def worker_options(loader: DataLoader[Any]) -> dict[str, Any]:
-    """Without `in_order`: a batch is known by its place."""
+    """How the loader runs its workers. `in_order` is left out, as results must come in order."""
     return {name: getattr(loader, name) for name in _OPTIONS}
 
 
@@ -31,7 +31,7 @@ class WorkerPool:
         self, dataset: Any, work: Callable[[Any], Any], options: Mapping[str, Any]
     ) -> None:
         self._dataset, self._work, self._options = dataset, work, dict(options)
-        self._idle: DataLoader[Any] | None = None  # Holds the persistent workers between passes.
+        self._idle: DataLoader[Any] | None = None  # It holds persistent workers between passes.
 
     def map(self, requests: Iterable[Any], seed: int = 0) -> Iterator[Any]:
         """`seed` is for the workers' own generators. This process's are not drawn from."""
@@ -47,11 +47,12 @@ class WorkerPool:
         loader.batch_sampler.next_pass = requests
         last = []
         for number, result in enumerate(loader, 1):
-            if number == loader.batch_sampler.total:  # A loop may take it and never ask again.
+            if number == loader.batch_sampler.total:  # A loop may never ask past the last one.
                 last.append(result)
             else:
                 yield result
-        self._idle = loader  # Only after a whole pass: Ctrl-C, say, ends the workers too.
+        # The workers are kept only after a whole pass, since Ctrl-C, say, ends them too.
+        self._idle = loader
         yield from last
 
     def _new_loader(self) -> DataLoader[Any]:
@@ -91,7 +92,7 @@ class _Requests(Iterable[Any]):
     total: int | None = None  # The requests of this pass, once all are sent.
 
     def __iter__(self) -> Iterator[Any]:
-        # Taken at the first `next`: DataLoader makes an iterator that it never starts.
+        # This runs at the first `next`, as DataLoader also makes an iterator that it never starts.
         requests, self.next_pass, self.total = self.next_pass, (), None
         sent = 0
         for request in requests:
@@ -101,12 +102,14 @@ class _Requests(Iterable[Any]):
 
 
 class _Work(Dataset[Any]):
+    """A dataset whose "batch of indices" is a request, and whose samples are the work's result."""
+
     def __init__(self, dataset: Any, work: Callable[[Any], Any]) -> None:
         self.dataset, self.__getitems__ = dataset, work
 
 
 def _start_worker(worker_init_fn: Callable[[int], None] | None, worker_id: int) -> None:
     info: Any = get_worker_info()
-    object.__setattr__(info, "dataset", info.dataset.dataset)  # It is frozen.
+    object.__setattr__(info, "dataset", info.dataset.dataset)  # `WorkerInfo` is frozen.
     if worker_init_fn:
         worker_init_fn(worker_id)

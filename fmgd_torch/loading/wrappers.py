@@ -1,7 +1,7 @@
 """Looking inside a wrapper, such as Accelerate's or timm's, for the DataLoader that it holds.
 
 The wrapper goes on doing its own work in every epoch. While it runs, and only then, it finds a
-stand-in in that DataLoader's place.
+proxy in that DataLoader's place, which yields the cached batches.
 """
 
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -10,7 +10,7 @@ from typing import Any
 
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from fmgd_torch.integrations import accelerate, lightning, torchdata
+from fmgd_torch.integrations import stands_for
 from fmgd_torch.loading.loader import ResumableLoader
 from fmgd_torch.utils.background import Turns
 from fmgd_torch.utils.checks import length_of
@@ -19,18 +19,18 @@ _DEPTH = 3
 
 
 class Wrapper:
-    """
+    """An object that holds one DataLoader, or a subclass of DataLoader with its own `__iter__`.
+
     Attributes:
         outer: What the user iterates.
-        is_a_frameworks: Whether it is known to do nothing to a batch but move it.
-        was_used: Whether it has ever iterated the stand-in.
+        is_direct: Whether it holds the DataLoader itself, and not through another object.
+        was_used: Whether it has ever iterated the proxy.
     """
 
     def __init__(self, outer: Any, holder: Any, name: str | None) -> None:
         """`holder.name` is the DataLoader. Without a name, it is `holder`'s own base class."""
         self.outer, self._holder, self._name, self._turns = outer, holder, name, Turns()
-        is_mover = accelerate.is_prepared(outer) or lightning.is_fabric_loader(outer)
-        self.is_a_frameworks, self.was_used = is_mover and holder is outer, False
+        self.is_direct, self.was_used = holder is outer, False
 
     @property
     def is_subclass(self) -> bool:
@@ -41,29 +41,29 @@ class Wrapper:
         if self._name is None:
             return self._holder
         inner = vars(self._holder)[self._name]
-        return inner.loader if isinstance(inner, _StandIn) else inner
+        return inner.loader if isinstance(inner, _LoaderProxy) else inner
 
     def run(self, passes: Callable[[int], Iterator[Any]]) -> Iterator[Any]:
         """The wrapper's batches. `passes(n)` stands for its n-th pass over the DataLoader."""
         return self._turns.steps(self._run(passes))
 
     def _run(self, passes: Callable[[int], Iterator[Any]]) -> Generator[Any, None, None]:
-        stand_in, end = _StandIn(self.inner, passes), object()
-        with self._standing_in(stand_in):
+        proxy, end = _LoaderProxy(self.inner, passes), object()
+        with self._swapped_for(proxy):
             batches = iter(self.outer)
         while True:
-            with self._standing_in(stand_in):
+            with self._swapped_for(proxy):
                 batch = next(batches, end)
-            self.was_used |= stand_in.count > 0
+            self.was_used |= proxy.count > 0
             if batch is end:
                 return
             yield batch
 
     @contextmanager
-    def _standing_in(self, stand_in: "_StandIn") -> Iterator[None]:
+    def _swapped_for(self, proxy: "_LoaderProxy") -> Iterator[None]:
         attributes = vars(self._holder)
-        swaps: dict[str, Any] = {self._name: stand_in} if self._name else {}
-        swaps = swaps or {"_get_iterator": stand_in.__iter__, "persistent_workers": False}
+        swaps: dict[str, Any] = {self._name: proxy} if self._name else {}
+        swaps = swaps or {"_get_iterator": proxy.__iter__, "persistent_workers": False}
         before = {name: attributes[name] for name in swaps if name in attributes}
         attributes.update(swaps)
         try:
@@ -74,7 +74,9 @@ class Wrapper:
             attributes.update(before)
 
 
-class _StandIn:
+class _LoaderProxy:
+    """Looks like the DataLoader, but each pass over it comes from `passes`."""
+
     def __init__(self, loader: Any, passes: Callable[[int], Iterator[Any]]) -> None:
         self.loader, self._passes, self.count = loader, passes, 0
 
@@ -92,16 +94,17 @@ class _StandIn:
 
 
 def is_data_loader(value: Any) -> bool:
-    return issubclass(type(value), DataLoader)  # Accelerate's wrapper passes for one.
+    """By its true class, since some wrappers make `isinstance` take them for a DataLoader."""
+    return issubclass(type(value), DataLoader)
 
 
 def iterates_as_torch(loader: Any) -> bool:
     """Whether its batches are what its samplers, dataset and `collate_fn` make."""
     if not is_data_loader(loader):
         return False
-    if isinstance(loader, ResumableLoader):  # A pack's is, and a FixedLoader is not.
+    if isinstance(loader, ResumableLoader):  # A pack's loader does, and a FixedLoader does not.
         return type(loader).__iter__ is not ResumableLoader.__iter__
-    return torchdata.is_own(loader, "StatefulDataLoader") or all(
+    return stands_for(loader, DataLoader) or all(
         getattr(type(loader), method) is getattr(DataLoader, method)
         for method in ("__iter__", "_get_iterator")
     )

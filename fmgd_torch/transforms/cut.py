@@ -56,11 +56,14 @@ class Cut:
     lengths: dict[str, int] = field(default_factory=dict)
 
 
-def find_cut(maker: BatchMaker, members: Any) -> Cut:
-    """Try a few samples. `members` are those of one real batch."""
-    if members is None:
+NOTHING_RANDOM = Cut("nothing", "nothing is random")
+
+
+def find_cut(maker: BatchMaker, indices: Any) -> Cut:
+    """Try a few samples. `indices` are those of one real batch."""
+    if indices is None:
         return Cut("nothing", "there is no batch")
-    return call_in_worker(maker.dataset, partial(_find_cut, maker, members), maker.options)
+    return call_in_worker(maker.dataset, partial(_find_cut, maker, indices), maker.options)
 
 
 def cached_part(dataset: Any, cut: Cut) -> Any:
@@ -72,9 +75,9 @@ def cached_part(dataset: Any, cut: Cut) -> Any:
     return with_transforms(dataset, shortened)
 
 
-def _find_cut(maker: BatchMaker, members: Any) -> Cut:
+def _find_cut(maker: BatchMaker, indices: Any) -> Cut:
     try:
-        return _Probe(maker, members).cut()
+        return _Probe(maker, indices).cut()
     except Exception as error:  # The real pass reports a real fault.
         return Cut("dataset", f"a trial of a few samples failed with {error!r}")
 
@@ -95,10 +98,10 @@ class _Trial:
 
 
 class _Probe:
-    def __init__(self, maker: BatchMaker, members: Any) -> None:
-        self._maker, self._members = maker, members
+    def __init__(self, maker: BatchMaker, indices: Any) -> None:
+        self._maker, self._indices = maker, indices
         self._generators = Generators(maker.dataset, maker.collate_fn)
-        self._keys = list(members)[: _FEW // 2] if maker.batched else [members]
+        self._keys = list(indices)[: _FEW // 2] if maker.batched else [indices]
         self._steps: dict[str, list[Step]] = {}
 
         def note(name: str, transform: Any) -> Any:
@@ -127,7 +130,7 @@ class _Probe:
             if not has_samples:
                 return Cut("dataset", "the dataset is random, and does not give single samples")
             return self._split_random(together)
-        cut = Cut("nothing", "nothing is random")
+        cut = NOTHING_RANDOM
         if has_samples:
             cut = self._split_deterministic(together)
         if cut.varies == "nothing" and self._collate_is_random(together.value):
@@ -138,7 +141,7 @@ class _Probe:
         for starts in (self._starts({}), {}):
             with suppress(Exception):
                 return self._verified(starts, {}, {}, expected)
-        return Cut("nothing", "nothing is random")
+        return NOTHING_RANDOM
 
     def _split_random(self, expected: _Trial) -> Cut:
         drawing: dict[str, int] = {}
@@ -221,7 +224,7 @@ class _Probe:
             return self._varies(maker.collate_fn, samples if maker.batched else samples[0])
         except Exception:  # It may take only whole batches, or only samples that belong together.
             with self._generators.seeded(0):
-                samples = self._read(maker.dataset, self._members)
+                samples = self._read(maker.dataset, self._indices)
             return self._varies(maker.collate_fn, samples)
 
     def _varies(self, function: Step, given: Any) -> bool:

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch.utils.data import default_collate
 from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
-from fmgd_torch.loading.batches import BatchMaker
+from fmgd_torch.loading.batches import Batch, BatchMaker
 from fmgd_torch.transforms.records import BYTES, HOLE, Record, SplitDataset, map_values, restore
 from fmgd_torch.transforms.steps import Step, library_name, run_steps
 from fmgd_torch.transforms.torchvision import STEPS, Photos, convert
@@ -42,7 +42,7 @@ def finish_batch(
     draws: BatchDraws,
     converts: bool = True,
 ) -> Any:
-    """Unless it `converts`, photos may be left as bytes for `converted`."""
+    """Unless it `converts`, photos may be left as bytes, for `Unconverted`."""
     if not (maker.batched and (steps := _common_steps(split, records))):
         draws.before_users_code()
         samples = list(map(split.finish, records))
@@ -59,9 +59,15 @@ def finish_batch(
     return maker.collate_fn([restore(sample, [result]) for sample, result in pairs])
 
 
-def converted(batch: Any) -> Any:
-    """Does what `finish_batch` left, wherever the batch now is."""
-    return map_values(lambda part: convert(*part[1:]) if type(part) is tuple else part, batch)
+class Unconverted(NamedTuple):
+    """A batch whose photos are still bytes, so that a quarter as much travels to the device."""
+
+    batch: Batch
+
+    def converted(self) -> Batch:
+        return map_values(
+            lambda part: convert(*part[1:]) if type(part) is tuple else part, self.batch
+        )
 
 
 def _collated(samples: Sequence[Any], photos: Photos, stack: Any) -> Any:

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from fmgd_torch import FixedLoader, cache_frozen, compare
 from fmgd_torch.batch.prefetch import prefetch_to_device
-from fmgd_torch.fixed_loader.memory_cache import MemoryCache
+from fmgd_torch.fixed_loader.stores.batch_memory import BatchMemory
 from fmgd_torch.transforms.torchvision import convert
 from fmgd_torch.utils.devices import choose_device
 
@@ -94,7 +94,7 @@ def test_the_cache_leaves_room_for_the_step():
     device = torch.device("cuda", torch.cuda.current_device())
     torch.cuda.empty_cache()
     free = torch.cuda.mem_get_info(device)[0]
-    cache, batch = MemoryCache(free, device), torch.zeros(free // 100, dtype=torch.uint8)
+    cache, batch = BatchMemory(free, device), torch.zeros(free // 100, dtype=torch.uint8)
     places = []
     while "cpu" not in places:
         assert cache.add(batch)

@@ -17,7 +17,7 @@ from torchvision.transforms import v2
 
 import fmgd_torch
 from fmgd_torch import FixedPartitionSampler, compare, fit, pack
-from fmgd_torch.fixed_loader.pack_cache import PackCache
+from fmgd_torch.fixed_loader.stores.batch_pack import BatchPack
 from fmgd_torch.frozen.hashing import digests
 from fmgd_torch.glm import theory
 from fmgd_torch.paper.catdog.classifier import load_classifier
@@ -245,8 +245,8 @@ def test_a_packs_loader(second_device, tmp_path, mode):
 
 def test_batches_stay_on_the_device_where_prepare_left_them(second_device, tmp_path, monkeypatch):
     if second_device.type == "sim":  # A pack refuses a simulated tensor, which wraps another.
-        add = PackCache.add
-        monkeypatch.setattr(PackCache, "add", lambda cache, x, rows: add(cache, x.cpu(), rows))
+        add = BatchPack.add
+        monkeypatch.setattr(BatchPack, "add", lambda cache, x, rows: add(cache, x.cpu(), rows))
     for _ in ("writes", "reuses"):
         source, prepare = DataLoader(X, 8), partial(torch.Tensor.to, device=second_device)
         loader = fmgd_torch.FixedLoader(source, tmp_path / "pack", prepare=prepare)

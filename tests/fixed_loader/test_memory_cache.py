@@ -13,8 +13,8 @@ import pytest
 import torch
 from torchvision import tv_tensors
 
-from fmgd_torch.fixed_loader import memory_cache
-from fmgd_torch.fixed_loader.memory_cache import MemoryCache
+from fmgd_torch.fixed_loader.stores import slabs
+from fmgd_torch.fixed_loader.stores.batch_memory import BatchMemory
 from fmgd_torch.utils import memory
 from tests.same import assert_same
 
@@ -23,7 +23,7 @@ MB = 2**20
 
 
 def filled(batches, max_memory=None, device=None):
-    cache = MemoryCache(max_memory, device)
+    cache = BatchMemory(max_memory, device)
     for batch in batches:
         cache.add(batch)
     return cache
@@ -86,7 +86,7 @@ def test_batches_cached_in_inference_mode_can_be_trained_on():
 
 
 def test_only_the_first_batches_that_fit_are_cached():
-    cache = MemoryCache(10 * MB, None)
+    cache = BatchMemory(10 * MB, None)
     assert [cache.add(torch.zeros(n * MB // 4)) for n in (4, 4, 4, 1)] == [True, True, False, False]
     assert (len(cache), cache.nbytes) == (2, pytest.approx(8 * MB, rel=1e-3))
     cache.clear()
@@ -105,12 +105,12 @@ def test_memory_that_the_system_refuses_is_no_error(monkeypatch):
     def refuse(*arguments, **options):
         raise OSError(12, "Cannot allocate memory")
 
-    monkeypatch.setattr(memory_cache.mmap, "mmap", refuse)
+    monkeypatch.setattr(slabs.mmap, "mmap", refuse)
     assert (cache.add(torch.zeros(MB)), len(cache)) == (False, 1)
 
 
 def test_a_full_device_leaves_the_rest_on_the_host(monkeypatch):
-    cache = MemoryCache(7 * MB, META)
+    cache = BatchMemory(7 * MB, META)
     monkeypatch.setattr(memory, "free_bytes", lambda _: 4 * MB)
     assert [cache.add(torch.zeros(MB // 4)) for _ in range(7)] == [True] * 6 + [False]
     assert [x.device.type for x in everything(cache)] == ["meta"] * 3 + ["cpu"] * 3
@@ -130,13 +130,13 @@ def test_a_pickled_cache_is_as_large_as_its_batches():
 
 MEASURING = """
 import re, torch
-from fmgd_torch.fixed_loader.memory_cache import MemoryCache
+from fmgd_torch.fixed_loader.stores.batch_memory import BatchMemory
 
 def resident():
     return 1024 * int(re.search(r"VmRSS:\\s*(\\d+)", open("/proc/self/status").read())[1])
 
 def cost(batches):
-    cache, before = MemoryCache(2**30, None), resident()
+    cache, before = BatchMemory(2**30, None), resident()
     for batch in batches:
         cache.add(batch)
         next(cache.read([len(cache) - 1]))

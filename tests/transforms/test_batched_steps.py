@@ -12,7 +12,7 @@ from torchvision.transforms import v2
 from fmgd_torch.batch.allclose import allclose
 from fmgd_torch.loading.batches import BatchMaker
 from fmgd_torch.transforms import torchvision as batched_steps
-from fmgd_torch.transforms.finishing import BatchDraws, converted, finish_batch
+from fmgd_torch.transforms.finishing import BatchDraws, Unconverted, finish_batch
 from fmgd_torch.transforms.records import SplitDataset
 from fmgd_torch.utils.generators import Generators
 from fmgd_torch.utils.seeding import fork_rng
@@ -68,7 +68,7 @@ def test_values_are_torchvisions(library, form, dtype, request):
         compared += 1
         assert allclose(batch_of(dataset, range(3), list), expected), steps
         if torch.is_tensor(expected[0]["x"]):
-            batch = converted(batch_of(dataset, range(3), converts=False))
+            batch = Unconverted(batch_of(dataset, range(3), converts=False)).converted()
             assert allclose(batch, default_collate(expected)), steps
     assert compared
 
@@ -84,7 +84,9 @@ def test_photos_stay_bytes_until_they_are_converted(tf):
     dataset = Photos(tf)
     batch = batch_of(dataset, range(3), converts=False)
     assert batch[0][1].dtype == torch.uint8
-    assert allclose(converted(batch), default_collate([dataset[key] for key in range(3)]))
+    assert allclose(
+        Unconverted(batch).converted(), default_collate([dataset[key] for key in range(3)])
+    )
 
 
 @pytest.mark.parametrize("t", [v1, v2])

@@ -1,18 +1,26 @@
-"""A cache of samples in memory, which one process fills and its workers read."""
+"""A store of samples in memory, which one process fills and its workers read."""
 
 import mmap
 import os
 import sys
 import tempfile
 from collections.abc import Hashable
+from contextlib import suppress
 from multiprocessing import reduction
 from multiprocessing.context import get_spawning_popen
 from typing import Any
 
+from fmgd_torch.batch.allclose import allclose
+from fmgd_torch.cache_key.named_files import spaced
+from fmgd_torch.fixed_loader.sample_work import load_records
+from fmgd_torch.fixed_loader.stores.protocols import ReadRecord
+from fmgd_torch.loading.batches import BatchMaker
+from fmgd_torch.transforms.cut import Cut
 from fmgd_torch.transforms.records import Record, decode
 from fmgd_torch.utils.memory import MemoryBudget, size_text
 
-_BYTES_OF_AN_ENTRY = 100  # In the dict of offsets.
+_BYTES_OF_AN_ENTRY = 100  # This is what a sample's entry in `places` costs.
+_REREAD_SAMPLES = 4
 _SAMPLES_FOR_AN_ESTIMATE, _LARGE = 64, 10**9
 
 
@@ -23,7 +31,7 @@ class SharedFile:
         self._view = memoryview(b"")
         if handle is not None:
             self._file = os.fdopen(handle.detach(), "rb", buffering=0)
-        elif hasattr(os, "memfd_create"):  # Not /dev/shm, which is small in Docker.
+        elif hasattr(os, "memfd_create"):  # This avoids /dev/shm, which is small in Docker.
             self._file = os.fdopen(os.memfd_create("fmgd-samples"), "r+b", buffering=0)
         else:
             self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
@@ -33,7 +41,7 @@ class SharedFile:
             data = data[self._file.write(data) :]
 
     def read(self, offset: int, size: int) -> Record:
-        """`size` is the file's at some time after the record was written."""
+        """`size` is the file's size at any time after this record was written."""
         if size > len(self._view):
             self._view = memoryview(mmap.mmap(self._file.fileno(), size, access=mmap.ACCESS_READ))
         return decode(self._view[offset:])
@@ -48,28 +56,35 @@ class SharedFile:
             self._file.close()
 
 
-class SampleCache:
-    """The first samples that fit stay for good: evicting never hits on a longer cycle."""
+class SampleMemory:
+    """A `SampleStore` that keeps the first samples that fit.
+
+    Nothing is evicted: on a cycle longer than the cache, an evicting cache would never hit.
+    """
 
     def __init__(self, max_memory: int | None, count: int) -> None:
-        self.file, self.size = SharedFile(), 0
-        self.offsets: dict[Hashable, int] = {}
+        self._file, self.nbytes, self.is_full = SharedFile(), 0, False
+        self.places: dict[Hashable, int] = {}
+        self.read: ReadRecord = self._file.read
         self._budget, self._estimate = MemoryBudget(max_memory), SizeEstimate(count)
-        self.is_full = False
-        self.owner = os.getpid()  # A forked copy must not write to the same file.
 
     def add(self, key: Hashable, data: memoryview) -> None:
-        if key in self.offsets or self.is_full:
+        if key in self.places or self.is_full:
             return
-        self.is_full = True  # And so it stays if the write is interrupted.
+        # After a write that fails or is interrupted, the file's end is unknown, so it stays full.
+        self.is_full = True
         self._estimate.add(len(data))
         if self._budget.take(len(data) + _BYTES_OF_AN_ENTRY):
-            try:
-                self.file.append(data)
-            except OSError:  # No room, whatever the budget thought.
-                return
-            self.size += len(data)
-            self.offsets[key], self.is_full = self.size - len(data), False
+            with suppress(OSError):
+                self._file.append(data)
+                self.nbytes += len(data)
+                self.places[key], self.is_full = self.nbytes - len(data), False
+
+    def still_holds(self, maker: BatchMaker, cut: Cut) -> bool:
+        """A few samples are read again, for the changes that a fingerprint cannot see."""
+        keys = list(spaced(list(self.places), _REREAD_SAMPLES))
+        stored = [self.read(self.places[key], self.nbytes) for key in keys]
+        return bool(keys) and allclose(load_records(maker, cut, keys), stored)
 
 
 class SizeEstimate:

@@ -1,4 +1,4 @@
-"""A cache of batches in a pack, which the next run reuses."""
+"""A store of batches in a pack, which the next run reuses."""
 
 import math
 import os
@@ -6,34 +6,45 @@ import shutil
 import sys
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
+from fmgd_torch.batch.move import devices_of, to_devices
 from fmgd_torch.cache_key.key import CacheKey
-from fmgd_torch.chosen_partition import AnyPartition
 from fmgd_torch.errors import PackError
-from fmgd_torch.loading.collation import STACKING, Collation
+from fmgd_torch.loading.batches import Batch
+from fmgd_torch.loading.collation import Layout
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
 from fmgd_torch.packs.reading.local import LocalFolder
 from fmgd_torch.packs.writing.locking import PackBusyError
 from fmgd_torch.packs.writing.reuse import manifest_identity
 from fmgd_torch.packs.writing.staging import Stage
 from fmgd_torch.packs.writing.writer import PackWriter, open_pack
-from fmgd_torch.utils.ranks import current_ranks
 from fmgd_torch.warnings import CacheWarning, warn
 
 
-class PackCache:
-    """A passive store of the batches from 0 on.
+class BatchPack:
+    """A `BatchStore` on disk. If another loader has the path, it uses a temporary pack beside it.
 
-    If another loader has the path, it caches in a temporary pack beside it.
+    Args:
+        devices: Where a batch's tensors belong, since a pack is read on the host. None takes them
+            from the first batch that is added.
+        world_size: The number of processes in the group.
     """
 
-    def __init__(self, path: Path, key: CacheKey) -> None:
-        self._path, self._key = path, key
+    is_full, limit = False, math.inf
+
+    def __init__(
+        self, path: Path, key: CacheKey, devices: list[torch.device] | None, world_size: int
+    ) -> None:
+        self._path, self._key, self._devices = path, key, devices
+        # With several ranks, the lock's holder may be waiting for this one in a collective.
+        self._patience = math.inf if world_size == 1 else 0
         self._store: PackedShardDataset | PackWriter | None = None
         self._identity: tuple[int, int] | None = None
         self._has_warned = False
@@ -52,7 +63,6 @@ class PackCache:
         return 0 if self._store is None else self._store.nbytes
 
     def open(self) -> None:
-        """Call it before each pass. `len` and `is_whole` may then be other than before."""
         if self._was_replaced():
             self._store = None
             if manifest_identity(self._path):
@@ -61,18 +71,22 @@ class PackCache:
         if self._store is None or (isinstance(self._store, PackWriter) and not self._store.is_open):
             self._open(continuing=self._store)
 
-    def add(self, batch: Any, count: int | None = None) -> bool:
-        """Copy the next batch, which has `count` samples if that is known."""
+    def add(self, batch: Batch, count: int | None) -> bool:
+        if self._devices is None:
+            self._devices = devices_of(batch)
         self._writer.add(batch, count)
         return True
 
-    def read(self, numbers: Iterable[int]) -> Iterator[Any]:
+    def read(self, numbers: Iterable[int]) -> Iterator[Batch]:
         if isinstance(self._store, PackedShardDataset):
-            return self._read_pack(self._store, list(numbers))
-        return map(self._writer.read, numbers)
+            batches = self._read_pack(self._store, list(numbers))
+        else:
+            batches = map(self._writer.read, numbers)
+        if any(device.type != "cpu" for device in self._devices or ()):
+            return (to_devices(batch, self._devices or ()) for batch in batches)
+        return batches
 
     def pause(self) -> None:
-        """A pass was left early: save what there is, and let others write."""
         if isinstance(self._store, PackWriter):
             self._store.pause()
 
@@ -83,14 +97,12 @@ class PackCache:
         self._key = replace(self._key)
         self._open(afresh=True)
 
-    def finish(
-        self, partition: AnyPartition | None = None, collation: Collation = STACKING
-    ) -> None:
+    def finish(self, layout: Callable[[], Layout]) -> None:
         """Publish the pack. Without a partition, its samples are numbered as they came."""
         if not len(self):
             self._writer.close(keep=False)
             raise ValueError(f"The source gave no batch to cache in {self._path}. Check its data.")
-        self._store, self._identity = self._writer.publish(partition, collation), None
+        self._store, self._identity = self._writer.publish(*layout()), None
 
     @property
     def _writer(self) -> PackWriter:
@@ -98,10 +110,8 @@ class PackCache:
         return self._store
 
     def _open(self, **options: Any) -> None:
-        # The holder may be waiting in a collective, for this rank or for one that waits for it.
-        patience = math.inf if current_ranks()[1] == 1 else 0
         try:
-            self._store = open_pack(self._path, self._key, patience, **options)
+            self._store = open_pack(self._path, self._key, self._patience, **options)
         except PackBusyError:
             print(f"{self._path} is busy, so this rank caches beside it for now.", file=sys.stderr)
             self._move_aside()
@@ -151,5 +161,5 @@ class PackCache:
 
 
 def _remove(folder: str, owner: int) -> None:
-    if os.getpid() == owner:  # Not a forked worker that drops its copy.
+    if os.getpid() == owner:  # A forked worker drops its copy too, and must not delete.
         shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,92 @@
+"""A cache of whole batches, for a source that can make any batch by its number."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from fmgd_torch.batch.tree import copied
+from fmgd_torch.fixed_loader.caches.cache import Cache, NewFact
+from fmgd_torch.fixed_loader.caches.filling import FillingPass, new_store, report_on
+from fmgd_torch.fixed_loader.info import CacheReport
+from fmgd_torch.fixed_loader.plan import CachePlan
+from fmgd_torch.fixed_loader.source import SequenceSource
+from fmgd_torch.fixed_loader.stores.protocols import BatchStore
+from fmgd_torch.fixed_loader.stores.registry import Stores
+from fmgd_torch.loading.batches import Batch
+from fmgd_torch.utils.memory import size_text
+from fmgd_torch.warnings import CacheWarning
+
+
+class BatchCache(Cache):
+    """Holds a store for each view. Batches that do not fit are loaded in every epoch."""
+
+    def __init__(self, source: SequenceSource, plan: CachePlan, stores: Stores) -> None:
+        self._source, self._views, key = source, plan.views, source.contents()
+        self._stores: dict[int, BatchStore] = stores.find("contents", key) or {}
+        stores.keep("contents", key, self._stores)
+
+    def epoch(self, epoch: int, start: int) -> Iterator[Batch]:
+        source, view = self._source, epoch % self._views
+        if view not in self._stores:
+            self._stores[view] = new_store(source, view, self._views)
+        store = self._stores[view]
+        for batch in _BatchPass(source, view, store).run(epoch, start):
+            if store.is_full and source.options.max_memory != 0:
+                source.context.warn_once(
+                    "full",
+                    f"Only {len(store):,} batches ({size_text(store.nbytes)}) fit in memory, and "
+                    "the others are loaded anew in each epoch. Give FixedLoader a path to cache "
+                    "them all on disk, or raise max_memory.",
+                    CacheWarning,
+                )
+            yield batch
+
+    def report(self) -> CacheReport:
+        return report_on(self._stores.values(), self._views, self._source.options)
+
+
+class _BatchPass(FillingPass):
+    """Loads the missing batches in order, through one reader while no other pass gets ahead."""
+
+    def __init__(self, source: SequenceSource, view: int, store: BatchStore) -> None:
+        super().__init__(source, view, store)
+        self._source = source
+        self._reader: Iterator[Batch] = iter(())
+        self._readers_next = -1
+
+    @property
+    def _saw_late_randomness(self) -> bool:
+        return self._source.is_random and not self._source.options.caches_random_output
+
+    def _is_filling(self) -> bool:
+        if self._saw_late_randomness:
+            raise NewFact
+        return super()._is_filling()
+
+    def _count(self) -> int:
+        return self._source.count(self._view)
+
+    def _load_next(self) -> list[Batch]:
+        source, view, store = self._source, self._view, self._store
+        number, total, batches = len(store), self._count(), []
+        if number < total:  # An earlier run may have been stopped just after its last batch.
+            if self._readers_next != number:
+                self._reader = source.read(view, range(number, total))
+            self._readers_next, batches = number + 1, [next(self._reader)]
+            if self._saw_late_randomness:
+                store.clear()  # The next run must not take these batches for deterministic.
+                return batches
+            store.add(batches[0], source.rows(view, number))
+        # The store is finished now, since a loop that takes exactly `len` batches never asks again.
+        if len(store) == total:
+            next(self._reader, None)  # Reaching its end stops the workers.
+            store.finish(partial(source.layout, view))
+        return list(map(copied, batches))
+
+    def _replay(self, numbers: Sequence[int]) -> Iterator[Batch]:
+        if not self._store.is_full:
+            return self._store.read(numbers)
+        held = len(self._store)
+        cached = self._store.read(number for number in numbers if number < held)
+        missing = [number for number in numbers if number >= held]
+        loaded = self._source.read(self._view, missing, repeats=True)
+        return (next(cached) if number < held else copied(next(loaded)) for number in numbers)

@@ -1,0 +1,179 @@
+"""A DataLoader on a map-style dataset as a source, whose batches are made from their indices."""
+
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import chain, starmap
+from typing import Any
+
+from torch.utils.data import DataLoader
+
+from fmgd_torch.cache_key.key import CacheKey
+from fmgd_torch.fixed_loader.context import Context
+from fmgd_torch.fixed_loader.plan import CachePlan, SourceFacts
+from fmgd_torch.fixed_loader.sample_reader import SampleReader
+from fmgd_torch.fixed_loader.schedule import IndexSchedule
+from fmgd_torch.fixed_loader.source import SequenceSource
+from fmgd_torch.loading.batches import Batch, BatchIndices, BatchMaker
+from fmgd_torch.loading.collation import STACKING, Layout, probe_collation
+from fmgd_torch.loading.loader import ResumableLoader
+from fmgd_torch.loading.sampling import Sampling
+from fmgd_torch.loading.workers import WorkerPool, unchanged, worker_options
+from fmgd_torch.transforms.cut import Cut, find_cut
+from fmgd_torch.transforms.records import sample_key
+from fmgd_torch.utils.seeding import derive_seed, draw_seed
+
+
+class DatasetSource(SequenceSource):
+    """Makes the sampler's batches with the loader's own dataset, `collate_fn` and workers."""
+
+    schedule: IndexSchedule
+
+    def __init__(self, loader: DataLoader[Any], context: Context, sampling: Sampling) -> None:
+        super().__init__(loader, replace(context, rank=sampling.rank or context.rank))
+        self.schedule, self._sampling = IndexSchedule(loader, self.context, sampling), sampling
+        options = worker_options(loader)
+        self.maker = BatchMaker(
+            loader.dataset, loader.collate_fn, options, batched=sampling.batched
+        )
+        # Persistent workers live as long as one of these two.
+        self._pool: WorkerPool | None = None
+        self._reader: SampleReader | None = None
+
+    @cached_property
+    def cut(self) -> Cut:
+        """Up to where the dataset's work is deterministic."""
+        if isinstance(self.loader, ResumableLoader) and self.maker.collate_fn is unchanged:
+            return Cut("nothing", "a pack is read")
+        return find_cut(self.maker, self._sampling.some_indices())
+
+    @cached_property
+    def _is_in_memory(self) -> bool:
+        return self.maker.tensor_rows() is not None
+
+    @property
+    def is_random(self) -> bool:
+        return self.schedule.sampler_redraws or self.cut.varies != "nothing"
+
+    def facts(self) -> SourceFacts:
+        redraws = self.schedule.sampler_redraws
+        return SourceFacts("dataset", cut=self.cut, redraws=redraws, in_memory=self._is_in_memory)
+
+    def begin_epoch(self, epoch: int) -> None:
+        # As on any DataLoader, the number of workers may be set between epochs.
+        self.maker.options = worker_options(self.loader)
+        self.schedule.check_sampler(epoch)
+
+    def forget(self) -> None:
+        super().forget()
+        vars(self).pop("cut", None)
+        vars(self).pop("_is_in_memory", None)
+        self._pool = self._reader = None
+
+    def watched(self) -> Any:
+        # A dataset with `set_epoch` is meant to change: it makes each epoch's view itself.
+        makes_views = self.options.views and hasattr(self.maker.dataset, "set_epoch")
+        return None if makes_views else self.maker
+
+    def identity(self) -> list[Any]:
+        return [self.maker.dataset, self.maker.collate_fn]
+
+    def contents(self) -> list[Any]:
+        return [*super().contents(), self._sampling.digest]
+
+    def count(self, view: int) -> int:
+        return len(self.schedule.fixed_indices(view))
+
+    def rows(self, view: int, number: int) -> int | None:
+        is_known = self._sampling.batched and not self.options.preparation
+        return len(self.schedule.fixed_indices(view)[number]) if is_known else None
+
+    def layout(self, view: int) -> Layout:
+        maker, indices = self.maker, self.schedule.fixed_indices(view)
+        partition, collation = self._sampling.partition_of(indices), STACKING
+        # What `prepare` does to a batch's rows cannot be learnt without running it again.
+        if partition is not None and not self.options.preparation:
+            collation = probe_collation(
+                maker.dataset, maker.collate_fn, len(indices[0]), maker.options
+            )
+        return partition, collation
+
+    def sample_keys(self) -> Sequence[Hashable]:
+        """The samples that this rank can be asked for."""
+        everything, sampling = range(self._sampling.size), self._sampling
+        if self.schedule.has_new_batches:
+            return everything
+        indices = chain.from_iterable(sampling.fixed) if sampling.batched else sampling.fixed
+        keys: set[Any] = set(map(sample_key, indices))
+        if all(type(key) is int for key in keys):
+            return everything if keys == set(everything) else sorted(keys)
+        return sorted(keys - {None}, key=repr)
+
+    def requests(self, epoch: int, start: int) -> Iterator[tuple[BatchIndices, int]]:
+        """For a fresh epoch, each step's indices and the seed of its random draws."""
+        steps, base = self.schedule.steps(epoch, start), self._transform_base()
+        return ((indices, self._seed_at(base, epoch, number)) for number, indices in steps)
+
+    def uncached(self, plan: CachePlan, epoch: int, start: int) -> Iterator[Batch]:
+        if not plan.is_fresh:
+            return super().uncached(plan, epoch, start)
+        if self._reader is None:
+            self._reader = SampleReader(self.maker, plan.cut, self.context.warn_once)
+        return self._reader.batches(self.requests(epoch, start), self.options.device)
+
+    def unprepared(self) -> Iterable[Batch]:
+        if self.schedule.runs_sampler:
+            return self.loader
+        return self._load(0, range(self.count(0)), repeats=False)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The bases are drawn now, so that a state saved before the first pass holds them too."""
+        if not (self.options.caches_random_output or self.context.is_wrapped):
+            self._transform_base()
+            if self.schedule.runs_sampler:
+                self.schedule.sampler_base()
+        return {}
+
+    def _transform_base(self) -> int:
+        if self.cut.varies == "nothing":
+            return self.context.seed
+        generator = self.loader.generator
+        return self.context.draws.base("transform", generator, partial(draw_seed, generator))
+
+    def _seed_at(self, base: int, *place: int) -> int:
+        """The seed of this rank's draws at a place, such as an epoch and a batch."""
+        return derive_seed(base, self.context.rank, *place)
+
+    def _load(self, view: int, numbers: Sequence[int], repeats: bool) -> Iterator[Batch]:
+        fixed, seed = self.schedule.fixed_indices(view), self.context.seed
+        persists = repeats and self.maker.options["persistent_workers"]
+        if self.cut.varies != "nothing":
+            cut = self.cut if self.cut.has_samples and not self._is_in_memory else None
+            reader = (persists and self._reader) or SampleReader(
+                self.maker, cut, self.context.warn_once
+            )
+            self._reader = reader if persists else self._reader
+            return reader.batches((fixed[n], self._seed_at(seed, view, n)) for n in numbers)
+        indices = map(fixed.__getitem__, numbers)
+        if self._is_in_memory:
+            return self.maker.batches(indices)
+        pool = (persists and self._pool) or self.maker.watched_pool()
+        self._pool = pool if persists else self._pool
+        return starmap(self._noting_draws, pool.map(indices, self._seed_at(seed, view)))
+
+    def _noting_draws(self, batch: Batch, has_drawn: bool) -> Batch:
+        """`find_cut` tries few samples, so it misses a draw that only a rare class makes."""
+        if has_drawn:
+            varies: Any = "transform" if self.cut.has_samples else "dataset"
+            self.cut = replace(self.cut, varies=varies, reason="some samples are random")
+            self._pool = None
+        return batch
+
+    def _cache_key(self, view: int, **fields: Any) -> CacheKey:
+        indices = self.schedule.fixed_indices(view)
+        if self.cut.varies != "nothing":
+            fields |= {"random": True, "settings": fields["settings"] | {"seed": self.context.seed}}
+        partition = self._sampling.partition_of(indices)
+        return CacheKey.of_batches(
+            self.maker, indices.__getitem__, len(indices), partition, **fields
+        )

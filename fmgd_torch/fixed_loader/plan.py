@@ -1,0 +1,144 @@
+"""What is cached: the table in docs/fixed-loader.md, as a pure function of a source's facts."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from fmgd_torch.fixed_loader.options import LoaderOptions
+from fmgd_torch.transforms.cut import NOTHING_RANDOM, Cut
+from fmgd_torch.warnings import CacheWarning, StaleWarning
+
+_REDRAWS = "the sampler draws other samples"
+
+
+@dataclass(frozen=True)
+class SourceFacts:
+    """All that is known of a source and bears on what can be cached.
+
+    Attributes:
+        kind: "dataset" is a DataLoader on a map-style dataset, "sequence" is a list of batches or
+            a pack, and "stream" is any other iterable.
+        name: The source's class, for warnings.
+        keeps_changing: What has changed, if the source changed in each of the last two epochs.
+        cut: Where a dataset's deterministic work ends.
+        redraws: Whether the sampler picks other samples in each epoch.
+        in_memory: Whether a dataset's samples are just rows of tensors.
+        can_restart: False for a stream that is an iterator.
+        varies: Whether a stream has given other batches on being read again.
+        shortage: Why a stream does not fit in memory, if it does not.
+    """
+
+    kind: Literal["dataset", "sequence", "stream"]
+    name: str = ""
+    keeps_changing: str = ""
+    cut: Cut = NOTHING_RANDOM
+    redraws: bool = False
+    in_memory: bool = False
+    can_restart: bool = True
+    varies: bool = False
+    shortage: str = ""
+
+    @property
+    def is_random(self) -> bool:
+        return self.redraws or self.cut.varies != "nothing"
+
+
+@dataclass(frozen=True)
+class CachePlan:
+    """The answer to what is cached.
+
+    Attributes:
+        unit: What the cache holds. Each unit has its class in `caches/`.
+        views: How many versions of each batch there are. Epoch e gets version e % views.
+        cut: Where the dataset is split, if batches are finished from samples in every epoch.
+        reason: Why whole batches are not cached.
+        is_fresh: Whether every epoch makes its batches with random draws of its own.
+    """
+
+    unit: Literal["batches", "samples", "stream", "nothing"]
+    views: int = 1
+    cut: Cut | None = None
+    reason: str = ""
+    is_fresh: bool = False
+
+
+def choose_plan(facts: SourceFacts, options: LoaderOptions) -> CachePlan:
+    """Cache at the last point up to which the work is deterministic."""
+    if facts.kind == "stream":
+        return _plan_for_stream(facts, options)
+    if (facts.is_random or options.mode == "shuffled") and not options.caches_random_output:
+        return _plan_for_fresh_batches(facts, options)
+    # Several views would all be equal unless the source, or perhaps `prepare`, is random.
+    views = (options.views or 1) if facts.is_random or options.preparation else 1
+    return CachePlan(
+        "nothing" if facts.keeps_changing else "batches", views, None, facts.keeps_changing
+    )
+
+
+def _plan_for_stream(facts: SourceFacts, options: LoaderOptions) -> CachePlan:
+    if not options.caches_random_output:
+        if facts.shortage:
+            return CachePlan("nothing", reason="the source does not fit in memory")
+        if facts.varies or facts.keeps_changing:
+            return CachePlan("nothing", reason="the source varies")
+    return CachePlan("stream", (options.views or 1) if facts.can_restart else 1)
+
+
+def _plan_for_fresh_batches(facts: SourceFacts, options: LoaderOptions) -> CachePlan:
+    cut, on_disk = facts.cut, options.path is not None and not facts.keeps_changing
+    if not cut.has_samples or (facts.in_memory and not on_disk):
+        obstacle = "the samples are in memory already" if cut.has_samples else cut.reason
+        return CachePlan("nothing", reason=facts.keeps_changing or obstacle, is_fresh=True)
+    if facts.keeps_changing or (options.max_memory == 0 and not on_disk):
+        # The dataset is split all the same, so that the draws do not depend on what is cached.
+        obstacle = facts.keeps_changing or "max_memory is 0"
+        return CachePlan("nothing", cut=cut, reason=obstacle, is_fresh=True)
+    reasons = [cut.reason] if cut.varies != "nothing" else []
+    if options.mode == "shuffled" or facts.redraws:
+        reasons.append("mode='shuffled'" if options.mode == "shuffled" else _REDRAWS)
+    return CachePlan("samples", cut=cut, reason=" and ".join(reasons), is_fresh=True)
+
+
+def plan_warnings(
+    facts: SourceFacts, options: LoaderOptions
+) -> Iterator[tuple[str, str, type[Warning]]]:
+    """What the user must be told of the plan, as arguments for `WarnOnce`."""
+    if message := _why_uncached(facts, options):
+        yield "uncached", message, CacheWarning
+    if facts.shortage:
+        yield "full", f"Nothing is cached. {facts.shortage}", CacheWarning
+    if options.preparation and options.views is None and (facts.varies or facts.is_random):
+        culprit = facts.cut.reason if facts.cut.varies != "nothing" else _REDRAWS
+        cause = (
+            "gives other batches each time"
+            if facts.varies
+            else f"varies from epoch to epoch ({culprit})"
+        )
+        message = (
+            f"The source {cause}, and caching what prepare makes of it freezes one version for "
+            "every epoch. Pass views=1 if you mean that, or a larger number to cache several "
+            "versions."
+        )
+        yield "frozen", message, StaleWarning
+
+
+def _why_uncached(facts: SourceFacts, options: LoaderOptions) -> str | None:
+    if facts.keeps_changing:
+        return (
+            f"The source changes from epoch to epoch ({facts.keeps_changing}), so nothing is "
+            "cached while it does. To cache the rest of its work, do what varies in a transform or "
+            "in collate_fn, or after loading."
+        )
+    if facts.cut.varies == "dataset" and not options.caches_random_output:
+        return (
+            f"FixedLoader caches nothing, because {facts.cut.reason}. To cache the loading, leave "
+            "all that is random to the dataset's transform. Or pass views= to cache that many "
+            "versions of each batch."
+        )
+    if facts.varies and not options.caches_random_output:
+        return (
+            f"This {facts.name} gives other batches in each epoch, and can only be read as a "
+            "stream, so nothing is cached. Pass views=1 to cache one epoch and repeat it, or wrap "
+            "a DataLoader on a map-style dataset."
+        )
+    return None

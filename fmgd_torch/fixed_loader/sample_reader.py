@@ -1,0 +1,96 @@
+"""Fresh batches from samples: those that a store has are read from it, and the rest are loaded."""
+
+from collections import deque
+from collections.abc import Hashable, Iterable, Iterator
+from itertools import chain, starmap
+
+import numpy as np
+import torch
+from torch.utils.data import default_collate
+
+from fmgd_torch.fixed_loader.sample_work import SampleReply, SampleRequest, SampleWork
+from fmgd_torch.fixed_loader.stores.protocols import SampleStore
+from fmgd_torch.loading.batches import Batch, BatchIndices, BatchMaker
+from fmgd_torch.loading.workers import WorkerPool
+from fmgd_torch.transforms.cut import Cut
+from fmgd_torch.transforms.finishing import Unconverted
+from fmgd_torch.transforms.records import sample_key
+from fmgd_torch.utils.memory import size_text
+from fmgd_torch.warnings import CacheWarning, WarnOnce
+
+
+class SampleReader:
+    """The main process's side of the work. `SampleWork` is the workers' side.
+
+    Args:
+        cut: None runs the dataset as it is, without a split.
+        store: It gains each sample that had to be loaded.
+    """
+
+    def __init__(
+        self,
+        maker: BatchMaker,
+        cut: Cut | None,
+        warn_once: WarnOnce,
+        store: SampleStore | None = None,
+    ) -> None:
+        self._maker, self._cut, self._warn_once, self._store = maker, cut, warn_once, store
+        self._pool: WorkerPool | None = None
+
+    def batches(
+        self, requests: Iterable[tuple[BatchIndices, int]], device: torch.device | None = None
+    ) -> Iterator[Batch]:
+        """A batch for each pair of indices and a seed. Its draws depend on that seed alone.
+
+        Batches for a `device` other than the CPU may come as `Unconverted`.
+        """
+        maker, store, requests = self._maker, self._store, iter(requests)
+        if (first := next(requests, None)) is None:
+            return
+        # Only persistent workers keep their copy of the dataset, as under a DataLoader.
+        if not (self._pool and maker.options.get("persistent_workers")):
+            work = SampleWork(maker, self._cut, store.read if store else None)
+            self._pool = WorkerPool(maker.dataset, work, maker.options)
+        stacks_photos = self._cut is not None and maker.collate_fn is default_collate
+        converts = device is None or device.type == "cpu" or not stacks_photos
+        unanswered: deque[list[Hashable]] = deque()
+
+        def request(indices: BatchIndices, seed: int) -> SampleRequest:
+            if store is None:
+                return SampleRequest(indices, seed, converts)
+            keys = indices if maker.batched else [indices]
+            unanswered.append([key if type(key) is int else sample_key(key) for key in keys])
+            places = list(map(store.places.get, unanswered[-1]))
+            return SampleRequest(indices, seed, converts, places, store.nbytes, not store.is_full)
+
+        for reply in self._pool.map(starmap(request, chain([first], requests)), first[1]):
+            if reply.trouble:
+                self._warn_once(
+                    "trouble",
+                    f"Some samples of the dataset cannot be cached, as {reply.trouble}. They are "
+                    "loaded anew in each epoch. To cache them, leave all that is random to the "
+                    "dataset's transform, and return its result as it is.",
+                    CacheWarning,
+                )
+            if store:
+                self._add_new_samples(store, reply, unanswered.popleft())
+            yield reply.batch if converts else Unconverted(reply.batch)
+
+    def _add_new_samples(
+        self, store: SampleStore, reply: SampleReply, keys: list[Hashable]
+    ) -> None:
+        if not reply.new:
+            return
+        data, start = np.asarray(reply.data).data, 0
+        for place, length in reply.new:
+            if keys[place] is not None:
+                store.add(keys[place], data[start : start + length])
+            start += length
+        if store.is_full:
+            self._warn_once(
+                "samples full",
+                f"Only {len(store.places):,} samples ({size_text(store.nbytes)}) fit in memory, "
+                "and the others are loaded anew in each epoch. Give FixedLoader a path to cache "
+                "them all on disk, or raise max_memory.",
+                CacheWarning,
+            )

@@ -1,0 +1,61 @@
+"""A `FixedLoader`'s saved state, also as earlier releases and the user's own loader write it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from fmgd_torch.fixed_loader import frameworks
+from fmgd_torch.fixed_loader.pipeline import Pipeline
+from fmgd_torch.fixed_loader.schedule import IndexSchedule
+from fmgd_torch.warnings import CoverageWarning, warn
+
+
+def save_state(pipeline: Pipeline) -> dict[str, Any]:
+    if pipeline.is_deferring or frameworks.resumes_by_itself(pipeline.user.inner):
+        return pipeline.loader.state_dict()
+    state = pipeline.position.state_dict()
+    if frameworks.saves_next_epoch(pipeline.loader) and state["next_batch"] == pipeline.steps:
+        state |= {"epoch": state["epoch"] + 1, "next_batch": 0}
+    return state | pipeline.cached.source.state_dict() | {"draws": pipeline.draws.state_dict()}
+
+
+def load_state(pipeline: Pipeline, state: Mapping[str, Any]) -> None:
+    if "next_batch" not in state:  # The user's loader saved it, before the script was wrapped.
+        if not hasattr(pipeline.loader, "load_state_dict"):
+            raise ValueError(
+                f"This is not a FixedLoader's state: its keys are {list(state)}. Give what its "
+                "state_dict() returned."
+            )
+        type(pipeline.loader).load_state_dict(pipeline.loader, state)
+        return
+    pipeline.adopt_seed(state.get("seed", 0))
+    settings = pipeline.settings()
+    if "draws" not in state:
+        state = _from_release_0_2_0(pipeline, state, settings)
+    elif "size" in state and "batches" in settings:
+        # The sampler had begun to redraw when the state was saved, and has not yet done so here.
+        state = {"batches": settings["batches"], **state}
+    pipeline.position.load_state_dict(state)
+    pipeline.draws.load_state_dict(state.get("draws", {}))
+    pipeline.cached.source.load_state_dict(state)
+
+
+def _from_release_0_2_0(
+    pipeline: Pipeline, state: Mapping[str, Any], settings: dict[str, Any]
+) -> dict[str, Any]:
+    """That release froze every sampler, read wrappers as streams, and sharded for frameworks."""
+    schedule, was_stream = pipeline.schedule, not {"partition", "size"} & set(state)
+    had_other_batches = isinstance(schedule, IndexSchedule) and (
+        was_stream or schedule.has_new_batches or pipeline.user.wrapper or not pipeline.may_shard
+    )
+    if not had_other_batches:
+        added_since = {
+            key: settings[key] for key in ("batch_size", "world_size") if key in settings
+        }
+        return added_since | dict(state)
+    if 0 < state["next_batch"] < (pipeline.steps or 0):
+        warn(
+            "This state is from release 0.2.0, which made other batches of this source. The "
+            "rest of its epoch has the right length, but may miss or repeat samples.",
+            CoverageWarning,
+        )
+    return settings | {key: state[key] for key in ("mode", "seed", "epoch", "next_batch")}

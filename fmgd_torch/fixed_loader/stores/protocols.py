@@ -1,0 +1,70 @@
+"""What a cache may ask of a store, whether that lies in memory or in a pack."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Protocol
+
+from fmgd_torch.loading.batches import Batch, BatchMaker
+from fmgd_torch.loading.collation import Layout
+from fmgd_torch.transforms.cut import Cut
+from fmgd_torch.transforms.records import Record
+
+# From a sample's place and the store's size to its record, or to None if it could not be stored.
+ReadRecord = Callable[[int, int], Record | None]
+
+
+class BatchStore(Protocol):
+    """The batches from number 0 on. Only copies go in and come out."""
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it has been finished, and so has every batch."""
+
+    @property
+    def is_full(self) -> bool:
+        """Whether it has refused a batch. It then refuses all later ones."""
+
+    @property
+    def nbytes(self) -> int:
+        """What its batches take."""
+
+    @property
+    def limit(self) -> float:
+        """About how many bytes it can take."""
+
+    def __len__(self) -> int: ...
+
+    def open(self) -> None:
+        """Call this before using it. Another run may have changed `len` and `is_whole`."""
+
+    def add(self, batch: Batch, count: int | None) -> bool:
+        """Copy the next batch, which has `count` samples if that is known. False if it is full."""
+
+    def read(self, numbers: Iterable[int]) -> Iterator[Batch]: ...
+
+    def finish(self, layout: Callable[[], Layout]) -> None:
+        """All batches have been added. Finding their `layout` takes work, so it may go uncalled."""
+
+    def pause(self) -> None:
+        """A pass is over, perhaps early: save what there is, and let others write."""
+
+    def clear(self) -> None: ...
+
+
+class SampleStore(Protocol):
+    """Records of samples, which the main process adds and its workers read.
+
+    Attributes:
+        places: Where each stored sample lies, by its key.
+        read: It can be sent to a worker.
+    """
+
+    places: dict[Hashable, int]
+    read: ReadRecord
+    is_full: bool
+    nbytes: int
+
+    def add(self, key: Hashable, data: memoryview) -> None:
+        """Store an encoded record, unless the store is full."""
+
+    def still_holds(self, maker: BatchMaker, cut: Cut) -> bool:
+        """Whether a new cache with the same fingerprint may use this store as it is."""
