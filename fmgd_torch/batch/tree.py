@@ -44,8 +44,8 @@ def map_tensors(
     if kind not in (list, tuple, dict) and kind not in _IMMUTABLE:
         # Only objects hold cycles, or one tensor under two names. Plain nests need no memo.
         return _map_part(function, batch, visit, {})
-    if visit and (stand_in := visit(batch)) is not None:
-        return stand_in
+    if visit and (replacement := visit(batch)) is not None:
+        return replacement
     if kind is dict:
         return {key: map_tensors(function, item, visit) for key, item in batch.items()}
     if kind in _IMMUTABLE:
@@ -95,8 +95,8 @@ def _map_part(
 ) -> Any:
     if isinstance(value, Tensor):
         return function(value)
-    if visit and (stand_in := visit(value)) is not None:
-        return stand_in
+    if visit and (replacement := visit(value)) is not None:
+        return replacement
     kind, each = type(value), partial(map_tensors, function, visit=visit, _memo=memo)
     if kind in _IMMUTABLE or isinstance(value, _SHARED):
         return value

@@ -39,7 +39,11 @@ def can_be_sharded(loader: DataLoader[Any]) -> bool:
 
 
 class AutoSharding:
-    """Leaves this rank's note at once, so that the others need not wait for its first batch."""
+    """Decides whether to shard a loader, from the notes that the ranks leave about their data.
+
+    This rank's note is left at once, so that the others need not wait for its first batch. Notes
+    are filed under three keys: by the data, by the line that made the loader, and by its turn.
+    """
 
     def __init__(self, loader: DataLoader[Any]) -> None:
         self.ranks, self._data = current_ranks(), _data_digest(loader)
@@ -78,7 +82,7 @@ class AutoSharding:
         return is_settled() or not self._notes(by_turn)
 
     def _notes(self, key: str) -> set[str]:
-        """Empty until every rank has left one."""
+        """The notes under this key, or none until every rank has left one."""
         store, keys = shared_store(), [f"{key}/{rank}" for rank in range(self.ranks[1])]
         return {store.get(key).decode() for key in keys} if store.check(keys) else set()
 
@@ -123,7 +127,7 @@ def _data_digest(loader: DataLoader[Any]) -> str:
     maker = BatchMaker(loader.dataset, loader.collate_fn, worker_options(loader))
     held = fingerprint_all({"dataset": maker.dataset})
     samples = call_in_worker(maker.dataset, partial(_samples_digest, maker), maker.options)
-    # A lone number may be the rank's own, and the samples show whether it matters.
+    # A single number, such as a seed, may differ by rank. The samples show whether it matters.
     data = {
         path: value
         for path, value in held.items()
@@ -133,7 +137,7 @@ def _data_digest(loader: DataLoader[Any]) -> str:
 
 
 def _samples_digest(maker: BatchMaker) -> str:
-    """Of three samples. Empty if a seed does not settle them, or if they cannot be read."""
+    """A digest of three samples. It is empty if they vary under one seed, or cannot be read."""
     size, digests = len(maker.dataset), set()
     with suppress(Exception):
         for _ in range(2):

@@ -36,9 +36,7 @@ class DatasetSource(SequenceSource):
         self.maker = BatchMaker(
             loader.dataset, loader.collate_fn, options, batched=sampling.batched
         )
-        # Persistent workers live as long as one of these two.
-        self._pool: WorkerPool | None = None
-        self._reader: SampleReader | None = None
+        self._reader: SampleReader | WorkerPool | None = None  # It holds persistent workers.
 
     @cached_property
     def cut(self) -> Cut:
@@ -68,7 +66,7 @@ class DatasetSource(SequenceSource):
         super().forget()
         vars(self).pop("cut", None)
         vars(self).pop("_is_in_memory", None)
-        self._pool = self._reader = None
+        self._reader = None
 
     def watched(self) -> Any:
         # A dataset with `set_epoch` is meant to change: it makes each epoch's view itself.
@@ -117,7 +115,7 @@ class DatasetSource(SequenceSource):
     def uncached(self, plan: CachePlan, epoch: int, start: int) -> Iterator[Batch]:
         if not plan.is_fresh:
             return super().uncached(plan, epoch, start)
-        if self._reader is None:
+        if not isinstance(self._reader, SampleReader):
             self._reader = SampleReader(self.maker, plan.cut, self.context.warn_once)
         return self._reader.batches(self.requests(epoch, start), self.options.device)
 
@@ -146,27 +144,29 @@ class DatasetSource(SequenceSource):
 
     def _load(self, view: int, numbers: Sequence[int], repeats: bool) -> Iterator[Batch]:
         fixed, seed = self.schedule.fixed_indices(view), self.context.seed
-        persists = repeats and self.maker.options["persistent_workers"]
-        if self.cut.varies != "nothing":
-            cut = self.cut if self.cut.has_samples and not self._is_in_memory else None
-            reader = (persists and self._reader) or SampleReader(
-                self.maker, cut, self.context.warn_once
-            )
-            self._reader = reader if persists else self._reader
-            return reader.batches((fixed[n], self._seed_at(seed, view, n)) for n in numbers)
         indices = map(fixed.__getitem__, numbers)
-        if self._is_in_memory:
+        if self.cut.varies == "nothing" and self._is_in_memory:
             return self.maker.batches(indices)
-        pool = (persists and self._pool) or self.maker.watched_pool()
-        self._pool = pool if persists else self._pool
-        return starmap(self._noting_draws, pool.map(indices, self._seed_at(seed, view)))
+        reader = (repeats and self._reader) or self._new_reader()
+        if repeats and self.maker.options["persistent_workers"]:
+            self._reader = reader
+        if isinstance(reader, SampleReader):
+            return reader.batches((fixed[n], self._seed_at(seed, view, n)) for n in numbers)
+        return starmap(self._noting_draws, reader.map(indices, self._seed_at(seed, view)))
+
+    def _new_reader(self) -> SampleReader | WorkerPool:
+        """A random dataset gets a seed for each batch, and any other is watched for draws."""
+        if self.cut.varies == "nothing":
+            return self.maker.watched_pool()
+        cut = self.cut if self.cut.has_samples and not self._is_in_memory else None
+        return SampleReader(self.maker, cut, self.context.warn_once)
 
     def _noting_draws(self, batch: Batch, has_drawn: bool) -> Batch:
         """`find_cut` tries few samples, so it misses a draw that only a rare class makes."""
         if has_drawn:
             varies: Any = "transform" if self.cut.has_samples else "dataset"
             self.cut = replace(self.cut, varies=varies, reason="some samples are random")
-            self._pool = None
+            self._reader = None
         return batch
 
     def _cache_key(self, view: int, **fields: Any) -> CacheKey:

@@ -9,10 +9,13 @@ from fmgd_torch.utils.seeding import derive_seed
 
 
 class Draws:
-    """Each base is drawn once, when it is first needed, and is saved in the loader's state."""
+    """The numbers from which each batch's seed is derived, with its rank, epoch and place.
+
+    Each base is drawn once, when it is first needed, and is saved in the loader's state.
+    """
 
     def __init__(self) -> None:
-        self._bases: dict[str, list[int]] = {}  # Each with the script's seed at that time.
+        self._bases: dict[str, list[int]] = {}  # Each base is kept with the script's seed.
         self._loaded: dict[str, list[int]] = {}
 
     def base(self, name: str, generator: torch.Generator | None, draw: Callable[[], int]) -> int:

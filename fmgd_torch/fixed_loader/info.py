@@ -8,11 +8,13 @@ from typing import Any
 
 from fmgd_torch.utils.memory import size_text
 
-_SLIGHT = 0.1  # Of an epoch.
+_SLIGHT = 0.1  # Waiting for less than this share of an epoch is not worth saving.
 
 
 @dataclass(frozen=True)
 class CacheReport:
+    """What a cache holds and what is rerun in each epoch, in words and numbers."""
+
     cached: str
     rerun: str
     count: int = 0

@@ -19,6 +19,8 @@ LoaderMode = Literal["fixed", "reordered", "shuffled"]
 
 @dataclass(frozen=True)
 class LoaderOptions:
+    """The arguments of `FixedLoader`, in the types that the rest of the code uses."""
+
     path: Path | None
     mode: LoaderMode
     seed: int | None
@@ -35,7 +37,7 @@ class LoaderOptions:
         return self.views is not None or self.preparation is not None
 
     def finished(self, batch: Any) -> Any:
-        """After `prepare`, and on the device."""
+        """The batch after `prepare` and on the device, for the cases that bypass the cache."""
         batch = self.preparation(batch) if self.preparation else batch
         return to_device(batch, self.device) if self.device else batch
 

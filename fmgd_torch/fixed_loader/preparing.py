@@ -20,7 +20,7 @@ from fmgd_torch.warnings import StaleWarning, warn
 
 
 class Preparation:
-    """Calls `prepare` without gradients. The first call is watched, as is one after `.train()`.
+    """Calls `prepare` without gradients, and watches the first call and any after `.train()`.
 
     Args:
         expects_randomness: Whether its random draws are meant to be cached, as under `views`.
@@ -86,7 +86,7 @@ class Preparation:
         self._layers_in_eval = [layer for layer in layers if not layer.training]
         training = [layer for layer in layers if layer.training]
         if norm := next(filter(_tracks_statistics, training), None):
-            self.is_random |= has_drawn  # Trying again would move its statistics.
+            self.is_random |= has_drawn  # A second call would move the layer's statistics.
             self._warn_of_mode(norm, "holds each batch's own statistics, not the model's")
         elif has_drawn and is_random(lambda: self.function(copied(spare)), thorough=True):
             self.is_random = True
@@ -135,7 +135,7 @@ def _noting_modules() -> Iterator[dict[nn.Module, bool]]:
 
 
 def _outermost(modules: list[nn.Module]) -> list[nn.Module]:
-    """Those that have weights and are not part of an earlier one. A parent starts first."""
+    """The modules that have weights and are not part of an earlier one in the list."""
     outermost, seen = [], set[nn.Module]()
     for module in modules:
         if module not in seen and _has_weights(module):
@@ -149,7 +149,7 @@ def _has_weights(module: nn.Module) -> bool:
 
 
 def _reads_mode(module: nn.Module) -> bool:
-    """Whether its own code asks if it is in training mode. A Conv2d's or a transform's does not."""
+    """Whether the module's `forward` reads `self.training`, as dropout's does and Conv2d's not."""
     code = getattr(inspect.unwrap(module.forward), "__code__", None)
     return "training" in getattr(code, "co_names", ())
 

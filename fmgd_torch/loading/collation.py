@@ -1,7 +1,7 @@
 """Learning where a `collate_fn` puts the samples, and whether it keeps their order."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -14,11 +14,9 @@ from fmgd_torch.batch.flattener import Flattener
 from fmgd_torch.batch.samples import Axis, unbatch
 from fmgd_torch.chosen_partition import AnyPartition
 from fmgd_torch.loading.batches import fetch
-from fmgd_torch.loading.probes import spread
+from fmgd_torch.loading.probes import Collate, spread
 from fmgd_torch.loading.workers import call_in_worker
 from fmgd_torch.utils.seeding import fork_rng
-
-Collate = Callable[[list[Any]], Any]
 
 _FEW, _MANY = 12, 128
 

@@ -16,15 +16,6 @@ Collate = Callable[[list[Any]], Any]
 _PROBED_SAMPLES = 10
 
 
-def frozen_randomness(culprit: str) -> str:
-    """The warning about a `culprit`, such as "The dataset", that is random."""
-    return (
-        f"{culprit} gives a different batch each time, and caching the batches freezes one "
-        "version for every epoch. Leave out random augmentation, and augment the batches after "
-        "loading. Or wrap a DataLoader in FixedLoader, which augments afresh."
-    )
-
-
 def warn_if_random(dataset: Any, collate_fn: Collate | None, batch_size: int = 0) -> bool:
     """Warn, and return True, if the same ten samples collate differently from time to time.
 
@@ -39,7 +30,12 @@ def warn_if_random(dataset: Any, collate_fn: Collate | None, batch_size: int = 0
             continue
         if varies:
             culprit = "The dataset" if collate is default_collate else "The dataset or collate_fn"
-            warn(frozen_randomness(culprit), StaleWarning)
+            warn(
+                f"{culprit} gives a different batch each time, and caching the batches freezes one "
+                "version for every epoch. Leave out random augmentation, and augment the batches "
+                "after loading. Or wrap a DataLoader in FixedLoader, which augments afresh.",
+                StaleWarning,
+            )
         return varies
     return False
 
@@ -49,7 +45,7 @@ def is_random(make: Callable[[], Any], thorough: bool = False) -> bool:
     with fork_rng(0):
         before = generator_states()
         first = Snapshot(make())
-        # What draws numbers may act on them only seldom.
+        # Code that draws numbers may act on them only seldom, so it is tried more often.
         tries = 12 if generator_states() != before else 2 if thorough else 1
         return any(first.differences(Snapshot(make())) for _ in range(tries))
 

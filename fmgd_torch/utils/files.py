@@ -49,7 +49,7 @@ def scratch_folder(parent: Path, prefix: str) -> Iterator[Path]:
 
 def latest(path: Path) -> Path:
     """The file that `replacing(path)` last wrote, which is another if `path` was held open."""
-    versions = [version for version in (path, *_stand_ins(path)) if version.exists()]
+    versions = [version for version in (path, *_alternates(path)) if version.exists()]
     return max(versions, key=lambda version: version.stat().st_mtime_ns, default=path)
 
 
@@ -57,15 +57,15 @@ def _replace(scratch: Path, path: Path) -> None:
     if not _REFUSES_OPEN_FILES or not path.is_file():
         scratch.replace(path)
         return
-    attempts = [(path, pause) for pause in _PAUSES] + [(other, 0) for other in _stand_ins(path)]
+    attempts = [(path, pause) for pause in _PAUSES] + [(other, 0) for other in _alternates(path)]
     for target, pause in attempts:
         time.sleep(pause)
         with suppress(PermissionError):
             scratch.replace(target)
             break
     else:
-        raise OSError(f"{path} is open in another program, and so are its stand-ins. Close them.")
-    for outdated in set(_stand_ins(path)) - {target}:
+        raise OSError(f"{path} is open in another program, and so are its alternates. Close them.")
+    for outdated in set(_alternates(path)) - {target}:
         with suppress(PermissionError):
             outdated.unlink(missing_ok=True)
     if target != path:
@@ -73,7 +73,7 @@ def _replace(scratch: Path, path: Path) -> None:
         warn(message, FMGDWarning)
 
 
-def _stand_ins(path: Path) -> list[Path]:
+def _alternates(path: Path) -> list[Path]:
     return [path.with_name(f"{path.stem}.while-open-{n}{path.suffix}") for n in (1, 2, 3)]
 
 

@@ -54,11 +54,11 @@ def _build_namedtuple(node: Node, parts: Sequence[Any]) -> Any:
     known = class_in_module(module, name)
     if known and issubclass(known, tuple) and getattr(known, "_fields", None) == keys:
         return tuple.__new__(known, parts)
-    return _stand_in(name.rpartition(".")[2], keys)(*parts)
+    return _substitute_class(name.rpartition(".")[2], keys)(*parts)
 
 
 @cache
-def _stand_in(name: str, keys: tuple[str, ...]) -> Any:
+def _substitute_class(name: str, keys: tuple[str, ...]) -> Any:
     """A namedtuple like one whose class is not at hand, which workers can still pickle."""
 
     def reduce(self: Any) -> Any:
