@@ -1,7 +1,7 @@
 """Whether a task is classification, and which class its model predicts.
 
-A user's `loss_fn` may be any function, so its name says little. What it hands to torch's own
-losses, in its first call, shows how the outputs and the targets are meant.
+A user's `loss_fn` may be any function, so its name says little. The arguments that it passes to
+torch's own losses in its first call show how to interpret the outputs and the targets.
 """
 
 from collections.abc import Sequence
@@ -72,7 +72,7 @@ class ClassRule:
 def find_class_rule(
     calls: Sequence[LossCall], scores: Any, targets: Any, loss_fn: Any
 ) -> ClassRule:
-    """The rule that follows from the first call that was given these very targets."""
+    """Infer the rule from the first informative loss call that received the batch's own targets."""
     if isinstance(scores, Tensor) and isinstance(targets, Tensor):
         for call in calls:
             if not _has_same_values(call.targets, targets):

@@ -1,4 +1,4 @@
-"""One file for each method and replication, and which changes of settings a saved run allows."""
+"""Checkpoints, one for each method and replication, and the checks made before resuming them."""
 
 import json
 import pickle
@@ -51,13 +51,13 @@ def read_histories(out: Path) -> dict[RunKey, History]:
 
 
 def remove_scratch_files(out: Path) -> None:
-    """A run that is killed while it saves leaves one behind."""
+    """Delete the temporary files that runs left behind when they were killed while saving."""
     for scratch in out.glob("checkpoints/.*.partial.*.pt"):
         scratch.unlink()
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
-    """The state in this file, if it is whole and of a version that we know."""
+    """Load a checkpoint, refusing a damaged file or an unknown format version."""
     try:
         with zipfile.ZipFile(path) as archive:  # torch.load does not check the CRCs.
             if archive.testzip() is not None:
@@ -144,7 +144,7 @@ def remove_run(out: Path, *more: str) -> None:
 
 @contextmanager
 def offering_overwrite() -> Iterator[None]:
-    """For the commands, which have one more remedy than `compare`."""
+    """Add a hint about `--overwrite` to an `OtherRunError`. Only the commands have that option."""
     try:
         yield
     except OtherRunError as error:
@@ -158,7 +158,10 @@ def _checkpoints_in(out: Path) -> Iterator[dict[str, Any]]:
 
 
 def _without_numpy(state: Any) -> Any:
-    """A schedule that calls np.cos, say, leaves NumPy scalars that `weights_only` refuses."""
+    """Convert NumPy scalars to Python numbers, so that `weights_only=True` can load the state.
+
+    A schedule that calls `np.cos`, for example, leaves such scalars in the optimizer's state.
+    """
     if type(state) is dict:
         return {key: _without_numpy(value) for key, value in state.items()}
     if type(state) in (list, tuple):
@@ -167,7 +170,7 @@ def _without_numpy(state: Any) -> Any:
 
 
 def _refuse_differences(out: Path, saved: Mapping[str, Any], current: Mapping[str, Any]) -> None:
-    """A run may gain epochs, methods and replications. All else must be as it was."""
+    """Refuse changed settings, except that a run may gain epochs, methods and replications."""
     old, new = dict(saved), json.loads(json.dumps({key: current.get(key) for key in saved}))
     free = [key for key in ("epochs", "replications") if 0 < (old.get(key) or 0) < new.get(key, 0)]
     if old.get("methods") and set(old["methods"]) <= set(new["methods"]):
@@ -186,7 +189,8 @@ def _refuse_differences(out: Path, saved: Mapping[str, Any], current: Mapping[st
 
 def _without(keys: list[str], settings: dict[str, Any]) -> dict[str, Any]:
     rest = {key: value for key, value in settings.items() if key not in keys}
-    if isinstance(rest.get("metadata"), dict):  # It often repeats the arguments.
+    # Metadata often repeats arguments such as `epochs`, which must be free to change there too.
+    if isinstance(rest.get("metadata"), dict):
         rest["metadata"] = _without(keys, rest["metadata"])
     return rest
 

@@ -1,4 +1,4 @@
-"""The clock of a run, which counts loading and training, and stops for all else."""
+"""The clock of a run, which counts loading and training but not evaluation or saving."""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -11,7 +11,7 @@ import torch
 
 @dataclass
 class Clock:
-    """Where a run's time went. Epochs from a checkpoint that has no clock are not in it.
+    """A run's total and waiting time, without epochs from checkpoints that saved no clock.
 
     Attributes:
         machines: The `machine_name` of all hardware that its epochs were timed on.
@@ -36,7 +36,7 @@ class Stopwatch:
 
     @contextmanager
     def paused(self) -> Iterator[float]:
-        """Gives the seconds so far. The block adds nothing to them."""
+        """Yield the seconds elapsed so far, and leave the time spent in the block uncounted."""
         seconds = self.read()
         yield seconds
         self._started = self._now() - seconds
@@ -50,6 +50,6 @@ class Stopwatch:
         self.waiting += time.perf_counter() - asked
 
     def _now(self) -> float:
-        # A GPU works behind the program, so its queued work must end before the time is read.
+        # GPU work is asynchronous, so the queued kernels must finish before the time is read.
         torch.get_device_module(self._device).synchronize()
         return time.perf_counter()

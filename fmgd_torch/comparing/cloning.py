@@ -1,4 +1,4 @@
-"""Private copies of a user's loader, which can be read and changed without touching it."""
+"""Private copies of a user's loader, which can be read and changed while the original is not."""
 
 from dataclasses import replace
 from typing import Any
@@ -14,7 +14,7 @@ def clone_loader(loader: Any, seed: int | None = None) -> Any:
     """A loader of the same class on the same data, with its own samplers, position and workers.
 
     Args:
-        seed: Starts its generators afresh. Otherwise they go on from the original's state.
+        seed: Reseeds the clone's generators. With None they continue from the original's state.
     """
     clone, parts = clone_and_parts(loader)
     if seed is not None:
@@ -23,7 +23,7 @@ def clone_loader(loader: Any, seed: int | None = None) -> Any:
 
 
 def clone_with_new_seeds(loader: Any, seed: int) -> Any:
-    """A clone in which every seed that we know of is new. Those that differed still differ."""
+    """Clone the loader and replace every known seed. Seeds that differed still differ."""
     clone, parts = clone_and_parts(loader)
     _reseed_generators(parts, seed)
     if any(type(part) is Pipeline and part.options.path for part in parts):

@@ -1,4 +1,4 @@
-"""`compare` itself: its arguments, checked and sorted into loaders, a recipe and settings."""
+"""The `compare` function, which checks its arguments and turns them into a `Plan` to run."""
 
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -216,7 +216,7 @@ def compare(
 
 
 def _is_dict_of_loaders(data: Any) -> bool:
-    """A dict with the keys 0, 1, 2... is a map-style dataset."""
+    """Whether `data` names loaders. A dict that has the key 0 is a map-style dataset instead."""
     return isinstance(data, Mapping) and not isinstance(data, Dataset) and 0 not in data
 
 

@@ -26,7 +26,10 @@ def tell_quality(verdict: Verdict, series: Mapping[str, Series]) -> list[str]:
 
 
 def tell_time(verdict: Verdict, series: Mapping[str, Series], methods: Sequence[str]) -> list[str]:
-    """How fast these methods are beside the baseline, unless that or all of them diverged."""
+    """Describe how fast these methods are relative to the baseline.
+
+    A method is left out if it or the baseline did not end with finite values.
+    """
     baseline, facts, parts = verdict["baseline"], verdict["methods"], []
     for name in methods:
         if series[name].is_whole and series[baseline].is_whole and facts[name]["seconds"]:

@@ -19,10 +19,10 @@ def draw_curves(result: "Comparison", path: Path) -> None:
 
 
 def curves_figure(result: "Comparison") -> Figure:
-    """A row has the curves, their differences from the baseline's, and the curves by the clock."""
+    """Draw a row for each measure: its curves, their gaps to the baseline, and curves by time."""
     progress = "step" if result.step_rows else "epoch"
     columns = [partial(draw_panel, x=progress)]
-    # Curves of nearly equal methods lie on one line, where only their differences can be seen.
+    # The curves of nearly equal methods overlap, so their differences get a panel of their own.
     if len(result.settings["methods"]) > 1 and "baseline" in result.verdict:
         columns.append(partial(draw_differences, x=progress))
     if result.verdict.get("timed"):

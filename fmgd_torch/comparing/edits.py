@@ -14,18 +14,18 @@ from fmgd_torch.comparing.checkpoints import OtherRunError, saved_run
 from fmgd_torch.comparing.history import History, RunKey
 from fmgd_torch.comparing.measures import title_of
 
-# Its "values" are numbers by name, and its "hardware" is what computed them.
+# A probe has two keys: "values" maps names to numbers, and "hardware" says what computed them.
 Probe = dict[str, Any]
 GRADIENT = "gradient_norm"
 _LOSSES = ("train_loss", "val_loss")
-# Rounding moves a loss by less than these shares: on a CPU in full precision, and elsewhere.
+# Relative tolerances for a loss: tight on a CPU in full precision, and loose elsewhere.
 _TIGHT, _LOOSE = 1e-5, 1e-2
 # Rounding can flip a ReLU or the order of two scores, which moves gradients and metrics further.
 _SENSITIVE = 1e-3
 
 
 def saved_probe(out: Path, histories: Mapping[RunKey, History]) -> Probe | None:
-    """The probe to compare with. For release 0.3.0's runs it is made of their untrained losses."""
+    """Return the saved probe. Release 0.3.0 saved none, so its untrained losses serve as one."""
     for history in histories.values():
         if history.probe:
             return history.probe
@@ -47,7 +47,8 @@ def refuse_edits(
     """Refuse to continue a run whose numbers this call does not reproduce.
 
     Args:
-        probe_again: Probes under a seed. A number that does not repeat now is no evidence.
+        probe_again: Computes a new probe under a given seed. A value that differs even between
+            two probes of the current code is no evidence of an edit, and is ignored.
     """
     changed = _differences(saved, probe)
     if saved.get("is_legacy") and len(changed) < len(saved["values"]):
@@ -55,7 +56,8 @@ def refuse_edits(
     changed = [name for name in changed if not _is_of_random_data(name, settings)]
     if not changed:
         return
-    # Other hardware or workers make other random draws, so what the seed decides is no evidence.
+    # Other hardware or another number of workers changes the random draws. In that case the second
+    # probe uses another seed, so that values that depend on the draws are ignored.
     unsteady = _differences(probe_again(int(saved["hardware"] != probe["hardware"])), probe)
     for name in changed:
         if name not in unsteady:
@@ -84,6 +86,6 @@ def _differences(one: Probe, other: Probe) -> list[str]:
 
 
 def _is_of_random_data(name: str, settings: Mapping[str, Any]) -> bool:
-    """Whether it is measured on data that differ at each reading, even under one seed."""
+    """Whether the value `name` comes from data that differ at each reading, even if seeded."""
     fingerprint = settings["validation" if name.startswith("val_") else "data"]
     return fingerprint.endswith("random")

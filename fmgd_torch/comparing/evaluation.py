@@ -17,14 +17,14 @@ from fmgd_torch.comparing.training import Recipe
 
 
 class Labels(NamedTuple):
-    """The class labels that an accuracy counts."""
+    """The number of labels, the number of classes seen, and the most common class's share."""
 
     total: int = 0
     classes: int = 0
     majority: float = 0.0
 
     def is_beaten(self, share: float, accuracy: float) -> bool:
-        """Whether `accuracy` is over a point, and two standard errors, above this share."""
+        """Whether `accuracy` exceeds `share` by more than both 0.01 and two standard errors."""
         return accuracy > share + max(0.01, 2 * math.sqrt(share * (1 - share) / self.total))
 
 
@@ -39,7 +39,7 @@ class Evaluation(NamedTuple):
 
 @dataclass
 class _Totals:
-    """One rank's sums."""
+    """One rank's sums over its batches, which are then added up over all ranks."""
 
     loss: float = 0.0
     samples: int = 0
@@ -57,9 +57,10 @@ def evaluate(
     share_buffers(model)
     model.eval()
     totals = _Totals()
-    # These stay on the device until the end, since reading a number would wait for it.
+    # Losses and tallies stay on the device until the end, to avoid a synchronization per batch.
     losses: list[Tensor] = []
-    tallies: dict[int, Tensor] = {}  # By their length, as the classes may differ between batches.
+    # Tallies are keyed by their length, as the number of classes may differ between batches.
+    tallies: dict[int, Tensor] = {}
     sizes = []
     for batch in prefetch_to_device(batches, recipe.device):
         loss, outputs, targets = recipe.objective(model, batch)
@@ -78,7 +79,8 @@ def evaluate(
         *counts, strays, correct = tally.tolist()
         totals.labels.update(dict(enumerate(counts)))
         totals.correct += correct
-        # Whole numbers that name no class are a regression's, of a mean and a variance, say.
+        # Integer targets outside the range of classes mean that the task is a regression (whose
+        # outputs are a mean and a variance, for example), so an accuracy would be meaningless.
         totals.has_accuracy &= not strays
     return _summed(from_all_ranks(totals))
 

@@ -1,4 +1,4 @@
-"""All the runs of a comparison: taking turns, and gathering the results."""
+"""Running every method and replication of a comparison, and gathering the results."""
 
 import sys
 from collections.abc import Iterable, Mapping
@@ -22,7 +22,8 @@ from fmgd_torch.comparing.runs import TrainingRun
 from fmgd_torch.comparing.verdict import judge, unfinished_verdict
 from fmgd_torch.utils.ranks import current_ranks
 
-# Methods take turns if holding them all at once takes no more than this in extra memory.
+# Methods take turns, an epoch each, if holding them all at once needs at most this much extra
+# memory. Otherwise each method trains to its end before the next one starts.
 _SPARE_BYTES = 1 << 29
 
 
@@ -44,14 +45,14 @@ def run_all(plan: Plan, saved: Mapping[RunKey, History]) -> Comparison:
 
 
 class _Experiment:
-    """The histories of all runs, in the order of the result's rows."""
+    """Trains all runs and holds their histories, in the order of the result's rows."""
 
     def __init__(self, plan: Plan, trial: Trial, saved: Mapping[RunKey, History]) -> None:
         self._plan, self._trial, settings = plan, trial, plan.settings
         self._methods, self._replications = settings["methods"], range(settings["replications"])
         keys = [(method, number) for number in self._replications for method in self._methods]
         self._histories = {key: saved.get(key) or History() for key in keys}
-        # A run does not depend on which others share its folder.
+        # A checkpoint omits these settings, because no run depends on the others in its folder.
         others = ("methods", "replications", "seeds")
         own_settings = {key: value for key, value in settings.items() if key not in others}
         for history in self._histories.values():
@@ -99,11 +100,12 @@ class _Experiment:
         return Comparison(self._rows(), plan.settings, plan.hardware, verdict, self._step_rows())
 
     def save_curves_so_far(self) -> None:
-        """No other rank is asked, as the others may be gone."""
+        """Save an interrupted run's curves, with no collective: other ranks may have exited."""
         plan, rows, step_rows = self._plan, self._rows(), self._step_rows()
         if plan.out and current_ranks()[0] == 0 and (rows or step_rows):
             verdict = self._unfinished_verdict()
-            with suppress(OSError):  # It would hide what stopped the run.
+            # A failure to save must not hide the exception that stopped the run.
+            with suppress(OSError):
                 Comparison(rows, plan.settings, plan.hardware, verdict, step_rows).save(plan.out)
 
     def _begin_files(self) -> None:
@@ -153,7 +155,10 @@ class _Experiment:
 
 
 def _train_in_turns(runs: Iterable[TrainingRun]) -> None:
-    """Only their histories outlive this, so the memory of their models is free again."""
+    """Train the runs to their ends, always giving the next epoch to the one furthest behind.
+
+    The runs are referenced only here, so their models can be freed when this function returns.
+    """
     runs = list(runs)
     while unfinished := [run for run in runs if not run.finished]:
         min(unfinished, key=lambda run: len(run.history.rows)).train_epoch()

@@ -38,9 +38,10 @@ def from_dataset(
     loss_samples: int | None = None,
     **options: Any,
 ) -> NamedLoaders:
-    """On a pack FMGD reads the stored batches, and the others gather their samples from it.
+    """Build each method's loader from a map-style dataset or a pack.
 
-    `options` are DataLoader's.
+    On a pack, FMGD reads the stored batches, and the methods that draw new batches gather single
+    samples from it. `options` are passed to the DataLoader.
     """
     fixed = _FixedBatches(data, options, batch_size, num_batches, seed)
     partition, notes = fixed.partition, []
@@ -61,7 +62,9 @@ def from_dataset(
 
     mixing = [method for method in methods if method not in FIXED_METHODS]
     if mixing and not isinstance(partition, Partition):
-        try:  # Chosen batches are often padded each to its own length.
+        # Batches that the user chose are often each padded to their own length, so samples from
+        # different batches may not stack. Reading a few batches finds that out before training.
+        try:
             on_first_rank(lambda: len(list(islice(make(mixing[0], 0, 0).batches(0), 3))))
         except ValueError as error:
             if not (methods := [method for method in methods if method in FIXED_METHODS]):
@@ -126,7 +129,7 @@ class _FixedBatches:
         return call_in_worker(self._data, self._first_here, self._workers)
 
     def shard(self, samples: int | None = None) -> Iterable[Any]:
-        """This rank's part of about that many samples, or of all."""
+        """This rank's share of batches that hold about `samples` samples, or all if None."""
         total, usual = len(self.partition), self.partition.length(0)
         if not isinstance(self.partition, Partition):  # Chosen batches come in any sizes.
             usual = max(1, self.partition.total // total)
@@ -151,7 +154,9 @@ class _FixedBatches:
     def _read(self, numbers: list[int], workers: dict[str, Any]) -> Iterable[Any]:
         spans = (np.arange(self.partition.start(m), self.partition.start(m + 1)) for m in numbers)
         if not self._packed:
-            # Drawn as a DataLoader draws it: saved runs know an augmenting dataset by what follows.
+            # The seed is drawn exactly as a DataLoader draws it. An augmenting dataset's
+            # fingerprint depends on the random numbers that follow, and must match that in saved
+            # runs.
             seed = int(torch.empty((), dtype=torch.int64).random_())
             indices, maker = (
                 self.partition.indices(),

@@ -37,13 +37,13 @@ from fmgd_torch.utils.memory import CPU
 from fmgd_torch.utils.ranks import current_ranks
 from fmgd_torch.utils.seeding import derive_seed, seeded
 
-# What runs under a method's key where the loader's sampler cannot be changed.
+# Printed names for what runs in a method's place when the loader's sampler cannot be replaced.
 _AS_IT_IS = {"sfmgd": "your loader"}
 _REDRAWING = {"fmgd": "FixedLoader", "reordered": "FixedLoader, reordered"}
 
 
 def is_loader(data: Any) -> bool:
-    """Whether it yields batches. What can be indexed, as a list can, counts as a dataset."""
+    """Whether `data` is a loader. Anything indexable, such as a list, counts as a dataset."""
     return isinstance(data, DataLoader) or (
         isinstance(data, Iterable) and not hasattr(data, "__getitem__")
     )
@@ -59,7 +59,8 @@ def from_loader(
     """Each method gets a clone with a sampler of its own, and FMGD's goes into a FixedLoader.
 
     Args:
-        old_runs: Those that release 0.3.0 or an earlier one began. They keep the loader's seeds.
+        old_runs: The runs begun by release 0.3.0 or earlier. They keep the loader's own seeds, so
+            that they resume on the batches that they began with.
     """
     check_loader("The loader", loader)
     cache_options: dict[str, Any] = {}
@@ -105,7 +106,10 @@ def from_dict(
     progress: bool,
     old_runs: Collection[RunKey],
 ) -> NamedLoaders:
-    """Each loader as it is, but for its seeds. All are measured on the first one's batches."""
+    """Run each named loader unchanged except for its seeds.
+
+    Every run's training loss is measured on the first loader's batches.
+    """
     if not loaders:
         raise ValueError("The dict of loaders is empty. Give it a name and a loader or more.")
     for name, loader in loaders.items():
@@ -194,7 +198,7 @@ def _run_loader(loader: Any, seed: int, setup_seconds: float = 0.0) -> RunLoader
 
 
 def _loader_inside(fixed: FixedLoader) -> Any:
-    """The loader that it wraps, with the sharding that it was told to add."""
+    """Return the loader that `fixed` wraps, with any sharding that `fixed` was told to add."""
     pipeline = pipeline_of(fixed)
     options = pipeline.options
     if options.caches_random_output or options.path:
@@ -213,7 +217,7 @@ def _loader_inside(fixed: FixedLoader) -> Any:
 def _substitutes(
     methods: Sequence[str], obstacle: str, redraws: bool, is_stream: bool
 ) -> tuple[list[str], dict[str, str], list[str]]:
-    """The methods that run on a loader whose sampler must stay, their names, and notes on that."""
+    """For a loader whose sampler must stay, return the methods to run, their names and notes."""
     cause = f"Samples cannot be drawn anew for this loader, because {obstacle}."
     if not (kept := [method for method in methods if method != "smgd"]):
         raise ValueError(f"SMGD cannot run. {cause} Choose other methods.")
@@ -242,7 +246,10 @@ def _refuse_changed_methods(loader: Any, old_runs: Collection[RunKey]) -> None:
 def _measured_on(
     loader: Any, caches: int, loss_samples: int | None, progress: bool
 ) -> NamedLoaders:
-    """All but the methods' own loaders, of which `caches` may each hold an epoch."""
+    """Survey `loader` and build what all methods share, leaving `makers` and `steps` empty.
+
+    `caches` is the number of methods whose loaders may each hold an epoch in memory.
+    """
     steps, samples, nbytes, measured = survey(loader, loss_samples, progress)
     return NamedLoaders(
         makers={},

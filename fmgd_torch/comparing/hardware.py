@@ -35,7 +35,7 @@ def _uses_tf32() -> dict[str, bool]:
     """Whether float32 work may be rounded to TensorFloat-32, which keeps 10 bits of 23."""
     cudnn: Any = torch.backends.cudnn
     matmul = torch.backends.cuda.matmul
-    if not hasattr(cudnn, "conv"):  # This is torch before 2.9.
+    if not hasattr(cudnn, "conv"):  # Before torch 2.9 there is no `fp32_precision`.
         return {"convolutions": cudnn.allow_tf32, "matmul": matmul.allow_tf32}
     # Reading `allow_tf32` would raise an error once a user has set `fp32_precision`.
     return {

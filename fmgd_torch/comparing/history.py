@@ -1,4 +1,4 @@
-"""What one run has recorded so far: all of a checkpoint but the states of training."""
+"""What one run has recorded: a checkpoint's contents apart from the trainer's state."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ class History:
         steps: How many steps its finished epochs took. Release 0.3.0 did not count them.
         untrained: The finite measures of its model before training.
         is_legacy: Whether release 0.3.0 or an earlier one began it. See `from_loader`.
-        settings: Those of the call that saved it.
+        settings: The settings of the `compare` call that saved the run.
         probe: What that call computed before it trained. See `edits.py`.
     """
 

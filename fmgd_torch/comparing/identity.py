@@ -31,10 +31,11 @@ def identify(model: nn.Module, recipe: Recipe, rates: list[float]) -> dict[str, 
 def describe_batch(read: Callable[[], Any], *, objects: bool = True) -> str:
     """A digest of a batch's tensors, or "random" if two readings differ.
 
-    This is the digest that run folders hold, so it cannot give way to `batch.digest`.
+    Saved runs hold this digest, so replacing it with `batch.digest` would stop them from resuming.
 
     Args:
-        objects: Look inside other objects than tuples, lists and dicts, even if those have tensors.
+        objects: Whether to always include the tensors inside custom objects. If False, those
+            count only when the batch's tuples, lists and dicts hold no tensors themselves.
     """
     digests = set()
     for batch in (read(), read()):
@@ -58,13 +59,14 @@ def describe_layers(model: nn.Module) -> str:
 
 
 def _describe_model(model: nn.Module) -> str:
-    # The size is rounded, because the last digits of random weights differ between processors.
+    # The sum is rounded, because the last digits of random weights differ between processors.
     size = sum(p.detach().cpu().abs().double().sum().item() for p in model.parameters())
     return f"{describe_layers(model)}, with start weights of size {size:.4g}"
 
 
 def describe_function(function: Any) -> str | None:
-    if isinstance(function, nn.Module):  # A loss does not print its options.
+    # The repr of a loss module omits its options, such as class weights, so they are added.
+    if isinstance(function, nn.Module):
         buffers = {
             name: values.flatten()[:100].tolist() for name, values in function.named_buffers()
         }
@@ -77,7 +79,10 @@ def _name(function: Any) -> str:
 
 
 def _plain_values(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that are set. A new option in a later torch is usually off, and so changes nothing."""
+    """Return the public options whose values are plain and not zero, False or empty.
+
+    An option that a later torch adds is usually off, so leaving it out lets saved runs resume.
+    """
     return {
         name: value
         for name, value in sorted(options.items())

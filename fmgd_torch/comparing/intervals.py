@@ -16,7 +16,8 @@ def paired_interval(differences: Sequence[float], resolution: float = 0.0) -> li
 
     Args:
         resolution: The step in which the measure moves, as an accuracy does by whole samples.
-            A few such differences are often equal by chance, and the interval must not close then.
+            A few such differences are often equal by chance, which would otherwise give an
+            interval of zero width.
     """
     if (count := len(differences)) < 2:
         return None
@@ -28,7 +29,11 @@ def paired_interval(differences: Sequence[float], resolution: float = 0.0) -> li
 def quality_of(
     interval: Sequence[float] | None, margin: float, higher_is_better: bool
 ) -> Quality | None:
-    """Level if all of the interval is within the margin, and None if only part of it is."""
+    """Classify a difference by where its interval lies relative to the margin.
+
+    The result is "level" if the interval is wholly within the margin, "better" or "worse" if it is
+    wholly outside, and None if it is partly within or there is no interval.
+    """
     if interval is None:
         return None
     low, high = interval
@@ -39,7 +44,10 @@ def quality_of(
 
 @cache
 def t_quantile(degrees: int) -> float:
-    """The 97.5% point of Student's t. With t = √ν·tan θ, θ has a density in cos^(ν − 1) θ."""
+    """The 97.5% quantile of Student's t with ν = `degrees`, by numerical integration.
+
+    With t = √ν·tan θ, the density of θ is proportional to cos^(ν − 1) θ on a finite range.
+    """
     edges = np.linspace(0, np.pi / 2, 20_001)
     mass = np.cumsum(np.cos((edges[:-1] + edges[1:]) / 2) ** (degrees - 1))
     return math.sqrt(degrees) * math.tan(np.interp(0.95, mass / mass[-1], edges[1:]))

@@ -10,12 +10,13 @@ from fmgd_torch.comparing.records import Row
 
 # A model has learnt if it beats the untrained one by this share, on average.
 _LEAST_GAIN = 0.001
-# A classifier that does no better than guessing needs this gain in every replication instead.
+# When the judged measure is not one of the usual ones, this gain in every replication counts as
+# learning, even for a classifier whose accuracy is no better than guessing.
 _CLEAR_GAIN = 0.01
 
 
 def why_accuracy_says_nothing(rows: Sequence[Row], epochs: int, labels: Labels) -> str | None:
-    """The cause, if there is an accuracy and it cannot tell the methods apart."""
+    """Explain why the accuracy cannot rank the methods. None if it can, or if there is none."""
     if not has_measure(rows, "val_accuracy"):
         return None
     methods = {row["method"] for row in rows}
@@ -37,7 +38,8 @@ def has_learnt(
     """Whether a method's last rows beat the untrained models, and guessing too.
 
     Args:
-        measure: The judged one, of which `sign` is 1 if greater is better, and else -1.
+        measure: The column that the verdict judges.
+        sign: 1 if a greater value of `measure` is better, and -1 otherwise.
     """
     if not finals or not untrained:
         return True

@@ -15,7 +15,7 @@ _BUILT_IN = {
 
 
 class Criterion(NamedTuple):
-    """What the user wants the verdict to judge. Whatever is None is left to `compare`."""
+    """What the user wants the verdict to judge. `compare` chooses the fields that are None."""
 
     monitor: str | None = None
     greater_is_better: bool | None = None
@@ -25,7 +25,7 @@ class Criterion(NamedTuple):
 def checked_criterion(
     monitor: Any, greater_is_better: Any, margin: Any, columns: Sequence[str]
 ) -> Criterion:
-    """`compare`'s three arguments, of which `monitor` must be one of `columns`."""
+    """Validate these three arguments of `compare`. `monitor` must be None or one of `columns`."""
     if margin is not None:
         margin = real_number("margin", margin, allow_zero=True)
     if greater_is_better not in (None, True, False):
@@ -73,7 +73,10 @@ def measures_in(rows: Sequence[Row]) -> list[str]:
 
 
 def has_measure(rows: Sequence[Row], name: str) -> bool:
-    """Whether all rows that did not diverge have it. A resumed run's older rows may not."""
+    """Whether the column `name` has values, and is missing only from rows that diverged.
+
+    The older rows of a resumed run may lack a column that its newer rows have.
+    """
     lacking = [row for row in rows if row.get(name) is None]
     return len(lacking) < len(rows) and all(map(has_diverged, lacking))
 
@@ -90,5 +93,6 @@ def show_gap(gap: float, measure: str) -> str:
     """A difference in a measure, with its sign. A difference in accuracy is in points."""
     if measure == "val_accuracy":
         return f"{100 * gap:+.2f}"
-    decimals = max(0, 1 - math.floor(math.log10(abs(gap) or 10)))  # These give two digits.
+    # Use enough decimals to show two significant digits.
+    decimals = max(0, 1 - math.floor(math.log10(abs(gap) or 10)))
     return f"{gap:+.{decimals}f}" if decimals < 8 else f"{gap:+.1e}"

@@ -1,4 +1,4 @@
-"""Measuring a run in a way that its training cannot notice."""
+"""Measuring a run without changing its model or the random numbers that its training draws."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,7 +22,7 @@ from fmgd_torch.utils.seeding import seeded
 
 @dataclass(frozen=True)
 class Measurer:
-    """What every run is measured on, and by.
+    """Measures every run on the same data and with the same metrics.
 
     Attributes:
         users_objects: The datasets and functions that measuring shares with training. Their
@@ -39,7 +39,10 @@ class Measurer:
         return columns_of(self.validation is not None, self.metrics)
 
     def generators(self, model: nn.Module) -> Generators:
-        """For `measure`. Finding them takes a walk over the objects, so a run does it once."""
+        """Find the random generators that `measure` must preserve.
+
+        The search walks the user's objects, so a run does it once and keeps the result.
+        """
         return Generators(*self.users_objects, model)
 
     def measure(
@@ -72,7 +75,7 @@ class Measurer:
 
 @contextmanager
 def _preserved(model: nn.Module) -> Iterator[None]:
-    """Afterwards the model has the mode, attributes, buffers and trained weights that it had.
+    """Restore the model's mode, attributes, buffers and trainable weights after the block.
 
     A model may change even in eval mode: it may count its calls, or keep a hidden state.
     """

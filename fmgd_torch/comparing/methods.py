@@ -8,7 +8,7 @@ from xxhash import xxh32_hexdigest
 from fmgd_torch.partition import Mode
 from fmgd_torch.utils.checks import one_of
 
-# The paper's three.
+# The three methods of the paper, each with its sampler's mode.
 MODES: dict[str, Mode] = {"fmgd": "fixed", "sfmgd": "shuffled", "smgd": "replacement"}
 LABELS = {"fmgd": "FMGD", "sfmgd": "sFMGD", "smgd": "SMGD"}
 ALL_MODES: dict[str, Mode] = {**MODES, "reordered": "reordered"}
@@ -23,12 +23,12 @@ def checked_methods(methods: Sequence[str]) -> list[str]:
 
 
 def label_of(method: str, names: Mapping[str, str] | None = None) -> str:
-    """Its name in print. `names` are those of whatever runs in a method's place."""
+    """Return a method's printed name. `names` renames methods that something else replaces."""
     return (names or {}).get(method, LABELS.get(method, method))
 
 
 def listed(labels: Sequence[str]) -> str:
-    """As in "FMGD, sFMGD and SMGD"."""
+    """Join labels into a phrase such as "FMGD, sFMGD and SMGD"."""
     *others, last = labels
     return f"{', '.join(others)} and {last}" if others else last
 

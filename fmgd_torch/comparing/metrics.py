@@ -45,7 +45,7 @@ def checked_metrics(metrics: Any, has_validation: bool) -> dict[str, Metric]:
 
 
 def on_cpu(prediction: Prediction) -> Prediction:
-    """A copy for the metrics. NumPy has no bfloat16, so 16-bit floats become 32-bit ones."""
+    """Copy a prediction to the CPU. 16-bit floats become float32, as NumPy has no bfloat16."""
 
     def move(tensor: Tensor) -> Tensor:
         is_half = tensor.dtype in (torch.float16, torch.bfloat16)
@@ -57,7 +57,7 @@ def on_cpu(prediction: Prediction) -> Prediction:
 def compute_metrics(
     metrics: Mapping[str, Metric], predictions: Sequence[Prediction]
 ) -> dict[str, float]:
-    """Each metric's column and value."""
+    """Evaluate each metric on the joined predictions, and return the values by column name."""
     try:
         whole = [_joined(parts) for parts in zip(*predictions, strict=True)]
     except (RuntimeError, ValueError, LookupError) as error:
@@ -96,7 +96,7 @@ def _describe(value: Any) -> str:
 
 
 def _joined(parts: Sequence[Any]) -> Any:
-    """The batches' values, end to end, in the container that the first one has."""
+    """Concatenate the batches' values, keeping the container type of the first batch."""
     first = parts[0]
     if isinstance(first, Tensor):
         return torch.cat(list(map(torch.atleast_1d, parts)))
@@ -108,7 +108,8 @@ def _joined(parts: Sequence[Any]) -> Any:
             joined[key] = _joined([part[key] for part in parts])
         return joined
     if type(first) in (list, tuple) and first and isinstance(first[0], str | int | float | dict):
-        return list(chain.from_iterable(parts))  # It holds an item for each sample.
+        # A list of plain values has an item for each sample, and not one for each field.
+        return list(chain.from_iterable(parts))
     if isinstance(first, list | tuple):
         fields = map(_joined, zip(*parts, strict=True))
         return getattr(first, "_make", type(first))(fields)

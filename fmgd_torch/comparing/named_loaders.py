@@ -20,7 +20,7 @@ class RunLoader:
     Attributes:
         loader: Any re-iterable of batches. Its `set_epoch`, `loss_weight` and `batch_order` are
             used where it or its samplers have them.
-        setup_seconds: What making it took, which goes on the first epoch's clock.
+        setup_seconds: The time taken to build the loader, which is added to the first epoch's.
         stateful: Whether an epoch depends on the earlier ones, so that a resumed run must read
             those again.
         first_seed: Gives the first epoch's loading random numbers of its own, so that it can be
@@ -40,10 +40,11 @@ class RunLoader:
             yield from self.loader
 
     def loss_weight(self) -> Callable[[int], float]:
-        """Each step's factor on this rank's mean loss."""
+        """Return a function from a step to the weight of this rank's mean loss in that step."""
         parts = _parts_of(self.loader) if current_ranks()[1] > 1 else []
         for loss_weight in samplers.methods_named("loss_weight", parts):
-            with suppress(TypeError):  # A FixedLoader that cannot see the other ranks' batches.
+            # A FixedLoader raises TypeError if it cannot see the other ranks' batches.
+            with suppress(TypeError):
                 loss_weight(0)
                 return loss_weight
         return lambda step: 1.0
@@ -51,13 +52,14 @@ class RunLoader:
     def batch_order(self, epoch: int) -> Sequence[int] | None:
         """Which fixed batch each step visits, if the loader can tell."""
         for batch_order in samplers.methods_named("batch_order", _parts_of(self.loader)):
-            with suppress(ValueError, TypeError):  # Its batches are new, or not yet counted.
+            # A loader raises if its batches are new in each epoch, or have not been counted yet.
+            with suppress(ValueError, TypeError):
                 return batch_order(epoch)
         return None
 
 
 class ValidationData(NamedTuple):
-    """This rank's batches, the same at every call, and a text that other data would change."""
+    """This rank's validation batches, equal at every call, and a fingerprint of the data."""
 
     batches: Callable[[], Iterable[Any]]
     fingerprint: str
@@ -65,7 +67,7 @@ class ValidationData(NamedTuple):
 
 @dataclass(frozen=True)
 class NamedLoaders:
-    """The data of a comparison. `compare` makes this of its `dataset`, or is handed it ready.
+    """The data of a comparison, which `compare` builds from its `dataset` or is given as that.
 
     Attributes:
         makers: For each method, a function from a replication and its seed to the run's loader.
@@ -76,7 +78,8 @@ class NamedLoaders:
         settings: `batch_size`, `num_batches`, `num_samples`, and enough to notice other data.
         names: What to call a method in print, where something else runs in its place.
         notes: What a reader of the verdict should know.
-        untimed: If all methods load alike, a sentence that names what would compare their time.
+        untimed: Set if all methods load alike, so that their times cannot differ meaningfully.
+            The sentence tells the user how to get a comparison of time.
         equal_steps: Whether a step costs all methods the same, so that one can be faster only by
             waiting less for its batches.
         cache_bytes: The extra memory that the loaders take if the methods train in turns. None
@@ -101,13 +104,17 @@ class NamedLoaders:
 
 
 def spread_over(total: int, count: int) -> list[int]:
-    """`count` of an epoch's batches. FMGD fits its last ones best and its first ones worst."""
+    """Choose up to `count` evenly spaced batch numbers out of `total`.
+
+    FMGD fits an epoch's last batches best and its first ones worst, so a loss measured at either
+    end would be biased.
+    """
     count = min(count, total)
     return ((2 * np.arange(count) + 1) * total // (2 * count)).tolist()
 
 
 def set_epoch(loader: Iterable[Any], epoch: int) -> None:
-    """As a careful training loop would, on whatever part of the loader wants it."""
+    """Call `set_epoch` on the parts of the loader that have it, as a training loop should."""
     samplers.set_epoch(_parts_of(loader), epoch)
 
 

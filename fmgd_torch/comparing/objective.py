@@ -21,13 +21,15 @@ Forward = Callable[[Any, Any], Any]
 
 
 class Outcome(NamedTuple):
+    """The loss of one batch, with the model's outputs and the targets where they are known."""
+
     loss: Tensor
     outputs: Any = None
     targets: Any = None
 
 
 class Objective:
-    """`compare`'s `loss_fn` and `forward`, on a device and in a precision."""
+    """Computes a batch's loss with the user's `loss_fn` and `forward`, under autocast if set."""
 
     def __init__(
         self,
@@ -52,7 +54,8 @@ class Objective:
             calls, self._guard.calls = self._guard.calls, []
             if self._class_rule is None:
                 self._class_rule = find_class_rule(calls, _scores(outputs), targets, self._loss_fn)
-            # The guard slows every torch call, so only a loss with binary cross-entropy keeps it.
+            # The guard slows every torch call, so it is dropped after the first batch unless the
+            # loss uses binary cross-entropy.
             if not self._guard.was_needed:
                 self._guard = None
         if loss.numel() != 1:
@@ -62,7 +65,7 @@ class Objective:
         return Outcome(loss, outputs, targets)
 
     def tally(self, outputs: Any, targets: Any) -> Tensor | None:
-        """`ClassRule.tally`, under the rule that the loss has shown."""
+        """Call `ClassRule.tally` with the rule that was inferred from the first batch's loss."""
         return (self._class_rule or ClassRule()).tally(_scores(outputs), targets)
 
     def _outputs_and_targets(self, model: nn.Module, batch: Any) -> tuple[Any, Any]:
@@ -86,7 +89,8 @@ class Objective:
             if self._loss_fn is None:
                 targets = inputs.get(key)
                 if key == "label" and key in inputs and _takes(model, "labels"):
-                    inputs["labels"] = inputs.pop(key)  # As transformers' collators rename it.
+                    # Hugging Face's collators rename "label" in the same way.
+                    inputs["labels"] = inputs.pop(key)
                 return model(**inputs), targets
             if key in inputs:
                 targets = inputs.pop(key)
@@ -117,7 +121,8 @@ class Objective:
 class _LossGuard(TorchFunctionMode):
     """Notes the calls of torch's classification losses, and makes binary cross-entropy safe.
 
-    Autocast refuses that loss, and on CUDA a NaN in it is an assert that ends the process.
+    Autocast refuses binary cross-entropy, and on CUDA a NaN input triggers a device-side assert
+    that ends the process.
     """
 
     def __init__(self) -> None:
@@ -136,11 +141,12 @@ class _LossGuard(TorchFunctionMode):
         probabilities, targets = probabilities.to(dtype), targets.to(dtype)
         with torch.autocast(probabilities.device.type, enabled=False):
             loss = func(probabilities.nan_to_num(0.5, 1, 0), targets, *others, **(kwargs or {}))
-        return loss + 0 * probabilities.sum()  # NaN again, with no wait for the device.
+        # Adding 0 * NaN makes the loss NaN if an input was, without synchronizing with the device.
+        return loss + 0 * probabilities.sum()
 
 
 def placed(function: Any, device: torch.device) -> Any:
-    """A user's function with the tensors that it holds on `device`. The original stays put."""
+    """Return `function` with its tensors on `device`, copying it so the original is not moved."""
     if isinstance(function, partial):
         args = [_placed_argument(value, device) for value in function.args]
         keywords = {key: _placed_argument(v, device) for key, v in function.keywords.items()}
@@ -171,7 +177,7 @@ def _own_loss(outputs: Any) -> Tensor:
 def _scores(outputs: Any) -> Any:
     if (logits := _member(outputs, "logits")) is None:
         return outputs
-    # With a label for each token, nothing says whether the model shifts them.
+    # Per-token logits give no accuracy: the model may or may not shift the labels by one position.
     return logits if isinstance(logits, Tensor) and logits.ndim <= 2 else None
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from fmgd_torch.comparing.results import Comparison
 
 _X_TITLES = {"epoch": "Epoch", "step": "Step", "seconds": "Seconds of training"}
-# The axis leaves out the first epoch, or this share of all steps if that is less. The untrained
+# The y-range ignores the first epoch, or this share of all steps if that is less. The untrained
 # loss is often so much larger than the later ones that it would flatten the curves into one line.
 _EARLY_SHARE = 0.2
 
@@ -40,7 +40,7 @@ def draw_panel(panel: Axes, result: "Comparison", x: str, y: str) -> None:
 
 
 def draw_differences(panel: Axes, result: "Comparison", x: str, y: str) -> None:
-    """Each run's measure less that of the baseline's run in the same replication."""
+    """Plot each run's measure minus the baseline's in the same replication."""
     rows, baseline = _rows_along(result, x), result.verdict["baseline"]
     bases = {
         (row["replication"], row[x]): row[y]
@@ -70,7 +70,7 @@ def _title(measure: str) -> str:
 
 
 def _rows_along(result: "Comparison", x: str) -> list[Row]:
-    """Rows from the untrained model on, each with its step."""
+    """Return the rows to plot, starting with the untrained model's, each with its step."""
     if x == "step" and result.step_rows:
         return result.step_rows
     untrained = result.verdict.get("untrained", ())
@@ -100,7 +100,7 @@ def _is_drawn(row: Row, y: str) -> bool:
 def _draw_methods(
     panel: Axes, result: "Comparison", rows: Sequence[Row], x: str, y: str
 ) -> list[float]:
-    """Returns the values in the trained part of the curves."""
+    """Draw each method's curve, and return the values that the vertical axis should fit."""
     trained = []
     diverged = {row["method"] for row in result.rows if has_diverged(row)}
     lines = method_lines(result.settings["methods"], result.verdict.get("names"))
@@ -111,7 +111,8 @@ def _draw_methods(
         _draw_mean_and_range(panel, own, x, y, line)
         last_step = max((row["step"] for row in own), default=0)
         early = min(_steps_per_epoch(result.settings, method), _EARLY_SHARE * last_step)
-        # Where only one point is left, the axis must hold the whole fall to show any line.
+        # If skipping the early points would leave fewer than two, the axis fits all the points,
+        # since otherwise no line would be visible.
         is_short = len({row["step"] for row in own if row["step"] >= early}) < 2
         trained += [row[y] for row in own if is_short or row["step"] >= early]
     panel.set_xlabel(_X_TITLES[x])

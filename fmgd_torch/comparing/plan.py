@@ -24,7 +24,7 @@ class Plan:
     """What the runs of a comparison share.
 
     Attributes:
-        settings: All that decides the curves, in types that JSON holds.
+        settings: Everything that determines the curves, in JSON-serializable types.
     """
 
     make_model: Callable[[], nn.Module]
@@ -50,7 +50,10 @@ class Plan:
             return model
 
     def measure_untrained(self, model: nn.Module, seed: int = 0) -> tuple[Row, Labels]:
-        """The measures that are finite, as JSON holds no others, and the validation labels."""
+        """Measure a copy of the untrained model, and return the measures and validation labels.
+
+        Measures that are not finite are dropped, because JSON cannot hold them.
+        """
         with seeded(seed, self.recipe.device):
             spare = Trainer(copy.deepcopy(model), self.recipe)
         generators = self.measurer.generators(spare.model)

@@ -30,7 +30,7 @@ _DIVERGENCE_FACTOR = 1e6
 
 
 class Trial(NamedTuple):
-    """What measuring the first replication's model, and one step on a copy of it, have shown.
+    """The results of measuring the first replication's model and taking one step on a copy.
 
     Attributes:
         loss_limit: The training loss that counts as divergence.
@@ -45,7 +45,10 @@ class Trial(NamedTuple):
 
 
 def preflight(plan: Plan, model: nn.Module, saved: Mapping[RunKey, History]) -> tuple[Plan, Trial]:
-    """Returns the plan with the settings that describe its code, and a trial of `model`."""
+    """Try `model`, and refuse a criterion that cannot work or a run that cannot be resumed.
+
+    Returns the plan, with descriptions of its code added to the settings, and the trial.
+    """
     trial = _try(plan, model, 0)
     monitor, _, margin = plan.criterion
     judges_accuracy = trial.labels.total and monitor in (None, "val_accuracy")
@@ -72,7 +75,10 @@ def preflight(plan: Plan, model: nn.Module, saved: Mapping[RunKey, History]) -> 
 
 
 def _try(plan: Plan, model: nn.Module, seed: int) -> Trial:
-    """The step also warms torch up, so that the first method's clock does not pay for that."""
+    """Measure the untrained model, and take one training step on a copy of it.
+
+    The step also warms torch up, so that the first method's time does not include the warm-up.
+    """
     untrained, labels = plan.measure_untrained(model, seed)
     with seeded(seed, plan.recipe.device):
         trainer = Trainer(copy.deepcopy(model), plan.recipe)

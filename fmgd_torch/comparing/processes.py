@@ -1,4 +1,4 @@
-"""What an experiment needs of `torch.distributed`. In one process, all of it does nothing."""
+"""Helpers around `torch.distributed`, which also work in a single process."""
 
 import os
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ def process_group(device_name: str | torch.device) -> Iterator[torch.device]:
     # A caller who made the group and has used CUDA has chosen this rank's GPU too, even GPU 0.
     chosen = not launched or (not joins and torch.cuda.is_initialized())
     device = choose_device(device_name)
-    if launched and device.type == "mps":  # It has no collectives.
+    if launched and device.type == "mps":  # MPS does not support collective operations.
         device = torch.device("cpu")
     with ExitStack() as leaving:
         if device.type == "cuda":
@@ -37,11 +37,12 @@ def process_group(device_name: str | torch.device) -> Iterator[torch.device]:
             torch.cuda.set_device(device)
             leaving.callback(torch.cuda.set_device, current)
         if joins:
-            # torch imports this lazily, and its default arguments keep whatever group exists by
-            # then. Its threads would outlive `destroy_process_group` and can abort Python's exit.
+            # Import this module before the group exists. Otherwise torch imports it later, and its
+            # default arguments keep the group alive. The group's threads would then outlive
+            # `destroy_process_group`, and could abort Python's exit.
             import_module("torch.distributed.nn")
             backend = "nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo"
-            # The others wait while the first rank downloads and packs.
+            # The timeout is long because the other ranks wait while the first downloads and packs.
             dist.init_process_group(backend, timeout=timedelta(hours=2))
             leaving.callback(dist.destroy_process_group)
         yield device
@@ -57,7 +58,7 @@ def from_all_ranks(value: T) -> list[T]:
 
 
 def share_buffers(model: torch.nn.Module) -> None:
-    """Give every rank the first one's buffers, so that all evaluate the model that is saved."""
+    """Broadcast the first rank's buffers, so that all ranks evaluate the model that is saved."""
     if current_ranks()[1] > 1:
         for buffer in model.buffers():
             dist.broadcast(buffer, src=0)

@@ -1,4 +1,4 @@
-"""Keeping a loader's random numbers apart from the model's, though both use the global ones."""
+"""Separate random streams for a loader and the model, which both use the global generators."""
 
 import random
 from collections.abc import Iterable, Iterator
@@ -12,7 +12,7 @@ from fmgd_torch.utils.seeding import seeded
 
 
 def with_own_rng(loader: Iterable[Any], seed: int) -> Iterator[Any]:
-    """The batches that `loader` gives under `seed`, whatever is drawn between them."""
+    """Yield the batches of `loader` under `seed`, unaffected by random draws between them."""
     with seeded(seed, CPU):
         batches = iter(loader)
         own = _states()

@@ -1,4 +1,4 @@
-"""What stays the same from one replication to the next, and so lies outside every interval."""
+"""Notes on what the replications have in common, which the confidence intervals cannot cover."""
 
 from torch import nn
 

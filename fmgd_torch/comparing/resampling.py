@@ -1,4 +1,4 @@
-"""Turning a clone of a user's loader into a method's, by changing nothing but its sampler."""
+"""Adapting a clone of a user's loader to a method, by changing only its sampler."""
 
 from collections.abc import Iterator, Sequence
 from itertools import islice
@@ -46,10 +46,10 @@ def why_not_resampled(loader: Any) -> str | None:
 
 
 def resample(clone: Any, method: str, seed: int | None) -> None:
-    """Make it draw as `method` does. For fixed batches, a FixedLoader must then go around it.
+    """Make `clone` sample as `method` does. For fixed batches, wrap it in a FixedLoader next.
 
     Args:
-        seed: For a sampler of ours, which keeps its own if this is None.
+        seed: The new seed of an `IndexSampler`, which keeps its own if this is None.
     """
     batching = _batching(clone)
     if isinstance(batching, IndexSampler):
@@ -66,7 +66,7 @@ def resample(clone: Any, method: str, seed: int | None) -> None:
 
 
 def draws_each_sample_once(loader: Any) -> bool:
-    """Whether an epoch of this loader, which can be resampled, is as long and whole as sFMGD's."""
+    """Whether this loader, which can be resampled, visits each sample once an epoch like sFMGD."""
     batching = _batching(loader)
     if isinstance(batching, IndexSampler):
         return sharding_of(batching).mode != "replacement"
@@ -74,7 +74,10 @@ def draws_each_sample_once(loader: Any) -> bool:
 
 
 def methods_changed_by_resampling(loader: Any) -> set[str]:
-    """Those that meant something else in release 0.3.0, which took any loader for sFMGD."""
+    """Return the methods whose batches on this loader differ from those of release 0.3.0.
+
+    That release assumed that every loader reshuffles, and ran it unchanged as sFMGD.
+    """
     batching = _batching(loader)
     if isinstance(batching, IndexSampler):
         changes = {"shuffled": set(), "fixed": {"sfmgd"}}
@@ -95,6 +98,8 @@ def is_stateless(loader: Any) -> bool:
 
 
 class _Replacement(Sampler[int]):
+    """SMGD's sampler, which draws `count` of `indices` uniformly with replacement."""
+
     def __init__(self, indices: Sequence[int], count: int) -> None:
         self.indices, self._count = indices, count
         self.was_read = False
@@ -116,17 +121,18 @@ def _data_loader_in(loader: Any) -> Any:
 
 
 def _batching(loader: Any) -> Any:
-    """What yields the indices of each batch."""
+    """The loader's batch sampler, or its sampler if it has no batch sampler."""
     inner = _data_loader_in(loader)
     return inner.sampler if inner.batch_sampler is None else inner.batch_sampler
 
 
 def _pool_of(sampler: Any) -> Any:
-    """The indices that it treats all alike, or None if it is not known to."""
+    """The indices that `sampler` draws from without weights, or None for an unknown sampler."""
     if is_distributed(sampler):
         if sampler.shuffle:
             return range(len(sampler.dataset))
-        # In one order on all ranks, neighbouring samples would always share a step.
+        # Each rank permutes its indices differently. With the same order on all ranks, neighbouring
+        # samples would always share a step.
         return np.random.default_rng(sampler.rank).permutation(list(sampler)).tolist()
     if iterates_as(sampler, SubsetRandomSampler) or isinstance(sampler, _Replacement):
         return sampler.indices
@@ -151,7 +157,7 @@ def _repartition(loader: Any, sampler: IndexSampler, mode: Mode, seed: int | Non
         return
     contents = loader.dataset.contents
     if mode == "fixed" and old.keeps_batches:
-        seed = None  # These are the stored batches.
+        seed = None  # Without a seed, the partition is the pack's stored batches.
     else:
         contents.require_sample_axis()
         mode = "shuffled" if mode == "fixed" else mode  # FixedLoader keeps the first epoch.
@@ -159,7 +165,10 @@ def _repartition(loader: Any, sampler: IndexSampler, mode: Mode, seed: int | Non
 
 
 def _why_a_trial_fails(loader: Any) -> str | None:
-    """A loader that iterates in its own way may ignore its sampler, or fail on other batches."""
+    """Read a few batches from a resampled clone. Return why that fails, or None if it works.
+
+    A loader with its own `__iter__` may ignore its sampler, or fail on regrouped samples.
+    """
     clone = clone_loader(loader)
     if (batching := _batching(clone)) is _batching(loader):
         return "its sampler cannot be copied"

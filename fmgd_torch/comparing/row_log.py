@@ -1,4 +1,4 @@
-"""Where a new row goes at once: to the end of `steps.csv`, and to the user's callback."""
+"""Reporting each new row as soon as it is measured, in `steps.csv` and to the user's callback."""
 
 import csv
 from collections.abc import Callable, Sequence
@@ -9,14 +9,14 @@ from fmgd_torch.comparing.records import Row, with_name_as_text, write_csv
 
 
 class RowLog:
-    """Used on the first rank alone."""
+    """Appends step rows to `steps.csv` and calls the callback. Only the first rank uses it."""
 
     def __init__(self, out: Path | None, callback: Callable[[Row], object] | None) -> None:
         self._path, self._callback = out and out / "steps.csv", callback
         self._columns: list[str] = []
 
     def begin(self, step_rows: Sequence[Row]) -> None:
-        """Start the file with these rows. Any others in it are of an epoch that will run again."""
+        """Rewrite `steps.csv` with these rows, if any, dropping those of an epoch to be rerun."""
         if self._path and step_rows:
             self._columns = list(step_rows[0])
             write_csv(self._path, self._columns, map(with_name_as_text, step_rows))
@@ -25,7 +25,8 @@ class RowLog:
         if not self._columns:
             self.begin([row])
         elif self._path:
-            # Windows refuses while a spreadsheet has the file. It is written whole at the end.
+            # Windows refuses the write while a spreadsheet has the file open. Skipping the row is
+            # safe, because the whole file is written again at the end of the run.
             with (
                 suppress(PermissionError),
                 self._path.open("a", newline="", encoding="utf-8") as file,

@@ -23,7 +23,7 @@ def write_curves(folder: Path, rows: Sequence[Row], step_rows: Sequence[Row]) ->
     if step_rows:
         write_csv(steps, [*columns, *_STEP_COLUMNS], map(with_name_as_text, step_rows))
     elif steps.is_file() and steps.read_bytes().startswith(b"method,replication,epoch,"):
-        steps.unlink()  # It belongs to the result that this one replaces.
+        steps.unlink()  # The file is left over from the result that this one replaces.
     return {"curves.csv": len(rows), "steps.csv": len(step_rows)}
 
 
@@ -61,7 +61,7 @@ def read_run(folder: Path) -> tuple[dict[str, Any], list[Row], list[Row]]:
 
 
 def _rows_when_finished(run: Mapping[str, Any]) -> int:
-    """Release 0.3.0 recorded no count, but it wrote only finished runs."""
+    """Count a finished run's rows. Release 0.3.0 saved no count, but wrote only finished runs."""
     settings = run["settings"]
     planned = len(settings["methods"]) * settings["replications"] * settings["epochs"]
     return planned - sum(settings["epochs"] - row["epoch"] for row in run["diverged"])

@@ -28,7 +28,7 @@ from fmgd_torch.utils.ranks import current_ranks
 from fmgd_torch.utils.seeding import derive_seed, seeded
 
 # A checkpoint holds all the rows so far, so saving each of many short epochs takes quadratic time.
-# After the first epochs, a run therefore works for ten times as long as its last save took.
+# After the first epochs, a run therefore saves only after ten times its last save's duration.
 _EPOCHS_ALWAYS_SAVED = 20
 _WORK_PER_SAVE = 10
 
@@ -88,7 +88,7 @@ class TrainingRun:
             self._bar.total -= (self._epochs - len(history.rows)) * self._steps_per_epoch
 
     def _take_steps(self, loader: RunLoader, epoch: int, earlier: float) -> tuple[float, float]:
-        """Returns the epoch's seconds, and those of them that were spent waiting for batches."""
+        """Train for one epoch. Return its total seconds and the seconds spent waiting for data."""
         trainer, first_step = self._trainer, self._step
         counts_batches = trainer.counts_batches(self._steps_per_epoch)
         order = loader.batch_order(epoch) if counts_batches else None
@@ -116,11 +116,11 @@ class TrainingRun:
 
     @cached_property
     def _loader(self) -> RunLoader:
-        """Made when it is first needed, and brought to where the checkpoint left it."""
+        """The run's loader, built on first use. A stateful one replays the finished epochs."""
         loader = self._plan.loaders.makers[self._method](self._replication, self._seed)
         self.history.clock.resumed |= bool(self.history.rows)
         for epoch in range(len(self.history.rows) if loader.stateful else 0):
-            # This is off the clock, which has counted these epochs once.
+            # The replay is not timed, because the clock already counted these epochs.
             self._show(f"reads epoch {epoch + 1} again, to resume")
             with self._seeded(epoch):
                 for _ in loader.batches(epoch):

@@ -1,4 +1,4 @@
-"""One method's finished curve of one measure, and how it stands beside another's."""
+"""One method's finished curve of one measure, and its comparison with another method's."""
 
 import math
 from collections.abc import Sequence
@@ -56,6 +56,6 @@ class Series:
         }
 
     def speedups_over(self, base: "Series") -> list[float]:
-        """How many times as fast it ends its epochs, in each replication."""
+        """This method's speedup over `base` for the same epochs, in each replication."""
         pairs = zip(self.seconds[-1], base.seconds[-1], strict=True)
         return [theirs / ours if ours else math.inf for ours, theirs in pairs]

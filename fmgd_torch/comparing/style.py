@@ -42,7 +42,10 @@ def method_lines(
 
 
 def literal(name: str) -> str:
-    """Matplotlib reads $...$ as a formula, and hides a label that starts with an underscore."""
+    """Shorten a long name, and escape it so that Matplotlib shows it as written.
+
+    Matplotlib reads $...$ as a formula, and hides a label that starts with an underscore.
+    """
     name = name if len(name) <= 40 else f"{name[:25]}…{name[-14:]}"
     return " " * name.startswith("_") + name.replace("$", r"\$")
 
@@ -65,7 +68,7 @@ def save_figure(figure: Figure, path: Path) -> None:
 
 @contextmanager
 def ignoring_missing_glyphs() -> Iterator[None]:
-    """A loader's name may be in a script that the font lacks, which is no fault of the user's."""
+    """Silence missing-glyph warnings, as a loader's name may use a script that the font lacks."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield

@@ -1,4 +1,4 @@
-"""What a user's loader holds, found by reading clones of it off the clock."""
+"""What a user's loader holds, found by reading clones of it before any timing starts."""
 
 from collections.abc import Iterator, Sequence
 from itertools import islice
@@ -21,7 +21,7 @@ from fmgd_torch.utils.seeding import seeded
 
 
 class Survey(NamedTuple):
-    """The size of an epoch, and batches from all over it."""
+    """An epoch's size in steps, samples and bytes, and batches spread evenly over it."""
 
     steps: int
     samples: int
@@ -30,7 +30,10 @@ class Survey(NamedTuple):
 
 
 def survey(loader: Any, wanted: int | None, progress: bool) -> Survey:
-    """Read an epoch and hold about `wanted` samples. That also warms the disk's cache for all."""
+    """Read one epoch, and keep batches that hold about `wanted` samples, or all if None.
+
+    The read also warms the disk cache, so that the first method is not timed on a cold one.
+    """
     held: list[tuple[Any, int]] = []
     steps = samples = nbytes = held_samples = 0
     stride = 1
@@ -77,7 +80,7 @@ def have_same_batches(one: Any, other: Any, seeds: Sequence[int]) -> bool:
 
 
 def _read(original: Any, seed: int = 0) -> Iterator[Any]:
-    """An epoch that leaves no trace, not even the start of a FixedLoader's pack."""
+    """Read an epoch from a clone, without changing `original` or writing a FixedLoader's pack."""
     loader, empty = clone_loader(original), True
     set_epoch(loader, 0)
     with seeded(seed, CPU):

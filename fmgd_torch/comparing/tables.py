@@ -19,7 +19,7 @@ from fmgd_torch.comparing.records import Row
 def last_epoch_table(
     rows: Sequence[Row], settings: Mapping[str, Any], names: Mapping[str, str]
 ) -> list[str]:
-    """Each method's mean over its finished runs, and a note on any others."""
+    """Tabulate each method's mean over its finished runs, noting diverged and unfinished ones."""
     epochs, replications = settings["epochs"], settings["replications"]
     measures = measures_in(rows)
     table = [["method", *measures, "seconds", ""]]
@@ -40,7 +40,7 @@ def last_epoch_table(
 
 
 def verdict_table(verdict: Mapping[str, Any]) -> list[str]:
-    """Each method beside the baseline. It is empty where there is nothing to rank."""
+    """Tabulate each method against the baseline. The table is empty if nothing can be ranked."""
     measure, baseline, names = verdict["measure"], verdict["baseline"], verdict.get("names")
     methods, idle = verdict["methods"], verdict.get("learnt_nothing", [])
     if verdict["target"] is None or len(methods) in (1, len(idle)):

@@ -21,7 +21,7 @@ from fmgd_torch.utils.ranks import current_ranks
 
 @dataclass(frozen=True)
 class Recipe:
-    """What all methods share."""
+    """The loss, optimizer, schedule, augmentation, device and precision that all methods share."""
 
     loss_fn: LossFunction | None
     forward: Forward | None
@@ -69,11 +69,15 @@ class Trainer:
 
     @cached_property
     def _replica(self) -> nn.Module:
-        """Made for the first step, since all ranks must take part."""
+        """The model to train, wrapped in DistributedDataParallel if there are several ranks.
+
+        Wrapping is a collective operation, so it waits until training begins. That lets one rank
+        alone build a Trainer, as `planned_rates` does.
+        """
         return DistributedDataParallel(self.model) if current_ranks()[1] > 1 else self.model
 
     def counts_batches(self, steps: int) -> bool:
-        """Whether the optimizer keeps track of an epoch of this many batches."""
+        """Whether the optimizer is an FMGD whose `num_batches` equals `steps`."""
         groups = self.optimizer.param_groups
         return isinstance(self.optimizer, FMGD) and (
             {group["num_batches"] for group in groups} - {None} == {steps}
@@ -156,7 +160,8 @@ def planned_rates(
     trainer = Trainer(copy.deepcopy(model), recipe)
     optimizer, scheduler = trainer.optimizer, trainer.scheduler
     optimizer.zero_grad()
-    optimizer.step()  # Moves nothing, but a scheduler warns if it is stepped first.
+    # This step has no gradients to apply. A scheduler warns if it steps before the optimizer.
+    optimizer.step()
     if saved:
         trainer.load_state_dict(saved)
         epochs -= len(saved["rows"])

@@ -23,7 +23,8 @@ from fmgd_torch.utils.seeding import seeded
 def validation_loader(loader: Any) -> ValidationData:
     rank, world_size = current_ranks()
     is_shared = world_size > 1 and len(set(from_all_ranks(digest(first_batch(loader))))) == 1
-    # A FixedLoader is there to do its work once. Any other starts afresh each time.
+    # A FixedLoader is cloned once, so that its cache serves every evaluation. Any other loader is
+    # cloned anew each time, so that it starts from the same state.
     cached = _without_padding(clone_loader(loader)) if isinstance(loader, FixedLoader) else None
 
     def batches() -> Iterator[Any]:
@@ -44,7 +45,8 @@ def batched_like(loader: Any, usual_size: int, validation: Any) -> ValidationDat
     """A validation dataset, loaded as the training loader loads its own."""
     if isinstance(validation, PackedShardDataset):
         return validation_dataset(validation, None)
-    # A loader with an iteration of its own may do anything to what `collate_fn` gives.
+    # A loader with its own `__iter__` may transform what `collate_fn` returns, so its batches
+    # cannot be reproduced for another dataset.
     if type(loader).__iter__ is not DataLoader.__iter__ or loader.batch_sampler is None:
         raise ValueError(
             f"validation is a {type(validation).__name__}, and the training loader does not "
@@ -55,7 +57,10 @@ def batched_like(loader: Any, usual_size: int, validation: Any) -> ValidationDat
 
 
 def _without_padding(clone: Any) -> Any:
-    """`DistributedSampler` repeats samples to give all ranks equally many."""
+    """Drop the samples that `DistributedSampler` repeats to even out the ranks.
+
+    The repeats would otherwise count twice in the validation measures.
+    """
     inner = pipeline_of(clone).loader if isinstance(clone, FixedLoader) else clone
     batching: Any = getattr(inner, "batch_sampler", None)
     sampler = batched_sampler(batching)

@@ -17,9 +17,10 @@ from fmgd_torch.comparing.named_loaders import NamedLoaders
 from fmgd_torch.comparing.records import Row
 from fmgd_torch.comparing.series import Facts, Series
 
-# A point of accuracy, or this share of the baseline's value of any other measure.
+# The default margin is one point of accuracy, or this share of the baseline's other measures.
 _DEFAULT_MARGIN = 0.01
-# A smaller share of the baseline's time is no gain: two runs of one program differ by as much.
+# Saving less than this share of the baseline's time is no gain, because two runs of the same
+# program differ by as much.
 _LEAST_GAIN = 0.05
 _NO_LABELS = Labels()
 
@@ -136,7 +137,7 @@ def _why_untimed(clocks: Mapping[str, Sequence[Clock]], loaders: NamedLoaders) -
 def _settled(
     criterion: Criterion, rows: Sequence[Row], epochs: int, labels: Labels
 ) -> tuple[Criterion, list[str]]:
-    """The criterion with its measure chosen, and what the reader should know of that choice."""
+    """Choose the measure to judge, and return the criterion with any remarks on that choice."""
     cause = why_accuracy_says_nothing(rows, epochs, labels)
     if criterion.monitor:
         is_doubtful = cause and criterion.monitor == "val_accuracy"
@@ -163,7 +164,11 @@ def _pays(
     is_timed: bool,
     equal_steps: bool,
 ) -> bool | None:
-    """Whether it is faster and no worse, or better and gets there sooner. None if that is open."""
+    """Whether a method is worth using in place of the baseline, or None if that is undecided.
+
+    A method pays if it is faster and no worse, or if it is better and reaches the baseline's final
+    value sooner.
+    """
     if base.is_whole and (not series.is_whole or ours["quality"] == "worse"):
         return False
     if not is_timed or not base.is_whole:
@@ -179,7 +184,11 @@ def _pays(
 
 
 def _waits_less(ours: Facts, theirs: Facts) -> bool:
-    """Shares are compared, so that a machine that ran slower for one method changes nothing."""
+    """Whether a method spends a clearly smaller share of its time waiting than the baseline.
+
+    Shares are compared instead of seconds, so that a machine that happened to run slower for one
+    method does not affect the answer. An unknown share counts as waiting less.
+    """
     if ours["waiting_share"] is None or theirs["waiting_share"] is None:
         return True
     return _is_gain(1 - theirs["waiting_share"], 1 - ours["waiting_share"])
