@@ -1,4 +1,4 @@
-"""From records to a batch: the steps that were left, on the whole batch where they allow it."""
+"""Making a batch from records, with the remaining steps run on the whole batch where possible."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -9,20 +9,20 @@ import torch
 from torch.utils.data import default_collate
 from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
-from fmgd_torch.loading.batches import Batch, BatchMaker
+from fmgd_torch.loading.batches import Batch, BatchMaker, Sample
+from fmgd_torch.transforms.libraries import BATCHED_STEPS, TO_TENSOR, library_name, run_batched
+from fmgd_torch.transforms.photos import Photos, convert
 from fmgd_torch.transforms.records import BYTES, HOLE, Record, SplitDataset, map_values, restore
-from fmgd_torch.transforms.steps import Step, library_name, run_steps
-from fmgd_torch.transforms.torchvision import STEPS, Photos, convert
+from fmgd_torch.transforms.steps import Step, run_steps
+from fmgd_torch.transforms.torchvision import as_photos, values_of
 from fmgd_torch.utils.generators import Generators
-
-_TO_TENSOR = ("ToTensor", "MaybeToTensor", "PILToTensor", "ToImage", "ToDtype", "ConvertImageDtype")
 
 
 class BatchDraws(ExitStack):
-    """The random numbers of one batch.
+    """The sources of one batch's random numbers.
 
-    The global generators are seeded only if the user's code is to run, since seeding and restoring
-    them is a sixth of the work for a batch of small photos.
+    The global generators are seeded only once the user's code is about to run, since seeding and
+    restoring them takes a sixth of the time for a batch of small photos.
     """
 
     def __init__(self, generators: Generators, seed: int) -> None:
@@ -31,6 +31,7 @@ class BatchDraws(ExitStack):
         self._seeding = [generators.seeded(seed)]
 
     def before_users_code(self) -> None:
+        """Seed the generators that the user's code draws from, unless that is already done."""
         if self._seeding:
             self.enter_context(self._seeding.pop())
 
@@ -41,26 +42,29 @@ def finish_batch(
     maker: BatchMaker,
     draws: BatchDraws,
     converts: bool = True,
-) -> Any:
-    """Unless it `converts`, photos may be left as bytes, for `Unconverted`."""
+) -> Batch:
+    """Run the records' remaining steps, and collate the samples.
+
+    If `converts` is false, photos may be left as bytes, and `Unconverted` must finish the batch.
+    """
     if not (maker.batched and (steps := _common_steps(split, records))):
         draws.before_users_code()
         samples = list(map(split.finish, records))
         return maker.collate_fn(samples if maker.batched else samples[0])
-    results = _run(steps, [calls[0][2][0] for calls, _ in records], draws)
+    results = _run_remaining(steps, [calls[0][2][0] for calls, _ in records], draws)
     samples = [sample for _, sample in records]
     if isinstance(results, Photos):
-        if maker.collate_fn is default_collate and results.is_tensor and results.is_even:
+        if maker.collate_fn is default_collate and results.is_tensor and results.has_one_shape:
             parts = results.stacked(), results.dtype, results.operations
             return _collated(samples, results, convert(*parts) if converts else (BYTES, *parts))
-        results = results.values()
+        results = values_of(results)
     draws.before_users_code()
     pairs = zip(samples, results, strict=True)
     return maker.collate_fn([restore(sample, [result]) for sample, result in pairs])
 
 
 class Unconverted(NamedTuple):
-    """A batch whose photos are still bytes, so that a quarter as much travels to the device."""
+    """A batch whose photos are still bytes, so that a quarter as much is copied to the device."""
 
     batch: Batch
 
@@ -70,9 +74,9 @@ class Unconverted(NamedTuple):
         )
 
 
-def _collated(samples: Sequence[Any], photos: Photos, stack: Any) -> Any:
-    """What `default_collate` gives, with `stack` for the photos in the samples' holes."""
-    # The usual (photo, label) is not worth a walk through each sample.
+def _collated(samples: Sequence[Sample], photos: Photos, stack: Any) -> Batch:
+    """Collate as `default_collate` does, with `stack` as the batch of the samples' photos."""
+    # The usual (photo, label) sample takes a shortcut, since walking through each sample is slow.
     if all(
         type(sample) is tuple and len(sample) == 2 and type(sample[1]) is int for sample in samples
     ):
@@ -84,7 +88,7 @@ def _collated(samples: Sequence[Any], photos: Photos, stack: Any) -> Any:
 
 
 def _common_steps(split: SplitDataset, records: Sequence[Record]) -> list[Step]:
-    """The steps left, if each sample has the same single call with a single input."""
+    """Return the remaining steps if all records hold the same single call of one input, else []."""
     forms = {
         (calls[0][0], calls[0][1])
         if len(calls) == 1 == len(calls[0][2]) and not calls[0][3]
@@ -95,20 +99,24 @@ def _common_steps(split: SplitDataset, records: Sequence[Record]) -> list[Step]:
     return [] if forms or form is None else split.steps[form[0]][form[1] :]
 
 
-def _run(steps: Sequence[Step], values: list[Any], draws: BatchDraws) -> Photos | list[Any]:
-    """Batched steps, then the user's own code sample by sample, then batched steps again."""
-    photos = Photos.of(values, draws.for_batched_steps) if library_name(steps[0]) in STEPS else None
+def _run_remaining(
+    steps: Sequence[Step], values: list[Any], draws: BatchDraws
+) -> Photos | list[Any]:
+    """Run batched steps while possible, then steps on each sample, then batched steps again."""
+    starts_batched = library_name(steps[0]) in BATCHED_STEPS
+    photos = as_photos(values, draws.for_batched_steps) if starts_batched else None
     done = 0
-    while photos and done < len(steps) and (after := photos.after(steps[done])):
+    while photos and done < len(steps) and (after := run_batched(photos, steps[done])):
         photos, done = after, done + 1
     if photos and done == len(steps):
         return photos
-    own = len(steps)
+    # Batching resumes at the first conversion to a tensor that only batched steps follow.
+    resume = len(steps)
     for number in range(len(steps) - 1, done, -1):
-        if library_name(steps[number]) not in STEPS:
+        if library_name(steps[number]) not in BATCHED_STEPS:
             break
-        own = number if library_name(steps[number]) in _TO_TENSOR else own
-    values = photos.values() if photos and done else restore(values, [])
+        resume = number if library_name(steps[number]) in TO_TENSOR else resume
+    values = values_of(photos) if photos and done else restore(values, [])
     draws.before_users_code()
-    values = [run_steps(steps[done:own], (value,))[0] for value in values]
-    return _run(steps[own:], values, draws) if steps[own:] else values
+    values = [run_steps(steps[done:resume], (value,))[0] for value in values]
+    return _run_remaining(steps[resume:], values, draws) if steps[resume:] else values

@@ -1,9 +1,10 @@
-"""Loading samples with the random part of their transforms left undone, and doing it later.
+"""Loading samples without the random part of their transforms, and running that part later.
 
-A copy of the dataset is read, whose transforms run their first steps and then give a `_Result`
-that stands for the rest. What `__getitem__` returns becomes a *record* of plain data: the calls
-that remain, and the sample with a hole for each result. A dataset that looks at a result fails,
-so nothing that depends on a draw can get into a record.
+Samples are read from a copy of the dataset, whose transforms run their first steps and then return
+a `_Deferred` in place of their result. What `__getitem__` returns becomes a *record* of plain data:
+the calls that remain, and the sample with a *hole* where each result belongs. A dataset that
+inspects a deferred result gets an error, so nothing that depends on a random draw can get into a
+record.
 """
 
 import copy
@@ -22,70 +23,80 @@ from PIL import Image
 from torch import Tensor
 
 from fmgd_torch.batch.structure import assemble_one, flatten
-from fmgd_torch.loading.batches import fetch
-from fmgd_torch.transforms.steps import StandIn, Step, run_steps, steps_of, with_transforms
+from fmgd_torch.loading.batches import Sample, fetch
+from fmgd_torch.transforms.photos import PIL_MODES, PIXELS, as_image
+from fmgd_torch.transforms.steps import Step, TransformProxy, run_steps, steps_of, with_transforms
 
-# The transform's name, the number of its first step to run, its inputs and its keywords.
+# A call holds the transform's name, the index of its first step to run, its positional inputs and
+# its keyword arguments. Packs store calls and records, so their form must not change.
 Call = tuple[str, int, tuple[Any, ...], dict[str, Any]]
-Record = tuple[list[Call], Any]
+Record = tuple[list[Call], Sample]
 
-# (HOLE, the call's number), and (PIXELS, height, width, channels, bytes, info) for a PIL image.
-# In a batch, (BYTES, tensor, dtype, operations) is a stack of photos that is yet to be converted.
-_MARKS = HOLE, PIXELS, BYTES = "fmgd:result", "fmgd:pixels", "fmgd:bytes"
-_MODES = {1: "L", 3: "RGB"}
+# Three kinds of tuple begin with a tag. (HOLE, n) marks the place of the result of call n. PIXELS
+# is a PIL image, and is described in `photos.py`. (BYTES, tensor, dtype, operations) occurs only in
+# a batch, and is a stack of photos that has yet to go through `convert`.
+HOLE, BYTES = "fmgd:result", "fmgd:bytes"
+_TAGS = HOLE, PIXELS, BYTES
 _IMAGE_INFO = ("transparency", "exif", "xmp", "icc_profile")
 _SCALARS = {type(None), bool, int, float, str, bytes}
 
 
-def _item(values: Any, place: int, length: int) -> Any:
+def _unpacked_item(values: Any, place: int, length: int) -> Any:
     if len(values) != length:
         raise ValueError(f"the transform gave {len(values)} values, and not {length} as before")
     return values[place]
 
 
-def _method(name: str, value: Any, /, *inputs: Any, **keywords: Any) -> Any:
+def _call_method(name: str, value: Any, /, *inputs: Any, **keywords: Any) -> Any:
     return getattr(value, name)(*inputs, **keywords)
 
 
-# What a dataset may do with a result. A pack can name these and nothing else.
+# A dataset may apply these operations to a deferred result. They are the only ones that a pack can
+# name, so a pack cannot call arbitrary methods.
 _OPERATIONS: dict[str, Step] = {
-    name: partial(_method, name)
+    name: partial(_call_method, name)
     for name in (
         *("float", "double", "half", "long", "int", "contiguous", "clone"),
         *("squeeze", "unsqueeze", "permute", "transpose", "flatten", "reshape", "view"),
     )
 }
-_OPERATIONS |= {"[]": operator.getitem, "item": _item}
+_OPERATIONS |= {"[]": operator.getitem, "item": _unpacked_item}
 
 
 class SplitDataset:
-    """`finish(load(keys)[i])` is `dataset[keys[i]]`.
+    """A dataset split in two: `load` does the work to cache, and `finish` does the rest.
+
+    `finish(load(keys)[i])` gives what `dataset[keys[i]]` gives.
 
     Args:
-        starts: By a transform's name, its first step that `load` leaves. Others run whole.
-        lengths: By a transform's name, how many values it gives, if the dataset may unpack them.
+        starts: For each transform's name, the index of the first step that is left to `finish`. A
+            transform that is not listed runs whole in `load`, unless its input is deferred.
+        lengths: For each transform that returns a tuple or list, its length, so that the dataset
+            can unpack a deferred result.
     """
 
     def __init__(self, dataset: Any, starts: Mapping[str, int], lengths: Mapping[str, int]) -> None:
         self.steps: dict[str, list[Step]] = {}
         self._transforms = dict(_OPERATIONS)
         self._starts, self._lengths = starts, lengths
-        self._made: list[_Result] = []
-        self._dataset = with_transforms(dataset, self._stand_in) if starts else dataset
+        self._deferred: list[_Deferred] = []
+        self._dataset = with_transforms(dataset, self._proxy) if starts else dataset
 
     def load(self, keys: Sequence[Any], batched: bool = True) -> list[Record]:
-        self._made = []
+        self._deferred = []
         samples = fetch(self._dataset, keys) if batched else [self._dataset[key] for key in keys]
         if type(samples) is not list or len(samples) != len(keys):
             raise TypeError("__getitems__ does not give a list of samples")
         records = list(map(_record, samples))
-        made, self._made = self._made, []
-        # The dataset may have caught a refusal, and gone on to another sample.
-        if any(result.hole is None and result.call[0] not in _OPERATIONS for result in made):
+        deferred, self._deferred = self._deferred, []
+        # A result that is in no record was dropped: the dataset may have caught the error from
+        # `_Deferred` and returned another sample, which must not be cached for this key.
+        if any(result.hole is None and result.call[0] not in _OPERATIONS for result in deferred):
             raise TypeError("__getitem__ does not return what its transform gives")
         return records
 
-    def finish(self, record: Record) -> Any:
+    def finish(self, record: Record) -> Sample:
+        """Run the record's remaining calls, and return the sample with their results in place."""
         calls, sample = record
         results: list[Any] = []
         for name, start, inputs, keywords in calls:
@@ -97,45 +108,46 @@ class SplitDataset:
                 results.append(self._transforms[name](*inputs, **restore(keywords, results)))
         return restore(sample, results)
 
-    def _stand_in(self, name: str, transform: Any) -> StandIn:
+    def _proxy(self, name: str, transform: Any) -> TransformProxy:
         self._transforms[name], self.steps[name] = transform, steps_of(transform)
-        return StandIn(transform, partial(self._call, name))
+        return TransformProxy(transform, partial(self._call, name))
 
     def _call(self, name: str, /, *inputs: Any, **keywords: Any) -> Any:
+        """Handle the dataset's call of a transform: run the cached steps, and defer the rest."""
         start = 0
-        if not (self._made and _results_in((inputs, keywords))):
+        if not (self._deferred and _deferred_in((inputs, keywords))):
             if name not in self._starts:
                 return self._transforms[name](*inputs, **keywords)
             start = 0 if keywords else self._starts[name]
             inputs = run_steps(self.steps[name][:start], inputs)
-        return _Result(self._made, (name, start, inputs, keywords), self._lengths.get(name))
+        return _Deferred(self._deferred, (name, start, inputs, keywords), self._lengths.get(name))
 
 
-class _Result:
-    """What a call will give, once it is made."""
+class _Deferred:
+    """A placeholder for the result of a call that `SplitDataset.finish` will make."""
 
-    def __init__(self, made: list["_Result"], call: Call, length: int | None = None) -> None:
-        # Copied now, since the dataset may close an image or refill a buffer.
-        self.call = _mapped(_stored, call)
-        self.turn, self._made, self._length = len(made), made, length
+    def __init__(self, deferred: list["_Deferred"], call: Call, length: int | None = None) -> None:
+        # The inputs are copied now, since the dataset may close an image or refill a buffer.
+        self.call = _map_arguments(_copy_input, call)
+        self.order, self._deferred, self._length = len(deferred), deferred, length
         self.hole: tuple[str, int] | None = None
-        made.append(self)
+        deferred.append(self)
 
-    def __getitem__(self, key: Any) -> "_Result":
-        return self._then("[]", key)
+    def __getitem__(self, key: Any) -> "_Deferred":
+        return self._defer("[]", key)
 
-    def __iter__(self) -> Iterator["_Result"]:
+    def __iter__(self) -> Iterator["_Deferred"]:
         if self._length is None:
             self._refuse()
-        return (self._then("item", place, self._length) for place in range(self._length))
+        return (self._defer("item", place, self._length) for place in range(self._length))
 
-    def __getattr__(self, name: str) -> Callable[..., "_Result"]:
+    def __getattr__(self, name: str) -> Callable[..., "_Deferred"]:
         if name not in _OPERATIONS:
             raise AttributeError(f"__getitem__ uses .{name} of what its transform gives")
-        return partial(self._then, name)
+        return partial(self._defer, name)
 
-    def _then(self, name: str, /, *inputs: Any, **keywords: Any) -> "_Result":
-        return _Result(self._made, (name, 0, (self, *inputs), keywords))
+    def _defer(self, name: str, /, *inputs: Any, **keywords: Any) -> "_Deferred":
+        return _Deferred(self._deferred, (name, 0, (self, *inputs), keywords))
 
     def _refuse(self, *_: Any) -> NoReturn:
         raise TypeError("__getitem__ does more with what its transform gives")
@@ -143,56 +155,54 @@ class _Result:
     __bool__ = __eq__ = __reduce_ex__ = __array__ = __str__ = _refuse
 
 
-def _record(sample: Any) -> Record:
-    results = _results_in(sample)
-    for result in results:  # It grows.
-        results += _results_in(result.call[2:])
-    by_turn = {result.turn: result for result in results}
+def _record(sample: Sample) -> Record:
+    """Turn a sample that holds deferred results into a record, with its calls in their order."""
+    results = _deferred_in(sample)
+    # This is a work list: the results that a call depends on are appended while we iterate.
+    for result in results:
+        results += _deferred_in(result.call[2:])
+    by_order = {result.order: result for result in results}
     calls: list[Call] = []
-    for _, result in sorted(by_turn.items()):
+    for _, result in sorted(by_order.items()):
         result.hole = HOLE, len(calls)
-        calls.append(_mapped(_plain, result.call))
-    return calls, map_values(_plain, sample)
+        calls.append(_map_arguments(_record_value, result.call))
+    return calls, map_values(_record_value, sample)
 
 
-def _mapped(function: Callable[[Any], Any], call: Call) -> Call:
+def _map_arguments(function: Callable[[Any], Any], call: Call) -> Call:
     name, start, inputs, keywords = call
     return name, start, map_values(function, inputs), map_values(function, keywords)
 
 
-def _results_in(sample: Any) -> list[_Result]:
+def _deferred_in(container: Any) -> list[_Deferred]:
     found: list[Any] = []
-    map_values(found.append, sample)
-    return [value for value in found if type(value) is _Result]
+    map_values(found.append, container)
+    return [value for value in found if type(value) is _Deferred]
 
 
-def _stored(value: Any) -> Any:
+def _copy_input(value: Any) -> Any:
     if isinstance(value, Tensor):
         return value.clone()
-    return value.copy(order="K") if isinstance(value, np.ndarray) else _pixels(value)
+    return value.copy(order="K") if isinstance(value, np.ndarray) else _image_as_pixels(value)
 
 
-def _plain(value: Any) -> Any:
-    return value.hole if type(value) is _Result else _pixels(value)
+def _record_value(value: Any) -> Any:
+    return value.hole if type(value) is _Deferred else _image_as_pixels(value)
 
 
-def _pixels(image: Any) -> Any:
+def _image_as_pixels(image: Any) -> Any:
+    """Turn an RGB or grey PIL image into a `PIXELS` tuple, and copy an image of any other mode."""
     if not isinstance(image, Image.Image):
         return image
-    if image.mode not in _MODES.values():
+    if image.mode not in PIL_MODES.values():
         return image.copy()
     data = image.tobytes()
     info = {key: image.info[key] for key in _IMAGE_INFO if key in image.info}
     return PIXELS, image.height, image.width, len(image.mode), data, info
 
 
-def as_image(shape: Sequence[int], data: bytes) -> Image.Image:
-    height, width, channels = shape
-    return Image.frombytes(_MODES[channels], (width, height), data)
-
-
 def restore(value: Any, results: Sequence[Any]) -> Any:
-    """A part of a record, with its images and with `results` in its holes."""
+    """Rebuild a part of a record: `PIXELS` tuples become images, and `results` fill the holes."""
 
     def restored(part: Any) -> Any:
         if type(part) is not tuple:
@@ -207,10 +217,13 @@ def restore(value: Any, results: Sequence[Any]) -> Any:
 
 
 def map_values(function: Callable[[Any], Any], value: Any) -> Any:
-    """`function` of each part that is no container, number or text. Holes and pixels are parts."""
+    """Apply `function` to each leaf of nested containers, except numbers, strings, bytes and None.
+
+    A tuple that begins with one of `_TAGS` counts as a leaf.
+    """
     kind = type(value)
     if kind is tuple or kind is list:
-        if value and type(value[0]) is str and value[0] in _MARKS:
+        if value and type(value[0]) is str and value[0] in _TAGS:
             return function(value)
         if _SCALARS.issuperset(map(type, value)):
             return value[:]
@@ -231,8 +244,9 @@ def map_values(function: Callable[[Any], Any], value: Any) -> Any:
 
 
 def sample_key(key: Any) -> Hashable | None:
-    """A sampler's key as one that a cache can look up, or None if it is for many samples."""
-    if isinstance(key, Tensor | np.ndarray):  # A tensor is hashed by its identity.
+    """Return a sampler's key in hashable form, or None if it does not name a single sample."""
+    # A tensor is hashed by its identity and an array not at all, so their number is used.
+    if isinstance(key, Tensor | np.ndarray):
         return None if key.ndim else key.item()
     try:
         hash(key)
@@ -242,7 +256,7 @@ def sample_key(key: Any) -> Hashable | None:
 
 
 def encode(record: Record) -> bytes:
-    """For this process and its workers alone. A pack never holds a pickle."""
+    """Pickle a record for this process and its workers only. A pack never holds a pickle."""
     file = io.BytesIO()
     _Pickler(file, pickle.HIGHEST_PROTOCOL).dump(record)
     return file.getvalue()
@@ -252,12 +266,17 @@ decode: Callable[[Any], Record] = pickle.loads
 
 
 class _Pickler(pickle.Pickler):
+    """A pickler that stores PIL images without loss, and tensors quickly and compactly."""
+
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, Image.Image):  # Pillow's own way drops a palette's alpha.
+        # Pillow's own pickling drops a palette's alpha channel.
+        if isinstance(value, Image.Image):
             return assemble_one, flatten(value)
         if not isinstance(value, Tensor) or value.layout != torch.strided or value.is_nested:
             return NotImplemented
         if type(value) is Tensor and not vars(value):
-            with suppress(TypeError, RuntimeError):  # NumPy cannot hold it.
-                return torch.from_numpy, (value.numpy(),)  # Ten times as fast as torch's way.
-        return value.clone().__reduce_ex__(pickle.HIGHEST_PROTOCOL)  # Without a view's base.
+            # An array pickles ten times as fast as a tensor, but NumPy cannot hold every tensor.
+            with suppress(TypeError, RuntimeError):
+                return torch.from_numpy, (value.numpy(),)
+        # Without the clone, a slice of a larger tensor would be pickled with all of its storage.
+        return value.clone().__reduce_ex__(pickle.HIGHEST_PROTOCOL)

@@ -1,4 +1,4 @@
-"""Finding a dataset's transforms and their steps, and putting others in their place."""
+"""Finding a dataset's transforms and their steps, and replacing them in a copy of the dataset."""
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -7,58 +7,51 @@ from typing import Any
 from torch import nn
 from torch.utils.data import Dataset
 
+from fmgd_torch.transforms.libraries import library_name
+from fmgd_torch.transforms.torchvision import TRANSFORM_HOLDER, is_compose
+
 Step = Callable[..., Any]
 
+# A longer container is taken to hold data and is not searched, unless it holds datasets.
 _MOST_TRANSFORMS_IN_A_LIST = 64
-_RANDOM_NAMES = ("Rand", "AutoAugment", "TrivialAugment", "AugMix", "Jitter", "Elastic", "Gaussian")
 
 
 def steps_of(transform: Any) -> list[Step]:
-    """What a `Compose` or an `nn.Sequential` calls in turn, however they are nested."""
+    """List the steps that a transform calls in turn, flattening any nested sequences of steps."""
     kind = type(transform)
     call = kind.forward if isinstance(transform, nn.Module) else kind.__call__
-    owner = getattr(call, "__module__", None) or "", getattr(call, "__qualname__", "").split(".")[0]
     if call is nn.Sequential.forward:
         return [step for part in transform for step in steps_of(part)]
-    if owner[0].startswith("torchvision.") and owner[1] == "Compose":
+    if is_compose(call):
         return [step for part in transform.transforms for step in steps_of(part)]
     return [transform]
 
 
 def run_steps(steps: Sequence[Step], inputs: tuple[Any, ...]) -> tuple[Any, ...]:
-    """As v2's `Compose` does, several inputs go through each step together."""
+    """Run steps in turn. Several inputs go through each step together, as in torchvision's v2."""
     for step in steps:
         inputs = tuple(step(*inputs)) if len(inputs) > 1 else (step(*inputs),)
     return inputs
 
 
 def name_of(step: Any) -> str:
+    """Return the step's name as reports show it."""
     step = step.func if isinstance(step, partial) else step
     return getattr(step, "__name__", type(step).__name__).strip("<>")
 
 
-def library_name(step: Any) -> str:
-    """The class of a step that is torchvision's or timm's own, and otherwise nothing."""
-    kind = type(step)
-    return kind.__name__ if kind.__module__.startswith(("torchvision.", "timm.")) else ""
-
-
-def is_known_random(step: Any) -> bool:
-    """A probe may miss these: `RandomCrop` draws nothing for a photo that has its size."""
-    return any(name in library_name(step) for name in _RANDOM_NAMES)
-
-
 def with_transforms(dataset: Any, replace: Callable[[str, Any], Any]) -> Any:
-    """A shallow copy of `dataset`, with `replace(name, transform)` for each callable in it.
+    """Return a shallow copy of `dataset`, with `replace(name, transform)` for each callable in it.
 
-    Wrapped datasets are copied too. A transform that is held twice is replaced once, under the
-    name of its first place, such as ".dataset.transform".
+    Datasets that it wraps are copied too. A transform's name is its attribute path, such as
+    ".dataset.transform". A transform that is held twice is replaced once, under its first path.
     """
     done: dict[int, Any] = {}
 
     def visit(value: Any, name: str) -> Any:
         if id(value) not in done:
-            done[id(value)] = value  # It may refer to itself.
+            # This early entry ends the recursion if the value refers to itself.
+            done[id(value)] = value
             done[id(value)] = replaced(value, name)
         return done[id(value)]
 
@@ -82,22 +75,26 @@ def with_transforms(dataset: Any, replace: Callable[[str, Any], Any]) -> Any:
 
 
 def _holds_transforms(value: Any) -> bool:
+    """Whether `value` is a dataset, or another object whose attributes may be transforms."""
     kind = type(value)
     if not getattr(kind, "__dictoffset__", 0) or isinstance(value, list | tuple | dict | type):
         return False
     is_dataset = isinstance(value, Dataset) or (
         hasattr(kind, "__getitem__") and not callable(value)
     )
-    return is_dataset or library_name(value) == "StandardTransform"
+    return is_dataset or library_name(value) == TRANSFORM_HOLDER
 
 
 def _is_transform(value: Any) -> bool:
-    # PyG's graphs are callable, and have keys.
+    # PyG's graphs are callable, but are data. Their `keys` method tells them from transforms.
     return callable(value) and not isinstance(value, type) and not hasattr(type(value), "keys")
 
 
 def _copy_with(value: Any, attributes: dict[str, Any]) -> Any:
-    """Not `copy.copy`, which a `__getattr__` that asks a wrapped dataset sends into a loop."""
+    """Make a shallow copy of `value` that has these attributes.
+
+    `copy.copy` would recurse without end if `__getattr__` forwards to a wrapped dataset.
+    """
     kind: Any = type(value)
     copy = object.__new__(_without_finalizer(kind) if hasattr(kind, "__del__") else kind)
     vars(copy).update(attributes)
@@ -106,12 +103,12 @@ def _copy_with(value: Any, attributes: dict[str, Any]) -> Any:
 
 @cache
 def _without_finalizer(kind: type) -> type:
-    """A copy must not close the files that it shares with the user's dataset."""
+    """Make a subclass with an empty `__del__`, so that a copy never closes the original's files."""
     return type(kind.__name__, (kind,), {"__del__": lambda _: None, "__module__": kind.__module__})
 
 
-class StandIn:
-    """Takes the calls of a transform, and is like that transform in all else."""
+class TransformProxy:
+    """A proxy that sends a transform's calls to `call`, and forwards all else to the transform."""
 
     def __init__(self, transform: Any, call: Step) -> None:
         vars(self).update(_transform=transform, _call=call)

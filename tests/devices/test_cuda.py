@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from fmgd_torch import FixedLoader, cache_frozen, compare
 from fmgd_torch.batch.prefetch import prefetch_to_device
 from fmgd_torch.fixed_loader.stores.batch_memory import BatchMemory
-from fmgd_torch.transforms.torchvision import convert
+from fmgd_torch.transforms.photos import convert
 from fmgd_torch.utils.devices import choose_device
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

@@ -25,7 +25,7 @@ def apply(dataset, image, index):
 
 
 class Photos(Dataset):
-    """`get` stands for the end of `__getitem__`."""
+    """A dataset of small photos, whose `__getitem__` returns `get(dataset, image, index)`."""
 
     def __init__(self, tf, get=apply, size=24):
         self.tf, self.size = tf, size
@@ -61,6 +61,8 @@ class Transformed(Dataset):
 
 
 class Noise:
+    """A step that adds a random number from its own generator, with the given chance."""
+
     def __init__(self, generator, chance=1.0):
         self.generator, self.chance = generator, chance
 

@@ -39,7 +39,7 @@ def batch_of(dataset, keys, collate_fn=None, converts=True):
 
 
 def pipelines(t):
-    """Each with draws that leave no choice."""
+    """Yield pipelines whose random steps have one possible outcome, so values can be compared."""
     to_float = [v1.ToTensor()] if t is v1 else [v2.ToImage(), v2.ToDtype(torch.float32, True)]
     yield [t.RandomHorizontalFlip(1), t.RandomVerticalFlip(0), *to_float, t.Normalize([0.4], [0.2])]
     yield [t.RandomVerticalFlip(1), t.PILToTensor(), t.ConvertImageDtype(torch.float64)]

@@ -55,7 +55,7 @@ def in_turn(self, image, index):
     return image
 
 
-def two_views(self, image, index):
+def two_crops(self, image, index):
     first, second = self.tf(image)
     return first, second
 
@@ -76,7 +76,7 @@ SPLIT = {
         for generator in (random.Random(), RNG, np.random.RandomState(), torch.Generator())
     },
     "opaque": (Photos(lambda image: [CROP(image), CROP(image)]), ""),
-    "unpacked": (Photos(lambda image: [CROP(image), CROP(image)], two_views), ""),
+    "unpacked": (Photos(lambda image: [CROP(image), CROP(image)], two_crops), ""),
     "called twice": (Photos(CROP, lambda s, x, _: (s.tf(x), s.tf(x))), "Resize"),
     "joint": (Photos(JOINT, with_mask), "ToImage, Resize"),
     "closed": (Photos(v1.Compose(CROP.transforms[1:]), closes), ""),

@@ -1,0 +1,8 @@
+"""timm's class names. Its pipelines consist mostly of torchvision's steps."""
+
+from fmgd_torch.transforms.torchvision import to_tensor
+
+# A step is random if its class name contains one of these words.
+RANDOM_WORDS = ("Rand", "AutoAugment", "AugMix")
+TO_FLOAT = ("MaybeToTensor",)
+BATCHED_STEPS = {"MaybeToTensor": to_tensor}
