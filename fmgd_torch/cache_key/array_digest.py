@@ -12,13 +12,17 @@ from xxhash import xxh3_128
 from fmgd_torch.batch.digest import field_digests
 from fmgd_torch.cache_key.named_files import spaced
 
+# Arrays are hashed in pieces, so that a large one is never copied whole, as from a GPU.
 _PIECE_BYTES = 2**20
 _STRETCHES = 64
 _JOINED_AT_ONCE = 4096
 
 
 def array_digest(array: Any, most_bytes: int) -> bytes:
-    """Of an array over `most_bytes`, evenly spaced stretches of rows are read."""
+    """Hash an array or a tensor, with its shape and dtype.
+
+    Of an array larger than `most_bytes`, only evenly spaced stretches of rows are read.
+    """
     digest = xxh3_128(repr(tuple(array.shape)).encode())
     if not is_dense(array):
         digest.update(repr(field_digests(array)).encode())
@@ -32,11 +36,12 @@ def array_digest(array: Any, most_bytes: int) -> bytes:
 
 
 def weights_digest(modules: Iterable[nn.Module]) -> str:
-    """Of every parameter and buffer."""
+    """Hash every parameter and buffer of the modules, except those that have no values yet."""
     digest = xxh3_128()
     for module in modules:
         saved = module.state_dict(keep_vars=True).values()
-        # Some buffers are left out of the state, and a quantised layer's weights are only there.
+        # Both lists are needed: `state_dict` omits non-persistent buffers, but it is the only
+        # place where a quantised layer's weights appear.
         for value in {id(value): value for value in (*saved, *module.buffers())}.values():
             if isinstance(value, Tensor) and (nn.parameter.is_lazy(value) or value.is_meta):
                 continue
@@ -48,6 +53,7 @@ def weights_digest(modules: Iterable[nn.Module]) -> str:
 
 
 def is_dense(value: Any) -> bool:
+    """Whether the value is an array or a tensor whose raw bytes are its data."""
     if isinstance(value, np.ndarray):
         return not value.dtype.hasobject
     return (
@@ -58,6 +64,7 @@ def is_dense(value: Any) -> bool:
 
 
 def add_rows(digest: xxh3_128, rows: Any) -> None:
+    """Feed the dtype, shape and bytes of a dense array or tensor into `digest`."""
     digest.update(f"{rows.dtype}{tuple(rows.shape)}".encode())
     if not rows.nbytes:
         return
@@ -66,19 +73,25 @@ def add_rows(digest: xxh3_128, rows: Any) -> None:
         piece = rows[start : start + step]
         if isinstance(piece, Tensor):
             piece = piece.detach().cpu().resolve_conj().resolve_neg().contiguous()
-            # A lone element counts as contiguous with any stride, which `view` refuses.
+            # A tensor of one element counts as contiguous whatever its stride, but `Tensor.view`
+            # raises unless the stride is 1.
             piece = piece.as_strided((piece.numel(),), (1,)).view(torch.uint8).numpy()
         digest.update(np.ascontiguousarray(piece).view(np.uint8).data)
 
 
 def mapped_file(array: Any) -> str | None:
+    """Return the file behind a memory-mapped array or a slice of one, or else None."""
     while isinstance(array, np.ndarray) and not getattr(array, "filename", None):
         array = array.base
     return str(array.filename) if isinstance(array, np.memmap) else None
 
 
 def joined(arrays: Sequence[Any]) -> Any:
-    """Many small arrays end to end, in pieces. None if they do not go together."""
+    """Concatenate many small arrays into a few large ones, which are much faster to hash.
+
+    Return an iterator over the large arrays, or None if the given arrays are not all small and of
+    one dtype.
+    """
     some = spaced(arrays, 32)
     if not all(type(a) in (np.ndarray, torch.Tensor) and 0 < a.nbytes < 2**12 for a in some):
         return None
@@ -90,7 +103,7 @@ def joined(arrays: Sequence[Any]) -> Any:
             return np.concatenate(piece, axis=None)
         try:
             return torch.cat(list(piece)) if piece[0].ndim else torch.stack(list(piece))
-        except RuntimeError:
+        except RuntimeError:  # The tensors' shapes differ.
             return torch.cat([tensor.reshape(-1) for tensor in piece])
 
     return (

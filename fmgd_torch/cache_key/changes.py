@@ -5,20 +5,27 @@ from typing import Any
 
 from fmgd_torch.cache_key.fingerprint import fingerprint_all
 from fmgd_torch.cache_key.named_files import FILES
-from fmgd_torch.loading.batches import BatchMaker
+from fmgd_torch.loading.batches import Batch, BatchIndices, BatchMaker
 from fmgd_torch.utils.seeding import fork_rng
 
 
 def holders_of(source: Any) -> dict[str, Any]:
-    if isinstance(source, BatchMaker):  # A method of the dataset says first what it alters there.
+    """Return the objects to fingerprint for a source, by the name at which their paths start."""
+    if isinstance(source, BatchMaker):
+        # `collate_fn` comes first because it may be a method of the dataset. The attributes that it
+        # writes to must be known before the dataset is walked, so that they are left out.
         return {"collate_fn": source.collate_fn, "dataset": source.dataset}
     return {"source": source}
 
 
 def trial_batches(
-    maker: BatchMaker, indices: list[Any], holders: dict[str, Any], quick: bool = False
-) -> tuple[list[Any], list[str]]:
-    """These batches, each under the same seed, and what making them altered in `holders`."""
+    maker: BatchMaker, indices: list[BatchIndices], holders: dict[str, Any], quick: bool = False
+) -> tuple[list[Batch], list[str]]:
+    """Make the batches of `indices`, each under the same seed.
+
+    Return the batches, and the paths in `holders` that making them changed. Such a path is a
+    counter or a memo, and must not be reported as a change of the data.
+    """
     before, batches = fingerprint_all(holders, quick=quick), []
     for keys in indices:
         with fork_rng(0):
@@ -27,13 +34,19 @@ def trial_batches(
 
 
 def changed_paths(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+    """Return the paths that were added, removed or changed between two fingerprints."""
     return [path for path in {**now, **before} if before.get(path) != now.get(path)]
 
 
 def describe_changes(paths: list[str], before: Mapping[str, str], now: Mapping[str, str]) -> str:
-    """The nearest causes first, and not what follows from them."""
+    """Describe at most two of the changed paths for a message, or return "" if there are none.
+
+    Paths that are in both fingerprints come first, because added and removed paths usually follow
+    from them. A path inside an object that is already described is skipped.
+    """
     causes: dict[str, str] = {}
     for path in sorted(paths, key=lambda path: not (path in before and path in now)):
+        # Reduce a path such as `len(dataset.samples)` to the object's name, `dataset.samples`.
         name = (
             path.removeprefix("type(").removeprefix("len(").removesuffix(")" * (" (" not in path))
         )
@@ -43,7 +56,7 @@ def describe_changes(paths: list[str], before: Mapping[str, str], now: Mapping[s
         old, new = before.get(path, "#"), now.get(path, "#")
         if path.endswith(FILES):
             causes[name] = f"the files of {name} have changed"
-        elif "#" in (old[0], new[0]):
+        elif "#" in (old[0], new[0]):  # A digest would tell the user nothing.
             causes[name] = f"{name} has changed"
         else:
             causes[name] = f"{path} was {old} and is now {new}"

@@ -1,7 +1,8 @@
-"""What a function does with the objects that it is bound to, read from its source.
+"""Which attributes a function reads and writes, found by parsing its source code.
 
-A counter, a memo or a file that is opened on first use changes as a dataset is read, and is no
-change of its data. The source tells them apart without running anything.
+A counter, a memo or a file that is opened on first use changes as a dataset is read, although the
+data stays the same. Fingerprints leave out whatever the dataset's own code writes to, so that such
+changes do not invalidate the cache.
 """
 
 import ast
@@ -15,23 +16,26 @@ from types import CodeType, FunctionType
 from typing import Any
 
 Steps = tuple[str, ...]
-"""The way from an object to a part of it, by attributes and keys."""
-ANY_ITEM = "*"
+"""The attributes and keys that lead to a part of an object: `x.a["b"]` is `("a", "b")`."""
+ANY_ITEM = "*"  # The step for a subscript that is not a constant.
 
+# The methods through which a dataset, a transform or a model is used.
 _READERS = ("__getitem__", "__getitems__", "__len__", "__iter__", "__next__", "__call__", "forward")
+# These methods modify their object even where the caller uses their result.
 _ALWAYS_ALTER = {"append", "appendleft", "extend", "setdefault", "pop", "popleft", "popitem"}
 MUTATORS = _ALWAYS_ALTER | {"add", "update", "insert", "remove", "discard", "clear", "move_to_end"}
 
 
 @dataclass
 class Usage:
-    """Of one variable.
+    """What some code does with one variable.
 
     Attributes:
-        attributes: Those that the code names.
-        is_whole: Whether the code also hands the object on, or cannot be read.
-        altered: The parts that it writes to.
-        texts: The strings in the code, which may be the names of files.
+        attributes: The variable's attributes that the code names.
+        is_whole: Whether any part of the object may be used, because the code passes the object on
+            or its source is not available.
+        altered: The parts of the object that the code writes to.
+        texts: The string literals in the code, which may be file names.
     """
 
     attributes: set[str] = field(default_factory=set)
@@ -42,6 +46,7 @@ class Usage:
 
 @lru_cache(4096)
 def usage_of(code: CodeType, variable: str) -> Usage:
+    """Return what one function does with a variable. The result is shared: do not modify it."""
     definitions = _definitions(code.co_filename).get((code.co_firstlineno, code.co_name), [])
     nodes = [node for definition in definitions for node in ast.walk(definition)]
     usage, followed = Usage(is_whole=not nodes), set()
@@ -59,7 +64,7 @@ def usage_of(code: CodeType, variable: str) -> Usage:
 
 @lru_cache(1024)
 def usage_of_self(kind: type, methods: tuple[str, ...] = _READERS) -> Usage:
-    """By these methods, and by all the methods and properties that they reach."""
+    """Return what `methods`, and all the methods and properties they use, do with `self`."""
     total, waiting = Usage(), list(methods)
     while waiting:
         for code in (function.__code__ for function in functions_named(kind, waiting.pop())):
@@ -76,13 +81,13 @@ def usage_of_self(kind: type, methods: tuple[str, ...] = _READERS) -> Usage:
 
 
 def readers_of(kind: type) -> list[FunctionType]:
-    """The functions that `usage_of_self` covers."""
+    """Return the functions that run when an object of this class is read or called."""
     names = sorted({*_READERS, *usage_of_self(kind).attributes})
     return [function for name in names for function in functions_named(kind, name)]
 
 
 def functions_named(kind: type, name: str) -> Iterator[FunctionType]:
-    """In the class and its bases, as `super()` may call any of them."""
+    """Yield a method's definitions in the class and its bases, since `super()` may call any."""
     for base in kind.__mro__:
         member: Any = vars(base).get(name)
         if isinstance(member, property | cached_property):
@@ -92,12 +97,13 @@ def functions_named(kind: type, name: str) -> Iterator[FunctionType]:
 
 
 def below(altered: Iterable[Steps], step: str) -> set[Steps]:
-    """The same parts, as seen from one step down."""
+    """Return the altered parts that lie under the attribute or key `step`, relative to it."""
     return {steps[1:] for steps in altered if steps[0] in (step, ANY_ITEM)}
 
 
 @lru_cache(32)
 def _definitions(filename: str) -> dict[tuple[int, str], list[ast.AST]]:
+    """Parse a file, and return its functions by first line and name, as code objects give them."""
     found: dict[tuple[int, str], list[ast.AST]] = defaultdict(list)
     try:
         module = ast.parse("".join(linecache.getlines(filename)))
@@ -113,13 +119,16 @@ def _definitions(filename: str) -> dict[tuple[int, str], list[ast.AST]]:
 
 
 def _altered_by(node: ast.AST) -> ast.AST | None:
+    """Return the expression that this node assigns to, deletes or modifies in place, if any."""
     if isinstance(getattr(node, "ctx", None), ast.Store | ast.Del):
         return node
     call = node.value if isinstance(node, ast.Expr) else node
     if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Attribute)):
         return None
     name, receiver = call.func.attr, call.func.value
-    if call is node:  # Its result may be what is wanted, as of a row's `pop` or a tensor's `add`.
+    # The call's result may be in use here. `tensor.add(1)` then modifies nothing, and
+    # `self.rows[i].pop(key)` is a way to read a sample, so neither counts.
+    if call is node:
         return (
             receiver if name in _ALWAYS_ALTER and not isinstance(receiver, ast.Subscript) else None
         )
@@ -129,19 +138,21 @@ def _altered_by(node: ast.AST) -> ast.AST | None:
 
 
 def _steps(node: ast.AST | None, variable: str) -> Steps | None:
+    """Return the steps from `variable` to the expression, or None if it starts elsewhere."""
     steps: list[str] = []
     while isinstance(node, ast.Attribute | ast.Subscript):
         if isinstance(node, ast.Attribute):
             steps.append(node.attr)
         elif isinstance(node.slice, ast.Constant):
             steps.append(str(node.slice.value))
-        elif steps:  # To write to any item is to alter the container.
+        elif steps:  # A final subscript adds no step: `memo[key] = x` alters all of `memo`.
             steps.append(ANY_ITEM)
         node = node.value
     return tuple(reversed(steps)) if _is_variable(node, variable) else None
 
 
 def _is_variable(node: ast.AST | None, variable: str) -> bool:
+    """Whether the expression is the variable itself. `super()` counts as `self`."""
     if isinstance(node, ast.Call) and variable == "self":
         return isinstance(node.func, ast.Name) and node.func.id == "super"
     return isinstance(node, ast.Name) and node.id == variable

@@ -1,7 +1,14 @@
 """A digest of everything that a dataset, a transform or a `collate_fn` holds.
 
-The walk takes a *column* at a time: all the values at one path, such as `samples[][1]`, the labels
-of a million samples. That keeps the loops in C, and lets a change be named.
+A fingerprint maps attribute paths, such as `dataset.transform.size`, to digests, so that a message
+can name what changed. Packs store fingerprints: any change to a path or a digest makes users' packs
+stale.
+
+The walk takes one *column* at a time. A column is all the values at one path: `samples[][1]` may be
+the labels of a million samples. Hashing them together keeps the loops in C.
+
+The argument `altered` lists the parts of a value that its own code writes to. The walk skips those
+parts, for the reason given in `code_usage.py`.
 """
 
 import marshal
@@ -23,7 +30,7 @@ from torch.utils.data import Dataset
 from xxhash import xxh3_64_hexdigest, xxh3_128_digest
 
 from fmgd_torch.cache_key.array_digest import array_digest, joined, mapped_file
-from fmgd_torch.cache_key.attributes import attributes, count_objects, stand_in
+from fmgd_torch.cache_key.attributes import attributes, count_objects, identifying_parts
 from fmgd_torch.cache_key.code_usage import (
     ANY_ITEM,
     MUTATORS,
@@ -35,59 +42,68 @@ from fmgd_torch.cache_key.code_usage import (
     usage_of_self,
 )
 from fmgd_torch.cache_key.named_files import NamedFiles, spaced
-from fmgd_torch.cache_key.referenced_globals import surroundings_of
+from fmgd_torch.cache_key.referenced_globals import globals_referenced_by
 from fmgd_torch.utils.seeding import GENERATORS
 
-# The ends of the paths at which a model's parameter, or a generator of random numbers, is held.
+# These suffixes mark the paths that hold a model's parameter or a random number generator.
 WEIGHTS, GENERATOR = " (weights)", " (generator)"
 
 _NUMBERS = {int, float, bool, complex, NoneType}
-_FEW = 32  # Up to so many items get a path each.
-_DEEPEST = 48
-_PIECE = 4096
-_QUICK_OBJECTS = 2048
-_MISSING = type("Missing", (), {})()
+_FEW = 32  # In a container of up to this many items, each item can get a path of its own.
+_MAX_DEPTH = 48
+_VALUES_PER_DIGEST = 4096
+_QUICK_OBJECTS = 2048  # A quick fingerprint reads about this many objects of a long list.
+_MISSING = type("Missing", (), {})()  # Fills a column where a row lacks the key.
 
 
 def fingerprint(value: Any, name: str = "", *, quick: bool = False) -> dict[str, str]:
-    """By attribute path, from `name` on. A lone number stands for itself.
+    """Return a digest for each attribute path in `value`. The paths start with `name`.
+
+    A single number is stored as it is, so that a message can show its old and new values.
 
     Args:
-        quick: For a comparison within this process. Only part of what is large is read, but so are
-            the globals and class attributes that the user's code names.
+        quick: Make a fingerprint for comparison within this process only. It samples large arrays
+            and lists, but also covers the globals and class attributes that the user's code reads.
     """
     return fingerprint_all({name: value}, quick=quick)
 
 
 def fingerprint_all(values: dict[str, Any], *, quick: bool = False) -> dict[str, str]:
-    """Of several named things. What they share is walked once."""
+    """Fingerprint several named values together. An object that they share is walked once."""
     walk = _Fingerprinter(quick)
     for name, value in values.items():
         walk.dataset(value, name, partial(walk.column, [value], name, set()))
     if quick:
-        walk.surroundings()
+        walk.referenced_globals()
     return {path: _summary(notes) for path, notes in walk.notes.items()}
 
 
 def _summary(notes: list[str | bytes]) -> str:
+    """Reduce a path's notes to one string: a single readable note, or else "#" and a digest."""
     if len(notes) == 1 and isinstance(notes[0], str):
         return notes[0]
     return "#" + xxh3_64_hexdigest(marshal.dumps(notes, 2))
 
 
 class _Fingerprinter:
+    """One walk over an object graph, which collects notes (digests or short strings) by path."""
+
     def __init__(self, quick: bool) -> None:
         self.notes: dict[str, list[str | bytes]] = defaultdict(list)
         self._quick, self._depth = quick, 0
         self._texts: dict[str, list[str]] = defaultdict(list)
         self._files = NamedFiles(4096 if quick else None)
+        # The path at which each object was first met, by the object's id.
         self._seen: dict[int, str] = {}
-        self._alive: list[Any] = []  # So that no id in `_seen` is used again.
+        # Visited objects are kept alive, or Python could give their ids to new objects.
+        self._alive: list[Any] = []
         self._altered: dict[int, set[Steps]] = defaultdict(set)
-        self._code: dict[FunctionType | type, None] = {}  # All that was met, in order.
+        # The functions and classes met so far. The dict serves as an ordered set.
+        self._code: dict[FunctionType | type, None] = {}
 
     def column(self, values: Sequence[Any], path: str, altered: set[Steps]) -> None:
-        if () in altered or not values or self._depth > _DEEPEST:
+        """Record all the values at one path. Values of different types are walked separately."""
+        if () in altered or not values or self._depth > _MAX_DEPTH:
             return
         kinds = list(dict.fromkeys(map(type, values)))
         self._depth += 1
@@ -95,18 +111,21 @@ class _Fingerprinter:
             if _NUMBERS.issuperset(kinds):
                 self._plain(values, path)
             elif len(kinds) == 1:
-                self._alike(values, kinds[0], path, altered)
+                self._same_type(values, kinds[0], path, altered)
             else:
                 self._plain(list(map(kinds.index, map(type, values))), path)
                 for kind in kinds:
                     self.column([value for value in values if type(value) is kind], path, altered)
-        except Exception:  # An object that cannot be looked into is no reason to stop training.
+        except Exception:  # An object that cannot be inspected must not stop the training.
             self.notes[path].append(b"unreadable")
         finally:
             self._depth -= 1
 
     def dataset(self, dataset: Any, path: str, walk: Callable[[], None]) -> None:
-        """Its strings are looked up together, as one may be the folder of the others."""
+        """Run `walk`, then record the strings that it met and the files that they name.
+
+        A dataset's strings are looked up together, because one may be the folder of the others.
+        """
         outer, self._texts = self._texts, defaultdict(list)
         try:
             walk()
@@ -115,27 +134,35 @@ class _Fingerprinter:
         finally:
             self._texts = outer
 
-    def surroundings(self) -> None:
-        """What the code met so far reads besides. A global's text is not taken for a file."""
+    def referenced_globals(self) -> None:
+        """Record the globals and class attributes that the code met so far reads.
+
+        Their strings are hashed as plain text, and are not looked up as file names.
+        """
         done = 0
+        # Walking a global may find more code, which the next round handles.
         while waiting := list(self._code)[done:]:
             done += len(waiting)
             for code in waiting:
-                with suppress(Exception):  # As in `column`.
-                    for name, value, usage in surroundings_of(code):
-                        self._used(value, usage, name)
+                with suppress(Exception):  # A failed inspection must not stop the training.
+                    for name, value, usage in globals_referenced_by(code):
+                        self._variable(value, usage, name)
         for path, texts in self._texts.items():
             self._plain(texts, path)
 
     def _plain(self, values: Sequence[Any], path: str) -> None:
+        """Record built-in values that `marshal` can serialise as they are."""
         if len(values) == 1 and type(values[0]) in _NUMBERS:
             self.notes[path].append(repr(values[0]))
             return
-        for start in range(0, len(values), _PIECE):  # Later versions of marshal note identities.
-            piece = list(values[start : start + _PIECE])
+        # Version 2 of marshal's format depends on the values alone. Later versions also record
+        # which objects are identical, so equal data could get different digests.
+        for start in range(0, len(values), _VALUES_PER_DIGEST):
+            piece = list(values[start : start + _VALUES_PER_DIGEST])
             self.notes[path].append(xxh3_128_digest(marshal.dumps(piece, 2)))
 
-    def _alike(self, values: Sequence[Any], kind: type, path: str, altered: set[Steps]) -> None:
+    def _same_type(self, values: Sequence[Any], kind: type, path: str, altered: set[Steps]) -> None:
+        """Record a column whose values all have the type `kind`."""
         if issubclass(kind, Enum):
             self.column(list(map(attrgetter("_name_", "_value_"), values)), path, altered)
         elif issubclass(kind, str | PurePath):
@@ -155,7 +182,7 @@ class _Fingerprinter:
         elif kind is list:
             self._sequences(values, path, altered)
         elif kind is dict:
-            self._mappings(values, path, altered)
+            self._dicts(values, path, altered)
         elif issubclass(kind, FunctionType | MethodType | BuiltinMethodType):
             for function in values:
                 self._function(function, path)
@@ -165,7 +192,10 @@ class _Fingerprinter:
             self._objects(values, kind, path, altered)
 
     def _unseen(self, values: Sequence[Any], path: str) -> Sequence[Any]:
-        """Each object is walked once, and after that is noted by where it was first met."""
+        """Return the objects not yet walked, and record where each of the others was first met.
+
+        This ends reference cycles, and keeps a shared object from being hashed twice.
+        """
         ids = list(map(id, values))
         new = dict.fromkeys(ids, path)
         if len(new) < len(ids) or not self._seen.keys().isdisjoint(new.keys()):
@@ -179,16 +209,25 @@ class _Fingerprinter:
         return values
 
     def _sequences(self, rows: Sequence[Any], path: str, altered: set[Steps]) -> None:
+        """Record a column of lists or tuples.
+
+        Records, such as `(file, label)` pairs, get one column for each position. The items of other
+        sequences all go into the one column `path[]`.
+        """
         lengths = list(map(len, rows))
         longest = max(lengths)
+        # Rows of plain numbers, such as token ids, are hashed whole. If marshal meets another type
+        # in them, it raises ValueError and they are taken apart below.
         if longest and type(next(filter(None, rows))[0]) in _NUMBERS and len(rows) > 1:
-            with suppress(ValueError):  # Rows of token numbers, say, need no taking apart.
+            with suppress(ValueError):
                 if _NUMBERS.issuperset(map(type, chain(*spaced(rows, _FEW)))):
                     return self._plain(rows, path)
         self._plain(lengths, f"len({path})")
         items = rows[0] if len(rows) == 1 else None
         is_record = min(lengths) == longest <= _FEW
-        if items is not None and longest:  # A short list of paths or samples is still a column.
+        # A single list of file names or samples is not a record, however short it is. A list of
+        # datasets is always one, so that each dataset's files are looked up separately.
+        if items is not None and longest:
             kinds = set(map(type, spaced(items, _FEW)))
             is_data = issubclass(type(items[0]), str | PurePath | tuple | list | dict | int | float)
             is_record = (is_record and not (is_data and len(kinds) == 1)) or any(
@@ -201,29 +240,32 @@ class _Fingerprinter:
         elif not any(steps[0].isdigit() for steps in altered):
             if items is None:
                 items = list(chain.from_iterable(rows))
-            elif self._quick and len(some := _affordable(items)) < len(items):
-                self._plain(list(map(id, items)), path)  # Which shows any that was replaced.
+            elif self._quick and len(some := _quick_selection(items)) < len(items):
+                # Only some items are walked, but the ids reveal any item that was replaced.
+                self._plain(list(map(id, items)), path)
                 items = some
             self.column(items, f"{path}[]", below(altered, ANY_ITEM))
         return None
 
-    def _mappings(
-        self, rows: Sequence[dict[Any, Any]], path: str, altered: set[Steps], form: str = "{}[{!r}]"
-    ) -> None:
-        keys = set().union(*rows) if len(rows[0]) <= _FEW or form != "{}[{!r}]" else None
-        if keys is None or (form == "{}[{!r}]" and not _are_fields(keys)):
+    def _dicts(self, rows: Sequence[dict[Any, Any]], path: str, altered: set[Steps]) -> None:
+        """Record a column of dicts: records key by key, and lookup tables as keys and values."""
+        if len(rows[0]) <= _FEW and _are_fields(keys := set().union(*rows)):
+            for key in sorted(keys, key=str):
+                self.column(_values_at(rows, key), f"{path}[{key!r}]", below(altered, key))
+        else:
             self._plain(list(map(len, rows)), f"len({path})")
             self.column(list(chain.from_iterable(rows)), f"{path}.keys()", set())
             values = list(chain.from_iterable(map(dict.values, rows)))
             self.column(values, f"{path}[]", below(altered, ANY_ITEM))
-            return
-        for key in sorted(keys, key=str):
-            column = list(map(methodcaller("get", key, _MISSING), rows))
-            self.column(column, form.format(path, key), below(altered, key))
+
+    def _attributes(self, rows: Sequence[dict[str, Any]], path: str, altered: set[Steps]) -> None:
+        """Record the attributes of a column of objects, given as one dict for each object."""
+        for name in sorted(set().union(*rows), key=str):
+            self.column(_values_at(rows, name), f"{path}.{name}", below(altered, name))
 
     def _arrays(self, arrays: Sequence[Any], path: str, altered: set[Steps]) -> None:
-        first = arrays[0]
-        if isinstance(first, torch.nn.Parameter):
+        """Record a column of tensors or NumPy arrays."""
+        if isinstance(arrays[0], torch.nn.Parameter):
             self.notes[path + WEIGHTS] = [b""]
         if len(arrays) > _FEW and (pieces := joined(arrays)):
             self._plain([*map(tuple, map(attrgetter("shape"), arrays))], path)
@@ -236,11 +278,12 @@ class _Fingerprinter:
                     and array.numel() * array.itemsize > most
                     and not array.is_inference()
                 ):
+                    # Only part of this tensor is read, but its version counts all in-place writes.
                     self.notes[path].append(str(array._version))  # noqa: SLF001
                 self.notes[path].append(array_digest(array, most))
             elif array.dtype.names:
                 self.column([{name: array[name] for name in array.dtype.names}], path, altered)
-            elif array.dtype.kind in "OUST":
+            elif array.dtype.kind in "OUST":  # Objects or strings, which may name files.
                 items = array.ravel().tolist()
                 items = list(map(os.fsdecode, items)) if array.dtype.kind == "S" else items
                 self._plain(array.shape, path)
@@ -252,54 +295,64 @@ class _Fingerprinter:
                 self.notes[path].append(array_digest(array, 2**28 if self._quick else 2**32))
 
     def _objects(self, values: Sequence[Any], kind: type, path: str, altered: set[Steps]) -> None:
+        """Record a column of objects by their identifying parts, or else by their attributes."""
         if values[0] is _MISSING:
             return
         if issubclass(kind, GENERATORS):
             self.notes[path + GENERATOR] = [b""]
         altered = altered | self._altered.get(id(values[0]), set())
-        if (first := stand_in(values[0], self._quick)) is not None:
-            parts = [first, *(stand_in(value, self._quick) or {} for value in values[1:])]
+        if (first := identifying_parts(values[0], self._quick)) is not None:
+            parts = [first, *(identifying_parts(value, self._quick) or {} for value in values[1:])]
         else:
             self.notes[f"type({path})"].append(kind.__name__)
             self._code[kind] = None
             altered |= usage_of_self(kind).altered
             parts = list(map(attributes, values))
             if issubclass(kind, set | frozenset):
-                self._sequences([sorted(value, key=_rank) for value in values], path, altered)
+                self._sequences(
+                    [sorted(value, key=_stable_sort_key) for value in values], path, altered
+                )
             elif issubclass(kind, dict):
-                self._mappings([dict(dict.items(value)) for value in values], path, altered)
-            elif issubclass(kind, list | tuple):  # Its own `__iter__` may load the samples.
+                self._dicts([dict(dict.items(value)) for value in values], path, altered)
+            elif issubclass(kind, list | tuple):
+                # A subclass's own `__iter__` may load the samples, so the base class's is used.
                 base: Any = list if issubclass(kind, list) else tuple
                 self._sequences([list(base.__iter__(value)) for value in values], path, altered)
-        self._mappings(parts, path, altered, "{}.{}")
+        self._attributes(parts, path, altered)
 
     def _function(self, function: Any, path: str) -> None:
+        """Record a function's code and what it is bound to: `self`, defaults and closure."""
         if isinstance(function, BuiltinMethodType):
+            # A method such as `log.append` only writes to its object, which is therefore left out.
             owner = None if function.__name__ in MUTATORS else function.__self__
             self.column([(function.__name__.encode(), owner)], path, set())
         elif isinstance(function, MethodType):
-            self._parts(function.__self__, {function.__name__}, path, set())
+            self._used_attributes(function.__self__, {function.__name__}, path, set())
         else:
             code, self._code[function] = function.__code__, None
             defaults = function.__defaults__ or ()
             names = code.co_varnames[code.co_argcount - len(defaults) : code.co_argcount]
             bound = dict(zip(names, defaults, strict=True)) | (function.__kwdefaults__ or {})
             for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-                with suppress(ValueError):  # It is not yet assigned.
+                with suppress(ValueError):  # The closure's variable is not assigned yet.
                     bound[name] = cell.cell_contents
             digest = repr(sorted(fingerprint(code).items())).encode()
             self.notes[f"{path}'s code"].append(digest)
             for name, value in bound.items():
-                self._used(value, usage_of(code, name), f"{path}.{name}")
+                self._variable(value, usage_of(code, name), f"{path}.{name}")
 
-    def _used(self, value: Any, usage: Usage, path: str) -> None:
+    def _variable(self, value: Any, usage: Usage, path: str) -> None:
+        """Record as much of a variable's value as the code uses."""
         if usage.is_whole or not hasattr(value, "__dict__"):
             self.column([value], path, usage.altered)
         else:
-            self._parts(value, usage.attributes, path, usage.altered)
+            self._used_attributes(value, usage.attributes, path, usage.altered)
 
-    def _parts(self, owner: Any, names: set[str], path: str, altered: set[Steps]) -> None:
-        """Only what these attributes and methods use: the owner may be a whole trainer."""
+    def _used_attributes(self, owner: Any, names: set[str], path: str, altered: set[Steps]) -> None:
+        """Record only what the attributes and methods in `names` use of `owner`.
+
+        The owner may be a whole trainer, whose other state changes at every step.
+        """
         if () in altered:
             return
         kind: type = type(owner)
@@ -313,26 +366,31 @@ class _Fingerprinter:
         if isinstance(owner, torch.nn.Module):
             held = held | held["_modules"] | held["_parameters"] | held["_buffers"]
         is_plain = hasattr(owner, "__dict__") and not isinstance(owner, dict | list | torch.Tensor)
-        if usage.is_whole or not is_plain or stand_in(owner, True) is not None:
+        if usage.is_whole or not is_plain or identifying_parts(owner, True) is not None:
             self.column([owner], path, altered)
         else:
-            self._mappings(
-                [{name: held[name] for name in used if name in held}], path, altered, "{}.{}"
-            )
+            self._attributes([{name: held[name] for name in used if name in held}], path, altered)
 
 
-def _affordable(items: Sequence[Any]) -> Sequence[Any]:
-    """All of plain data, but only some of many tensors or objects, which are slow to walk."""
+def _values_at(rows: Sequence[dict[Any, Any]], key: Any) -> list[Any]:
+    return list(map(methodcaller("get", key, _MISSING), rows))
+
+
+def _quick_selection(items: Sequence[Any]) -> Sequence[Any]:
+    """Return the items that a quick fingerprint reads.
+
+    Plain data is read in full. Tensors and objects are slow to walk, so only some are chosen.
+    """
     weight = max(map(count_objects, spaced(items, 4)), default=0)
     return spaced(items, max(_FEW, _QUICK_OBJECTS // weight)) if weight else items
 
 
 def _are_fields(keys: Collection[Any]) -> bool:
-    """Whether a dict is a record, and not a table by file name or by token."""
+    """Whether a dict with these keys is a record, rather than a lookup table like a vocabulary."""
     return len(keys) <= _FEW and all(type(key) is str and key.isidentifier() for key in keys)
 
 
-def _rank(value: Any) -> str:
-    """An order for a set's members that is the same in every process."""
+def _stable_sort_key(value: Any) -> str:
+    """Return a sort key for a set's items. A set's own order differs between processes."""
     is_plain = type(value) in _NUMBERS or isinstance(value, str | bytes | PurePath)
     return repr(value if is_plain else sorted(fingerprint(value, quick=True).items()))

@@ -1,6 +1,7 @@
 """Whether an earlier run's pack still holds what the source would give.
 
-The key compares fingerprints, and then a few batches, for what a fingerprint cannot see.
+The key compares the settings and the fingerprints first. It then makes a few batches again and
+compares them with the stored ones, to catch changes that a fingerprint cannot see.
 """
 
 import json
@@ -16,7 +17,7 @@ from fmgd_torch.cache_key.fingerprint import WEIGHTS, fingerprint, fingerprint_a
 from fmgd_torch.cache_key.legacy import legacy_key_matches
 from fmgd_torch.cache_key.named_files import LOCATION
 from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition
-from fmgd_torch.loading.batches import BatchMaker
+from fmgd_torch.loading.batches import Batch, BatchIndices, BatchMaker
 from fmgd_torch.loading.workers import call_in_worker, unchanged
 from fmgd_torch.utils.checks import differences
 from fmgd_torch.utils.seeding import fork_rng
@@ -27,30 +28,36 @@ _GIVE_A_VERSION = "(give version= to reuse it)"
 
 @dataclass(frozen=True)
 class CacheKey:
-    """What a pack's batches are made from.
+    """What a pack's batches are made from, and the means to check a pack against that.
 
     Attributes:
-        settings: JSON. Its "version" is the user's word for what cannot be checked.
-        holders: The objects whose fingerprints count, by name.
-        maker, indices: Make the batch of a number anew, before `prepare`. None for a stream.
+        settings: JSON values that must match exactly. Among them is "version", which the user
+            changes to announce a change that we cannot detect.
+        holders: The objects to fingerprint, by name.
+        maker: Makes a batch again, before `prepare`. It is None for a stream.
+        indices: Returns the indices of the batch with a given number.
+        partition: The partition behind `indices`, if any. Only packs of release 0.2.0 need it.
+        prepare: The function that is run on each batch before it is stored.
         random: Whether the source is known to be random. Its batches then never match the cached
-            ones, so it is recognised by what it makes of a fixed seed.
-        prepare, users_prepare: What is run on each batch, and the function in it that counts.
-        rounding: What a model in `prepare` may differ by, on this device.
+            ones, so it is recognised by the batch that it makes under a fixed seed.
+        rounding: How much the output of a model in `prepare` may vary on this device.
+        users_prepare: The user's own function inside `prepare`, which is fingerprinted.
     """
 
     settings: dict[str, Any]
     holders: dict[str, Any] = field(default_factory=dict)
     maker: BatchMaker | None = None
-    indices: Callable[[int], Any] = unchanged
+    indices: Callable[[int], BatchIndices] = unchanged
     partition: AnyPartition | None = None
-    prepare: Callable[[Any], Any] | None = None
+    prepare: Callable[[Batch], Batch] | None = None
     random: bool = False
     rounding: float = 0.0
     users_prepare: Any = None
 
     def __post_init__(self) -> None:
         try:
+            # Stored settings come back from JSON, where tuples become lists. These must do the
+            # same, or the two would never compare equal.
             settings = json.loads(json.dumps(self.settings, allow_nan=False))
         except (TypeError, ValueError) as error:
             raise ValueError(
@@ -63,12 +70,16 @@ class CacheKey:
     def of_batches(
         cls,
         maker: BatchMaker,
-        indices: Callable[[int], Any],
+        indices: Callable[[int], BatchIndices],
         count: int,
         partition: AnyPartition | None,
         **options: Any,
     ) -> Self:
-        """For a dataset's batches, whose `indices` may be those of a `partition`."""
+        """Make the key of a dataset's `count` batches.
+
+        The batching is identified by the partition's settings, or without a partition by a digest
+        of every batch's indices.
+        """
         if partition is None:
             batching = {"batches": json_digest(fingerprint(list(map(indices, range(count)))))}
         else:
@@ -79,10 +90,10 @@ class CacheKey:
 
     @classmethod
     def of_source(
-        cls, source: Any, count: int | None, *, batch: Callable[[int], Any] | None, **options: Any
+        cls, source: Any, count: int | None, *, batch: Callable[[int], Batch] | None, **options: Any
     ) -> Self:
-        """For a list of batches or a pack, or without `batch` for a stream."""
-        maker = batch and BatchMaker(_Numbered(batch), unchanged, batched=False)
+        """Make the key of a list of batches or a pack, or of a stream if `batch` is None."""
+        maker = batch and BatchMaker(_BatchesByNumber(batch), unchanged, batched=False)
         return cls._of(source, {"num_batches": count}, maker=maker, **options)
 
     @classmethod
@@ -101,7 +112,7 @@ class CacheKey:
 
     @cached_property
     def record(self) -> dict[str, Any]:
-        """What a pack stores of its key."""
+        """The JSON form of this key, which a pack stores."""
         contents = fingerprint_all(self.holders)
         if self.users_prepare is not None:
             contents |= fingerprint(self.users_prepare, "prepare")
@@ -110,16 +121,22 @@ class CacheKey:
         draw = self._seeded_draw(exact=not rounding) if self.random and self.maker else None
         return {"settings": self.settings, "contents": contents, "rounding": rounding, "draw": draw}
 
-    def batches(self, numbers: Iterable[int]) -> Iterator[Any]:
-        """From the source, which must not be a stream."""
+    def batches(self, numbers: Iterable[int]) -> Iterator[Batch]:
+        """Make and prepare these batches from the source, which must not be a stream."""
         assert self.maker
         return map(self._prepared, self.maker.batches(map(self.indices, numbers)))
 
-    def why_stale(self, record: Any, cached: Sequence[int], read: Callable[[int], Any]) -> str:
-        """Why the batches numbered `cached`, made from `record`, will not do. "" if they will."""
+    def why_stale(self, record: Any, cached: Sequence[int], read: Callable[[int], Batch]) -> str:
+        """Return why a pack cannot be reused, or "" if it can.
+
+        Args:
+            record: The `record` that the pack stored when it was written.
+            cached: The numbers of the batches in the pack.
+            read: Returns the pack's batch with a given number.
+        """
         if not isinstance(record, dict):
             return "it does not record what it was made from"
-        if "contents" not in record:
+        if "contents" not in record:  # Release 0.2.0 stored no fingerprint.
             dataset = self.holders.get("dataset", self.holders.get("source"))
             facts = self.settings | {"prepare": self.prepare is not None}
             if self.random or not legacy_key_matches(record, facts, self.partition, dataset):
@@ -138,16 +155,18 @@ class CacheKey:
                 if is_stream
                 else describe_changes(changed, before, now)
             )
-        # The batches show whether a folder that has another name holds the same data.
+        # A moved folder is not a change in itself. The batches below show if its data is the same.
         changed = [path for path in changed if not path.endswith(LOCATION)]
         steps = (step / max(1, PROBED_BATCHES - 1) for step in range(PROBED_BATCHES))
         numbers = sorted({cached[round(step * (len(cached) - 1))] for step in steps})
+        # A random source's batches cannot be compared with the stored ones. One batch is enough to
+        # learn whether reading the source is what changed those paths.
         numbers = numbers[: bool(changed)] if self.random else numbers
         batches, altered = self._trial(numbers, watch=bool(changed))
         if changed := [path for path in changed if path not in altered]:
             return describe_changes(changed, before, now)
         if self.random:
-            return self._why_unlike_draw(record["draw"])
+            return self._why_draw_differs(record["draw"])
         rounding = max(record["rounding"], self.record["rounding"])
         for number, batch in zip(numbers, batches, strict=True):
             with fork_rng(0):
@@ -156,10 +175,11 @@ class CacheKey:
                 return f"batch {number} now comes out differently"
         return ""
 
-    def _prepared(self, batch: Any) -> Any:
+    def _prepared(self, batch: Batch) -> Batch:
         return batch if self.prepare is None else self.prepare(batch)
 
-    def _trial(self, numbers: list[int], watch: bool = False) -> tuple[list[Any], list[str]]:
+    def _trial(self, numbers: list[int], watch: bool = False) -> tuple[list[Batch], list[str]]:
+        """Make these batches under a fixed seed. With `watch`, also list the paths this alters."""
         assert self.maker
         indices = list(map(self.indices, numbers))
         work = partial(trial_batches, self.maker, indices, self.holders if watch else {})
@@ -167,7 +187,11 @@ class CacheKey:
         return call_in_worker(self.maker.dataset, work, options)
 
     def _seeded_draw(self, exact: bool) -> list[str | None]:
-        """The digest of each field of batch 0. None for one that the seed does not settle."""
+        """Make batch 0 three times under one seed, and return the digest of each of its fields.
+
+        A field that varies despite the seed gets None. `prepare` is run only if `exact`, because a
+        model's rounding errors would change the digests.
+        """
         draws = []
         for batch in self._trial([0, 0, 0])[0]:
             with fork_rng(0):
@@ -176,7 +200,8 @@ class CacheKey:
             first if {first} == set(more) else None for first, *more in zip(*draws, strict=False)
         ]
 
-    def _why_unlike_draw(self, draw: list[str | None] | None) -> str:
+    def _why_draw_differs(self, draw: list[str | None] | None) -> str:
+        """Return why a stored seeded draw does not vouch for the source, or "" if it does."""
         pairs = list(zip(draw or [""], self.record["draw"], strict=False))
         if any(old != new for old, new in pairs if None not in (old, new)):
             return "its random source has changed"
@@ -186,20 +211,23 @@ class CacheKey:
 
 
 def partition_settings(partition: AnyPartition) -> dict[str, Any]:
-    """Those that say who is in which batch."""
+    """Return those of a partition's settings that decide which samples are in which batch."""
     unused = ("mode", "seed") if isinstance(partition, ChosenPartition) else ("mode",)
     return {name: value for name, value in partition.settings().items() if name not in unused}
 
 
 @dataclass(frozen=True)
-class _Numbered:
-    batch: Callable[[int], Any]
+class _BatchesByNumber:
+    """A dataset whose item `n` is `batch(n)`, so that a `BatchMaker` can read ready batches."""
 
-    def __getitem__(self, number: int) -> Any:
+    batch: Callable[[int], Batch]
+
+    def __getitem__(self, number: int) -> Batch:
         return self.batch(number)
 
 
 def _settings_changes(before: dict[str, Any], now: dict[str, Any]) -> str:
+    """Describe at most two settings that differ, or return "" if none does."""
     if ("batches" in before) != ("batches" in now):
         return "its samples are batched in another way"
     return "; ".join(differences(before, now).split("; ")[:2])

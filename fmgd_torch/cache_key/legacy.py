@@ -1,4 +1,8 @@
-"""The cache key of release 0.2.0, which covered only some kinds of dataset."""
+"""The cache key of release 0.2.0, kept so that its packs can still be reused.
+
+That key covered only some kinds of dataset. The names and digests here are those in its packs, and
+must not change.
+"""
 
 import os
 from collections.abc import Iterable
@@ -22,13 +26,13 @@ _MOST_TENSOR_BYTES = 2**30
 def legacy_key_matches(
     record: dict[str, Any], settings: dict[str, Any], partition: AnyPartition | None, dataset: Any
 ) -> bool:
-    """Whether a record, of `pack`'s or of FixedLoader's, is of these batches of this data."""
+    """Whether a record written by release 0.2.0 describes this dataset and these settings."""
     if partition is None or (facts := _facts(dataset)) is None:
         return False
     batching = partition.settings() | {"mode": "fixed"}
-    if "dataset" in record:
+    if "dataset" in record:  # `pack` and FixedLoader wrote different layouts. One nests the facts.
         facts = {"dataset": facts}
-        if "batches" in batching:  # Chosen ones, on which the seed has no bearing.
+        if "batches" in batching:  # The user chose the batches, so the seed does not matter.
             batching["seed"] = record.get("seed")
         batching = {"the batches' members": json_digest(batching)}
     others = {"version": settings["version"], "weights": settings["the digest of the weights"]}
@@ -38,7 +42,7 @@ def legacy_key_matches(
 
 
 def _facts(dataset: Any) -> dict[str, Any] | None:
-    """None if they would leave out some of its data."""
+    """Return what 0.2.0 recorded of a dataset, or None if that would miss some of its data."""
     facts: dict[str, Any] = {}
     with suppress(AttributeError, TypeError, ValueError):
         if reads_as(dataset, Subset):
@@ -79,6 +83,6 @@ def _files_digest(root: Any, samples: Iterable[Any]) -> str:
             state = status.st_size, status.st_mtime_ns
         except OSError:  # The dataset's own loader may know where to find it.
             state = -1, -1
-        # The same folder may be reached by another path.
+        # The root is left out, because the same folder may be reached by another path.
         digest.update(repr((str(path).removeprefix(str(root)), labels, state)).encode())
     return digest.hexdigest()
