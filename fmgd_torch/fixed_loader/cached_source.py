@@ -37,7 +37,7 @@ class CachedSource:
         self.plan: CachePlan | None = None
         self.cache: Cache | None = None
         self._changes: list[str] = []  # What changed before each of the latest epochs in a row.
-        self._was_read = False  # Whether the last pass reached its end.
+        self._last_pass_ended = False
 
     def count(self, epoch: int) -> int | None:
         known = self.cache.count(epoch) if self.cache else None
@@ -52,9 +52,10 @@ class CachedSource:
         batches = prefetch_to_device(self._from_cache(epoch, start), source.options.device, pin)
         try:
             for step, batch in enumerate(batches, start + 1):
-                self._was_read = step == count  # A loop that takes exactly `len` never asks again.
+                # A loop that takes exactly `len` batches never asks again.
+                self._last_pass_ended = step == count
                 yield batch.converted() if type(batch) is Unconverted else batch
-            self._was_read = True
+            self._last_pass_ended = True
         finally:
             # Reading a stream may alter it, which must not count as a change of its data.
             if source.times_opened != times_opened:
@@ -86,6 +87,7 @@ class CachedSource:
         return self._changes[-1] if len(self._changes) > 1 else ""
 
     def _look_for_changes(self) -> None:
+        """Drop the cache if the data has changed since the last pass, and note what changed."""
         source = self.source
         if source.options.preparation:
             source.options.preparation.warn_if_weights_changed()
@@ -93,9 +95,10 @@ class CachedSource:
         source.watcher = source.watcher or self._stores.find("watcher", source.identity())
         change = source.watcher.changes() if source.watcher else ""
         was_changing = bool(self._constant_change())
-        # A change after a peek is part of the setup, and does not continue a run of changes.
-        earlier = self._changes[-1:] if self._was_read or was_changing else []
-        self._changes, self._was_read = [*earlier, change] if change else [], False
+        # A script may take one batch to look at, and then adjust its dataset. So a change after an
+        # unfinished pass does not count towards the two in a row that end the caching.
+        earlier = self._changes[-1:] if self._last_pass_ended or was_changing else []
+        self._changes, self._last_pass_ended = [*earlier, change] if change else [], False
         if change or was_changing:
             source.forget()
             if self.cache and self.cache.survives_change():

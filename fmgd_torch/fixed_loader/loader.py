@@ -188,7 +188,12 @@ class FixedLoader(ResumableLoader):
 
 
 def pipeline_of(loader: FixedLoader) -> Pipeline:
-    """The loader's state. This is a function so that it adds no name to the public class."""
+    """The loader's state. This is a function so that it adds no name to the public class.
+
+    `vars(loader)["loader"]` is the pipeline, because Lightning passes that entry back to
+    `__init__`. A script that reads `loader.loader` gets the property below, which is the user's
+    own DataLoader.
+    """
     return vars(loader)["loader"]
 
 

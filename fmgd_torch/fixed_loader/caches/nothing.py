@@ -15,7 +15,7 @@ class NoCache(Cache):
 
     def __init__(self, source: Source, plan: CachePlan, stores: Stores) -> None:
         self._source, self._plan = source, plan
-        stores.keep("contents", [], None)
+        stores.drop("contents")
 
     def epoch(self, epoch: int, start: int) -> Iterator[Batch]:
         return self._source.uncached(self._plan, epoch, start)

@@ -55,7 +55,7 @@ class SampleCache(Cache):
         key = [self._cached_work, self._process]
         store: SampleStore | None = self._stores.find("contents", key)
         if store is None or not store.still_holds(source.maker, source.cut):
-            self._stores.keep("contents", [], None)  # The old store's memory is needed.
+            self._stores.drop("contents")  # The old store's memory is needed.
             keys = source.sample_keys()
             if options.path:
                 ranks = source.context.process_group[1]

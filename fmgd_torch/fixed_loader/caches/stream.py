@@ -155,7 +155,9 @@ class _StreamPass(FillingPass):
             self._cursor.batches, self._cursor.number = rest, 0
         if not (store.is_whole and is_frozen):
             self._clear()
-        if is_news and is_frozen:
+        if (
+            is_news and is_frozen
+        ):  # The plan stays, but choosing it again warns of the frozen draws.
             raise NewFact
 
     def _clear(self) -> None:

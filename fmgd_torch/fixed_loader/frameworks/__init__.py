@@ -3,7 +3,8 @@
 Each framework has one file in this folder, which changes a pipeline only through its verbs, such as
 `replace_source`. The functions below are the other direction: the questions that a pipeline asks,
 without knowing who answers. To support another framework, add its file, extend the answers that
-concern it, and call its hooks from `loader.py`.
+concern it here, and call its hooks from `loader.py` or `sampler_proxies.py`. `rebuilding.py` serves
+every framework that makes a copy of a loader with another sampler.
 """
 
 from typing import Any

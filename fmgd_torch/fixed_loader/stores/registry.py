@@ -33,6 +33,10 @@ class Stores:
     def keep(self, slot: Slot, key: Sequence[Any], value: Any) -> None:
         self._entries[slot, self._owner] = key, value
 
+    def drop(self, slot: Slot) -> None:
+        """Free this owner's entry, unless another owner keeps the same value."""
+        self._entries.pop((slot, self._owner), None)
+
 
 def are_same(ones: Sequence[Any], others: Sequence[Any]) -> bool:
     """Users' objects are compared by identity, since `==` on a dataset may be slow or ambiguous."""
