@@ -73,6 +73,11 @@ class Position:
         return not (self.has_run or self._restored or self.next_batch)
 
     @property
+    def begins_an_epoch(self) -> bool:
+        """Whether the next pass starts at step 0."""
+        return self._in_pass or not self.next_batch
+
+    @property
     def steps(self) -> int | None:
         return self._epochs.steps
 

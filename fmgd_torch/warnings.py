@@ -48,9 +48,12 @@ class WarnOnce:
     def __init__(self) -> None:
         self._given: set[str] = set()
 
-    def __call__(self, kind: str, message: str, category: type[Warning]) -> None:
+    def __call__(
+        self, kind: str, message: str, category: type[Warning], instead_of: str = ""
+    ) -> None:
+        """This warning also stands for the kind `instead_of`, which is then not given."""
         if kind not in self._given:
-            self._given.add(kind)
+            self._given |= {kind, instead_of}
             warn(message, category)
 
 

@@ -152,6 +152,12 @@ def attributes(value: Any) -> dict[str, Any]:
     return found
 
 
+def cached_properties(value: Any) -> set[str]:
+    """Return the names of the object's cached properties, which `attributes` leaves out."""
+    kind: type = type(value)
+    return {name for name in _layout(kind)[1] if hasattr(kind, name)}
+
+
 def count_objects(value: Any, depth: int = 4) -> int:
     """Estimate the cost of fingerprinting a value, as the number of arrays and objects in it.
 

@@ -1,12 +1,11 @@
 """Comparing two fingerprints of a source, and saying what has changed."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from fmgd_torch.cache_key.fingerprint import fingerprint_all
 from fmgd_torch.cache_key.named_files import FILES
 from fmgd_torch.loading.batches import Batch, BatchIndices, BatchMaker
-from fmgd_torch.utils.seeding import fork_rng
+from fmgd_torch.utils.generators import Generators
 
 
 def holders_of(source: Any) -> dict[str, Any]:
@@ -19,18 +18,19 @@ def holders_of(source: Any) -> dict[str, Any]:
 
 
 def trial_batches(
-    maker: BatchMaker, indices: list[BatchIndices], holders: dict[str, Any], quick: bool = False
+    maker: BatchMaker, indices: list[BatchIndices], fingerprint: Callable[[], dict[str, str]]
 ) -> tuple[list[Batch], list[str]]:
     """Make the batches of `indices`, each under the same seed.
 
-    Return the batches, and the paths in `holders` that making them changed. Such a path is a
-    counter or a memo, and must not be reported as a change of the data.
+    Return the batches, and the paths in the `fingerprint` that making them changed. Such a path is
+    a counter or a memo, and must not be reported as a change of the data.
     """
-    before, batches = fingerprint_all(holders, quick=quick), []
+    before, batches = fingerprint(), []
+    generators = Generators(maker.dataset, maker.collate_fn)
     for keys in indices:
-        with fork_rng(0):
+        with generators.seeded(0):
             batches.append(maker.batch(keys))
-    return batches, changed_paths(before, fingerprint_all(holders, quick=quick))
+    return batches, changed_paths(before, fingerprint())
 
 
 def changed_paths(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
@@ -51,7 +51,7 @@ def describe_changes(paths: list[str], before: Mapping[str, str], now: Mapping[s
             path.removeprefix("type(").removeprefix("len(").removesuffix(")" * (" (" not in path))
         )
         name = name.partition(" (")[0].partition("[]")[0].removesuffix("'s code")
-        if any(name.startswith(cause) for cause in causes):
+        if any(name == cause or name.startswith((f"{cause}.", f"{cause}[")) for cause in causes):
             continue
         old, new = before.get(path, "#"), now.get(path, "#")
         if path.endswith(FILES):

@@ -35,19 +35,23 @@ class Usage:
         is_whole: Whether any part of the object may be used, because the code passes the object on
             or its source is not available.
         altered: The parts of the object that the code writes to.
+        edited: Those of the altered parts that it changes in place, and does not just assign.
         texts: The string literals in the code, which may be file names.
     """
 
     attributes: set[str] = field(default_factory=set)
     is_whole: bool = False
     altered: set[Steps] = field(default_factory=set)
+    edited: set[Steps] = field(default_factory=set)
     texts: set[str] = field(default_factory=set)
 
 
 @lru_cache(4096)
 def usage_of(code: CodeType, variable: str) -> Usage:
     """Return what one function does with a variable. The result is shared: do not modify it."""
-    definitions = _definitions(code.co_filename).get((code.co_firstlineno, code.co_name), [])
+    linecache.checkcache(code.co_filename)  # The file may have been edited and imported again.
+    source = "".join(linecache.getlines(code.co_filename))
+    definitions = _definitions(source).get((code.co_firstlineno, code.co_name), [])
     nodes = [node for definition in definitions for node in ast.walk(definition)]
     usage, followed = Usage(is_whole=not nodes), set()
     for node in nodes:
@@ -58,6 +62,8 @@ def usage_of(code: CodeType, variable: str) -> Usage:
             usage.texts.add(node.value)
         if (steps := _steps(_altered_by(node), variable)) is not None:
             usage.altered.add(steps)
+            if not isinstance(node, ast.Attribute):
+                usage.edited.add(steps)
     usage.is_whole |= any(_is_variable(node, variable) for node in set(nodes) - followed)
     return usage
 
@@ -76,6 +82,7 @@ def usage_of_self(kind: type, methods: tuple[str, ...] = _READERS) -> Usage:
             total.attributes |= usage.attributes
             total.is_whole |= usage.is_whole
             total.altered |= usage.altered - {()}
+            total.edited |= usage.edited
             total.texts |= usage.texts
     return total
 
@@ -102,11 +109,11 @@ def below(altered: Iterable[Steps], step: str) -> set[Steps]:
 
 
 @lru_cache(32)
-def _definitions(filename: str) -> dict[tuple[int, str], list[ast.AST]]:
-    """Parse a file, and return its functions by first line and name, as code objects give them."""
+def _definitions(source: str) -> dict[tuple[int, str], list[ast.AST]]:
+    """Return a module's functions by their first line and name, as code objects give them."""
     found: dict[tuple[int, str], list[ast.AST]] = defaultdict(list)
     try:
-        module = ast.parse("".join(linecache.getlines(filename)))
+        module = ast.parse(source)
     except (SyntaxError, ValueError):
         return {}
     for node in ast.walk(module):

@@ -30,7 +30,12 @@ from torch.utils.data import Dataset
 from xxhash import xxh3_64_hexdigest, xxh3_128_digest
 
 from fmgd_torch.cache_key.array_digest import array_digest, joined, mapped_file
-from fmgd_torch.cache_key.attributes import attributes, count_objects, identifying_parts
+from fmgd_torch.cache_key.attributes import (
+    attributes,
+    cached_properties,
+    count_objects,
+    identifying_parts,
+)
 from fmgd_torch.cache_key.code_usage import (
     ANY_ITEM,
     MUTATORS,
@@ -47,6 +52,8 @@ from fmgd_torch.utils.seeding import GENERATORS
 
 # These suffixes mark the paths that hold a model's parameter or a random number generator.
 WEIGHTS, GENERATOR = " (weights)", " (generator)"
+# This occurs in the paths of an attribute that its own object assigns, as on its first use.
+LAZY = " (lazy)"
 
 _NUMBERS = {int, float, bool, complex, NoneType}
 _FEW = 32  # In a container of up to this many items, each item can get a path of its own.
@@ -71,11 +78,19 @@ def fingerprint(value: Any, name: str = "", *, quick: bool = False) -> dict[str,
 def fingerprint_all(values: dict[str, Any], *, quick: bool = False) -> dict[str, str]:
     """Fingerprint several named values together. An object that they share is walked once."""
     walk = _Fingerprinter(quick)
-    for name, value in values.items():
-        walk.dataset(value, name, partial(walk.column, [value], name, set()))
-    if quick:
-        walk.referenced_globals()
-    return {path: _summary(notes) for path, notes in walk.notes.items()}
+    walk.named(values)
+    return walk.summary()
+
+
+def watch_fingerprint(values: dict[str, Any], ignored_methods: tuple[str, ...]) -> dict[str, str]:
+    """Make a quick fingerprint that also covers the `LAZY` attributes.
+
+    It leaves out whatever an object's `ignored_methods` write to.
+    """
+    walk = _Fingerprinter(quick=True, ignored_methods=ignored_methods)
+    walk.named(values)
+    walk.lazy_attributes()
+    return walk.summary()
 
 
 def _summary(notes: list[str | bytes]) -> str:
@@ -88,9 +103,10 @@ def _summary(notes: list[str | bytes]) -> str:
 class _Fingerprinter:
     """One walk over an object graph, which collects notes (digests or short strings) by path."""
 
-    def __init__(self, quick: bool) -> None:
+    def __init__(self, quick: bool, ignored_methods: tuple[str, ...] = ()) -> None:
         self.notes: dict[str, list[str | bytes]] = defaultdict(list)
-        self._quick, self._depth = quick, 0
+        self._quick, self._ignored_methods, self._depth = quick, ignored_methods, 0
+        self._lazy: list[tuple[str, Any]] = []  # The paths and values of the `LAZY` attributes.
         self._texts: dict[str, list[str]] = defaultdict(list)
         self._files = NamedFiles(4096 if quick else None)
         # The path at which each object was first met, by the object's id.
@@ -100,6 +116,25 @@ class _Fingerprinter:
         self._altered: dict[int, set[Steps]] = defaultdict(set)
         # The functions and classes met so far. The dict serves as an ordered set.
         self._code: dict[FunctionType | type, None] = {}
+
+    def named(self, values: dict[str, Any]) -> None:
+        for name, value in values.items():
+            self.dataset(value, name, partial(self.column, [value], name, set()))
+        if self._quick:
+            self.referenced_globals()
+
+    def lazy_attributes(self) -> None:
+        """Record them last, so that they do not change where other objects were first met.
+
+        A number or a string is left out: it is more likely a counter or a flag than data.
+        """
+        for path, value in self._lazy[:]:
+            self.notes[path].append(b"")
+            if type(value) not in _NUMBERS and not isinstance(value, str | np.generic):
+                self.dataset(value, path, partial(self.column, [value], f"{path}.value", set()))
+
+    def summary(self) -> dict[str, str]:
+        return {path: _summary(notes) for path, notes in self.notes.items()}
 
     def column(self, values: Sequence[Any], path: str, altered: set[Steps]) -> None:
         """Record all the values at one path. Values of different types are walked separately."""
@@ -306,7 +341,10 @@ class _Fingerprinter:
         else:
             self.notes[f"type({path})"].append(kind.__name__)
             self._code[kind] = None
-            altered |= usage_of_self(kind).altered
+            ignored = usage_of_self(kind, self._ignored_methods).altered
+            altered |= usage_of_self(kind).altered | ignored
+            if len(values) == 1:
+                self._note_lazy(values[0], path, ignored)
             parts = list(map(attributes, values))
             if issubclass(kind, set | frozenset):
                 self._sequences(
@@ -319,6 +357,15 @@ class _Fingerprinter:
                 base: Any = list if issubclass(kind, list) else tuple
                 self._sequences([list(base.__iter__(value)) for value in values], path, altered)
         self._attributes(parts, path, altered)
+
+    def _note_lazy(self, owner: Any, path: str, ignored: set[Steps]) -> None:
+        kind: type = type(owner)
+        usage = usage_of_self(kind)
+        edited = {steps[0] for steps in usage.altered if len(steps) > 1 or steps in usage.edited}
+        edited |= {steps[0] for steps in ignored}
+        names = {steps[0] for steps in usage.altered} | cached_properties(owner)
+        held = getattr(owner, "__dict__", {})
+        self._lazy += [(f"{path}.{name}{LAZY}", held.get(name)) for name in sorted(names - edited)]
 
     def _function(self, function: Any, path: str) -> None:
         """Record a function's code and what it is bound to: `self`, defaults and closure."""

@@ -20,7 +20,7 @@ from fmgd_torch.chosen_partition import AnyPartition, ChosenPartition
 from fmgd_torch.loading.batches import Batch, BatchIndices, BatchMaker
 from fmgd_torch.loading.workers import call_in_worker, unchanged
 from fmgd_torch.utils.checks import differences
-from fmgd_torch.utils.seeding import fork_rng
+from fmgd_torch.utils.seeding import Seeds, fork_rng
 
 PROBED_BATCHES = 3
 _GIVE_A_VERSION = "(give version= to reuse it)"
@@ -182,7 +182,8 @@ class CacheKey:
         """Make these batches under a fixed seed. With `watch`, also list the paths this alters."""
         assert self.maker
         indices = list(map(self.indices, numbers))
-        work = partial(trial_batches, self.maker, indices, self.holders if watch else {})
+        fingerprint = partial(fingerprint_all, self.holders if watch else {})
+        work = partial(trial_batches, self.maker, indices, fingerprint)
         options = {} if self.maker.tensor_rows() or not numbers else self.maker.options
         return call_in_worker(self.maker.dataset, work, options)
 
@@ -194,7 +195,7 @@ class CacheKey:
         """
         draws = []
         for batch in self._trial([0, 0, 0])[0]:
-            with fork_rng(0):
+            with fork_rng(Seeds.of(0)):
                 draws.append(field_digests(self._prepared(batch) if exact else batch))
         return [
             first if {first} == set(more) else None for first, *more in zip(*draws, strict=False)

@@ -2,73 +2,70 @@
 
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-from fmgd_torch.batch.digest import digest
 from fmgd_torch.cache_key.changes import changed_paths, describe_changes, holders_of, trial_batches
-from fmgd_torch.cache_key.fingerprint import GENERATOR, fingerprint_all
-from fmgd_torch.loading.batches import BatchIndices, BatchMaker
-from fmgd_torch.loading.workers import call_in_worker, unchanged
+from fmgd_torch.cache_key.code_usage import usage_of_self
+from fmgd_torch.cache_key.fingerprint import LAZY, watch_fingerprint
+from fmgd_torch.loading.batches import BatchMaker
+from fmgd_torch.loading.workers import call_in_worker
 
-_WATCHED_SAMPLES = 4
+_SAMPLES_READ = 4
+
+
+class Change(NamedTuple):
+    """What has changed, and whether a pack's cache key would miss it."""
+
+    description: str = ""
+    escapes_key: bool = False
 
 
 class ChangeWatcher:
     """Notices when a source changes between epochs, by comparing quick fingerprints.
 
-    If the source is a `BatchMaker`, a few samples may be read again too, to catch changes that a
-    fingerprint cannot see. Other sources are never read, since that could consume them.
+    Args:
+        ignored_methods: What these methods write to is meant to change, and is not watched.
     """
 
-    def __init__(self, source: Any) -> None:
-        self._source = source
+    def __init__(self, source: Any, ignored_methods: tuple[str, ...] = ()) -> None:
+        usage_of_self.cache_clear()  # A notebook may have replaced a class's methods in place.
         self._maker = source if isinstance(source, BatchMaker) else None
+        self._source, self._ignored_methods = source, ignored_methods
         self._before = self._fingerprint()
         # The paths that change merely because the dataset is read. They are never reported.
         self._altered: set[str] = set()
-        self._digests: list[str] = []
-        # Samples are not read again if that would start a worker in every epoch, which is slow,
-        # or advance the dataset's own random number generator, which would change its results.
-        has_generator = any(path.endswith(GENERATOR) for path in self._before)
-        if self._maker and not (has_generator or self._maker.options.get("num_workers")):
-            self._digests = [] if self._maker.tensor_rows() else self._reread()
-            self._altered.update(changed_paths(self._before, self._fingerprint()))
 
-    def changes(self) -> str:
-        """Describe at most two changes since the watcher was made, or return "" for none."""
+    def note_reading(self) -> None:
+        """Call this after a pass. What the pass has loaded on first use is watched from now on."""
+        is_read_here = not (self._maker and self._maker.options["num_workers"])
+        if is_read_here and any(LAZY in path for path in self._before):
+            settled = {path: x for path, x in self._before.items() if LAZY not in path}
+            lazy = {path: x for path, x in self._fingerprint().items() if LAZY in path}
+            self._before = settled | lazy
+
+    def changes(self) -> Change:
+        """Describe at most two changes since the watcher was made."""
         now = self._fingerprint()
         changed = [path for path in changed_paths(self._before, now) if path not in self._altered]
         if changed and self._maker:
-            work = partial(_altered_by_reading, self._maker)
+            work = partial(self._altered_by_reading, self._maker)
             self._altered.update(call_in_worker(self._maker.dataset, work, self._maker.options))
             changed = [path for path in changed if path not in self._altered]
-        elif self._digests and (digests := self._reread()) != self._digests:
-            if digests == self._reread():
-                return "its samples now come out differently"
-            self._digests = []  # The samples vary even under a fixed seed, so stop comparing them.
-        return describe_changes(changed, self._before, now)
+        description = describe_changes(changed, self._before, now)
+        return Change(description, bool(changed) and all(LAZY in path for path in changed))
 
     def _fingerprint(self) -> dict[str, str]:
-        return fingerprint_all(holders_of(self._source), quick=True)
+        return watch_fingerprint(holders_of(self._source), self._ignored_methods)
 
-    def _reread(self) -> list[str]:
-        """Return the digests of a few samples, read under a fixed seed, or [] if reading fails."""
-        assert self._maker
-        reader = BatchMaker(self._maker.dataset, unchanged, batched=self._maker.batched)
+    def _altered_by_reading(self, maker: BatchMaker) -> list[str]:
+        """Read a few samples, and return the paths that this changes.
+
+        They are read in two groups, since an attribute such as the open shard may end as it began.
+        """
+        size, altered = len(maker.dataset), []
+        keys = sorted({(size - 1) * step // (_SAMPLES_READ - 1) for step in range(_SAMPLES_READ)})
         with suppress(Exception):  # The dataset's keys may not be integers.
-            return list(map(digest, trial_batches(reader, _few_indices(reader), {})[0]))
-        return []
-
-
-def _altered_by_reading(maker: BatchMaker) -> list[str]:
-    """Return the fingerprint paths that change when a few samples are read."""
-    with suppress(Exception):
-        return trial_batches(maker, _few_indices(maker), holders_of(maker), quick=True)[1]
-    return []
-
-
-def _few_indices(maker: BatchMaker) -> list[BatchIndices]:
-    """Return a few evenly spaced indices, as one batch or, without batching, one by one."""
-    size = len(maker.dataset)
-    keys = sorted({(size - 1) * step // (_WATCHED_SAMPLES - 1) for step in range(_WATCHED_SAMPLES)})
-    return [keys] if maker.batched else keys
+            for group in (keys[:2], keys[2:]):
+                indices = [group] if maker.batched else group
+                altered += trial_batches(maker, indices, self._fingerprint)[1]
+        return altered

@@ -25,7 +25,7 @@ from fmgd_torch.comparing.row_log import RowLog
 from fmgd_torch.comparing.training import Trainer
 from fmgd_torch.utils.files import latest
 from fmgd_torch.utils.ranks import current_ranks
-from fmgd_torch.utils.seeding import derive_seed, seeded
+from fmgd_torch.utils.seeding import Seeds, derive_seed, seeded
 
 # A checkpoint holds all the rows so far, so saving each of many short epochs takes quadratic time.
 # After the first epochs, a run therefore saves only after ten times its last save's duration.
@@ -130,7 +130,7 @@ class TrainingRun:
     def _seeded(self, epoch: int) -> AbstractContextManager[None]:
         # Each epoch has its own seed, so that a checkpoint needs no generator's state.
         seed = derive_seed(self._seed, epoch, current_ranks()[0])
-        return seeded(seed, self._plan.recipe.device)
+        return seeded(Seeds.of(seed), self._plan.recipe.device)
 
     def _measure(self) -> Row:
         """The measures after this step. An epoch's end reuses those of a step row just before."""

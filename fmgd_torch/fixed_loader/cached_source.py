@@ -1,21 +1,26 @@
 """A source behind the cache that its plan calls for, and the question whether that plan holds."""
 
 from collections.abc import Callable, Generator, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import torch
+
 from fmgd_torch.batch.prefetch import prefetch_to_device
-from fmgd_torch.cache_key.watcher import ChangeWatcher
+from fmgd_torch.cache_key.watcher import Change
 from fmgd_torch.fixed_loader.caches.batches import BatchCache
 from fmgd_torch.fixed_loader.caches.cache import Cache, NewFact
-from fmgd_torch.fixed_loader.caches.nothing import NoCache
+from fmgd_torch.fixed_loader.caches.nothing import DisabledCache, NoCache
 from fmgd_torch.fixed_loader.caches.samples import SampleCache
 from fmgd_torch.fixed_loader.caches.stream import StreamCache
 from fmgd_torch.fixed_loader.plan import CachePlan, choose_plan, plan_warnings
 from fmgd_torch.fixed_loader.source import Source
 from fmgd_torch.fixed_loader.stores.registry import Stores
+from fmgd_torch.fixed_loader.view_coverage import ViewCoverage
 from fmgd_torch.loading.batches import Batch
 from fmgd_torch.transforms.finishing import Unconverted
+from fmgd_torch.warnings import StaleWarning
 
 _CACHES: dict[str, Callable[[Any, CachePlan, Stores], Cache]] = {
     "batches": BatchCache,
@@ -26,7 +31,7 @@ _CACHES: dict[str, Callable[[Any, CachePlan, Stores], Cache]] = {
 
 
 class CachedSource:
-    """Runs each pass: look for changes, choose the plan, read its cache, and move to the device.
+    """Runs each pass: look for changes, choose the plan, check and read its cache, and move.
 
     Attributes:
         plan, cache: They are None until the first pass.
@@ -35,9 +40,12 @@ class CachedSource:
     def __init__(self, source: Source, stores: Stores) -> None:
         self.source, self._stores = source, stores
         self.plan: CachePlan | None = None
-        self.cache: Cache | None = None
+        self.cache: Cache | None = DisabledCache(source) if source.options.is_disabled else None
         self._changes: list[str] = []  # What changed before each of the latest epochs in a row.
-        self._last_pass_ended = False
+        self._given_up = ""  # Why nothing will be cached again, once checks have shown that.
+        self._passes = self._passed_checks = 0
+        self._last_pass_ended = self._last_check_failed = False
+        self._coverage = ViewCoverage(source.context.warn_once)
 
     def count(self, epoch: int) -> int | None:
         known = self.cache.count(epoch) if self.cache else None
@@ -45,21 +53,42 @@ class CachedSource:
 
     def batches(self, epoch: int, start: int) -> Generator[Batch, None, None]:
         source = self.source
-        self._look_for_changes()
-        source.begin_epoch(epoch)
-        count, times_opened = self.count(epoch), source.times_opened
-        pin = getattr(source.loader, "pin_memory", False) is True
+        times_opened, has_gradients = source.times_opened, torch.is_grad_enabled()
+        self._before_pass(epoch)
+        count, pin = self.count(epoch), getattr(source.loader, "pin_memory", False) is True
         batches = prefetch_to_device(self._from_cache(epoch, start), source.options.device, pin)
         try:
             for step, batch in enumerate(batches, start + 1):
-                # A loop that takes exactly `len` batches never asks again.
-                self._last_pass_ended = step == count
+                if step == 1 and source.times_opened == times_opened:
+                    source.stand_in_for_iter()
+                if step == count:  # A loop that takes exactly `len` batches never asks again.
+                    self._after_pass(epoch, has_gradients, has_ended=True)
                 yield batch.converted() if type(batch) is Unconverted else batch
-            self._last_pass_ended = True
+            self._after_pass(epoch, has_gradients, has_ended=True)
         finally:
+            self._after_pass(epoch, has_gradients, has_ended=False)
             # Reading a stream may alter it, which must not count as a change of its data.
-            if source.times_opened != times_opened:
-                self._watch_from_now()
+            if source.times_opened != times_opened and source.watcher:
+                source.watcher = source.new_watcher()
+
+    def _before_pass(self, epoch: int) -> None:
+        if isinstance(self.cache, DisabledCache):
+            self.source.begin_epoch(epoch)
+            return
+        self._look_for_changes()
+        self.source.begin_epoch(epoch)
+        if self._last_check_failed or self.source.is_due_a_check(self._passes):
+            self._check(self._planned_cache(), epoch)
+        self._passes += 1
+
+    def _after_pass(self, epoch: int, has_gradients: bool, has_ended: bool) -> None:
+        if self._last_pass_ended:
+            return
+        self._last_pass_ended = has_ended
+        if self.source.watcher:
+            self.source.watcher.note_reading()
+        if self.plan and (views := self.plan.views) > 1:
+            self._coverage.note_pass(epoch % views, views, has_gradients and has_ended)
 
     def _from_cache(self, epoch: int, step: int) -> Iterator[Batch]:
         try:
@@ -72,8 +101,10 @@ class CachedSource:
         yield from self._from_cache(epoch, step)
 
     def _planned_cache(self) -> Cache:
+        if isinstance(self.cache, DisabledCache):
+            return self.cache
         source = self.source
-        facts = replace(source.facts(), keeps_changing=self._constant_change())
+        facts = replace(source.facts(), keeps_changing=self._given_up or self._constant_change())
         for warning in plan_warnings(facts, source.options):
             source.context.warn_once(*warning)
         plan = choose_plan(facts, source.options)
@@ -81,6 +112,29 @@ class CachedSource:
             self.cache = None  # The old cache's memory is needed for the new one.
             self.plan, self.cache = plan, _CACHES[plan.unit](source, plan, self._stores)
         return self.cache
+
+    def _check(self, cache: Cache, epoch: int) -> None:
+        """Drop the cache if a little of it differs from what the source gives now."""
+        source, difference = self.source, None
+        with suppress(Exception):  # A check that cannot be made must not stop the training.
+            difference = cache.check(epoch, self._passed_checks)
+        had_failed, self._last_check_failed = self._last_check_failed, difference is not None
+        if difference is None:
+            self._passed_checks += 1  # After a difference, the same part is checked once more.
+            return
+        reason = f"{difference.place} came out differently when it was made again"
+        if not difference.is_change:
+            source.distrust(reason)
+        elif had_failed:
+            self._given_up = reason
+        source.refills += 1
+        source.forget()
+        self.cache = None
+        # With `views` or `prepare`, a random source is still cached, and the plan says so itself.
+        if difference.is_change or not source.options.caches_random_output:
+            source.context.warn_once(
+                "differs", difference.warning(), StaleWarning, instead_of="uncached"
+            )
 
     def _constant_change(self) -> str:
         """After one change the cache is filled again. After two in a row, that would be wasted."""
@@ -93,21 +147,18 @@ class CachedSource:
             source.options.preparation.warn_if_weights_changed()
         # An inherited watcher tells whether the stores from before a rebuild still hold.
         source.watcher = source.watcher or self._stores.find("watcher", source.identity())
-        change = source.watcher.changes() if source.watcher else ""
+        change, escapes_key = source.watcher.changes() if source.watcher else Change()
         was_changing = bool(self._constant_change())
         # A script may take one batch to look at, and then adjust its dataset. So a change after an
         # unfinished pass does not count towards the two in a row that end the caching.
         earlier = self._changes[-1:] if self._last_pass_ended or was_changing else []
         self._changes, self._last_pass_ended = [*earlier, change] if change else [], False
+        source.refills += escapes_key
         if change or was_changing:
             source.forget()
-            if self.cache and self.cache.survives_change():
+            if self.cache and not escapes_key and self.cache.survives_change():
                 self._changes = []
             self.cache = None
         if change or source.watcher is None:
-            self._watch_from_now()
+            source.watcher = source.new_watcher()
         self._stores.keep("watcher", source.identity(), source.watcher)
-
-    def _watch_from_now(self) -> None:
-        watched = self.source.watched()
-        self.source.watcher = None if watched is None else ChangeWatcher(watched)

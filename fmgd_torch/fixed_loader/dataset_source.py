@@ -1,6 +1,6 @@
 """A DataLoader on a map-style dataset as a source, whose batches are made from their indices."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import chain, starmap
@@ -9,19 +9,31 @@ from typing import Any
 from torch.utils.data import DataLoader
 
 from fmgd_torch.cache_key.key import CacheKey
+from fmgd_torch.cache_key.watcher import ChangeWatcher
 from fmgd_torch.fixed_loader.context import Context
+from fmgd_torch.fixed_loader.draws import draw_bases, seeds_at
 from fmgd_torch.fixed_loader.plan import CachePlan, SourceFacts
 from fmgd_torch.fixed_loader.sample_reader import SampleReader
+from fmgd_torch.fixed_loader.sample_work import SampleRequest, SampleWork
 from fmgd_torch.fixed_loader.schedule import IndexSchedule
 from fmgd_torch.fixed_loader.source import SequenceSource
 from fmgd_torch.loading.batches import Batch, BatchIndices, BatchMaker
 from fmgd_torch.loading.collation import STACKING, Layout, probe_collation
 from fmgd_torch.loading.loader import ResumableLoader
 from fmgd_torch.loading.sampling import Sampling
-from fmgd_torch.loading.workers import WorkerPool, unchanged, worker_options
-from fmgd_torch.transforms.cut import Cut, find_cut
+from fmgd_torch.loading.workers import (
+    WorkerPool,
+    call_in_worker,
+    starts_workers_quickly,
+    unchanged,
+    worker_options,
+)
+from fmgd_torch.transforms.cut import Cut
+from fmgd_torch.transforms.probe import find_cut
 from fmgd_torch.transforms.records import sample_key
-from fmgd_torch.utils.seeding import derive_seed, draw_seed
+from fmgd_torch.utils.generators import ANY_GENERATOR, Generators
+from fmgd_torch.utils.seeding import Seeds, derive_seed
+from fmgd_torch.worker_draws import seed_own_generators
 
 
 class DatasetSource(SequenceSource):
@@ -37,10 +49,13 @@ class DatasetSource(SequenceSource):
             loader.dataset, loader.collate_fn, options, batched=sampling.batched
         )
         self._reader: SampleReader | WorkerPool | None = None  # It holds persistent workers.
+        self._pools_started = 0
 
     @cached_property
     def cut(self) -> Cut:
         """Up to where the dataset's work is deterministic."""
+        if self._distrusted:
+            return self._distrusted
         if isinstance(self.loader, ResumableLoader) and self.maker.collate_fn is unchanged:
             return Cut("nothing", "a pack is read")
         return find_cut(self.maker, self._sampling.some_indices())
@@ -50,12 +65,27 @@ class DatasetSource(SequenceSource):
         return self.maker.tensor_rows() is not None
 
     @property
+    def _makes_views(self) -> bool:
+        """A dataset with `set_epoch` is meant to change: it makes each epoch's view itself."""
+        return bool(self.options.views) and _has_set_epoch(self.maker.dataset)
+
+    @property
     def is_random(self) -> bool:
         return self.schedule.sampler_redraws or self.cut.varies != "nothing"
 
+    @property
+    def can_remake(self) -> bool:
+        return self.cut.is_repeatable and not self._makes_views
+
     def facts(self) -> SourceFacts:
         redraws = self.schedule.sampler_redraws
-        return SourceFacts("dataset", cut=self.cut, redraws=redraws, in_memory=self._is_in_memory)
+        return SourceFacts(
+            "dataset",
+            cut=self.cut,
+            redraws=redraws,
+            in_memory=self._is_in_memory,
+            makes_views=self._makes_views,
+        )
 
     def begin_epoch(self, epoch: int) -> None:
         # As on any DataLoader, the number of workers may be set between epochs.
@@ -68,10 +98,41 @@ class DatasetSource(SequenceSource):
         vars(self).pop("_is_in_memory", None)
         self._reader = None
 
-    def watched(self) -> Any:
-        # A dataset with `set_epoch` is meant to change: it makes each epoch's view itself.
-        makes_views = self.options.views and hasattr(self.maker.dataset, "set_epoch")
-        return None if makes_views else self.maker
+    def is_due_a_check(self, passes: int) -> bool:
+        """Starting a worker is dear where the stock loader would not fork one in every epoch."""
+        options = self.maker.options
+        is_cheap = not options["num_workers"] or (
+            not options["persistent_workers"] and starts_workers_quickly(options)
+        )
+        return is_cheap or passes.bit_count() <= 1
+
+    def new_watcher(self) -> ChangeWatcher:
+        return ChangeWatcher(self.maker, ("set_epoch",) if self._makes_views else ())
+
+    def remade(self, view: int, number: int) -> Batch:
+        maker, indices = self.maker, self.schedule.fixed_indices(view)[number]
+        work: Callable[[], Batch]
+        if self.cut.varies != "nothing":
+            seeds = self._seeds_at([self.context.seed], view, number)
+            request = SampleRequest(indices, seeds)
+            work = partial(SampleWork(maker, self._split_for_views()).batch, request)
+        elif self._is_in_memory:
+            return next(maker.batches([indices]))
+        else:
+            work = partial(_batch_without_trace, maker, indices)
+        return call_in_worker(maker.dataset, work, maker.options, self._new_worker_seed())
+
+    def as_stock(self, epoch: int, start: int) -> Iterator[Batch]:
+        maker = self.maker
+        if not (isinstance(self._reader, WorkerPool) and maker.options["persistent_workers"]):
+            # In fixed batches, a generator that the dataset owns would repeat in each new worker.
+            start_worker = maker.options["worker_init_fn"] or partial(
+                seed_own_generators, maker.collate_fn
+            )
+            options = maker.options | {"worker_init_fn": start_worker}
+            self._reader = WorkerPool(maker.dataset, maker.batch, options)
+        seed = derive_seed(self.context.draws.base_seed, self.context.rank, epoch)
+        return self._reader.map((indices for _, indices in self.schedule.steps(epoch, start)), seed)
 
     def identity(self) -> list[Any]:
         return [self.maker.dataset, self.maker.collate_fn]
@@ -107,10 +168,10 @@ class DatasetSource(SequenceSource):
             return everything if keys == set(everything) else sorted(keys)
         return sorted(keys - {None}, key=repr)
 
-    def requests(self, epoch: int, start: int) -> Iterator[tuple[BatchIndices, int]]:
-        """For a fresh epoch, each step's indices and the seed of its random draws."""
-        steps, base = self.schedule.steps(epoch, start), self._transform_base()
-        return ((indices, self._seed_at(base, epoch, number)) for number, indices in steps)
+    def requests(self, epoch: int, start: int) -> Iterator[tuple[BatchIndices, Seeds]]:
+        """For a fresh epoch, each step's indices and the seeds of its random draws."""
+        steps, bases = self.schedule.steps(epoch, start), self._transform_bases()
+        return ((indices, self._seeds_at(bases, epoch, number)) for number, indices in steps)
 
     def uncached(self, plan: CachePlan, epoch: int, start: int) -> Iterator[Batch]:
         if not plan.is_fresh:
@@ -122,25 +183,34 @@ class DatasetSource(SequenceSource):
     def unprepared(self) -> Iterable[Batch]:
         if self.schedule.runs_sampler:
             return self.loader
+        if self.options.is_disabled:
+            return self.as_stock(0, 0)
         return self._load(0, range(self.count(0)), repeats=False)
 
     def state_dict(self) -> dict[str, Any]:
         """The bases are drawn now, so that a state saved before the first pass holds them too."""
         if not (self.options.caches_random_output or self.context.is_wrapped):
-            self._transform_base()
+            if not self.options.is_disabled:
+                self._transform_bases()
             if self.schedule.runs_sampler:
                 self.schedule.sampler_base()
         return {}
 
-    def _transform_base(self) -> int:
+    def _transform_bases(self) -> list[int]:
         if self.cut.varies == "nothing":
-            return self.context.seed
-        generator = self.loader.generator
-        return self.context.draws.base("transform", generator, partial(draw_seed, generator))
+            return [self.context.seed]
+        draw = partial(draw_bases, self.loader, self.cut.used or ANY_GENERATOR)
+        generator = self.loader.generator if self.loader.num_workers else None
+        return self.context.draws.bases("transform", generator, draw)
 
-    def _seed_at(self, base: int, *place: int) -> int:
-        """The seed of this rank's draws at a place, such as an epoch and a batch."""
-        return derive_seed(base, self.context.rank, *place)
+    def _seeds_at(self, bases: Sequence[int], *place: int) -> Seeds:
+        """The seeds of this rank's draws at a place, such as an epoch and a batch."""
+        return seeds_at(bases, self.context.rank, *place)
+
+    def _new_worker_seed(self) -> int:
+        """No two pools get the same seed, so a check notices a dataset that depends on it."""
+        self._pools_started += 1
+        return derive_seed(self.context.seed, self.context.rank, self._pools_started)
 
     def _load(self, view: int, numbers: Sequence[int], repeats: bool) -> Iterator[Batch]:
         fixed, seed = self.schedule.fixed_indices(view), self.context.seed
@@ -151,21 +221,25 @@ class DatasetSource(SequenceSource):
         if repeats and self.maker.options["persistent_workers"]:
             self._reader = reader
         if isinstance(reader, SampleReader):
-            return reader.batches((fixed[n], self._seed_at(seed, view, n)) for n in numbers)
-        return starmap(self._noting_draws, reader.map(indices, self._seed_at(seed, view)))
+            return reader.batches((fixed[n], self._seeds_at([seed], view, n)) for n in numbers)
+        return starmap(self._noting_draws, reader.map(indices, self._new_worker_seed()))
 
     def _new_reader(self) -> SampleReader | WorkerPool:
         """A random dataset gets a seed for each batch, and any other is watched for draws."""
         if self.cut.varies == "nothing":
             return self.maker.watched_pool()
-        cut = self.cut if self.cut.has_samples and not self._is_in_memory else None
-        return SampleReader(self.maker, cut, self.context.warn_once)
+        return SampleReader(self.maker, self._split_for_views(), self.context.warn_once)
+
+    def _split_for_views(self) -> Cut | None:
+        return self.cut if self.cut.has_samples and not self._is_in_memory else None
 
     def _noting_draws(self, batch: Batch, has_drawn: bool) -> Batch:
         """`find_cut` tries few samples, so it misses a draw that only a rare class makes."""
         if has_drawn:
             varies: Any = "transform" if self.cut.has_samples else "dataset"
-            self.cut = replace(self.cut, varies=varies, reason="some samples are random")
+            self.cut = replace(
+                self.cut, varies=varies, reason="some samples are random", used=ANY_GENERATOR
+            )
             self._reader = None
         return batch
 
@@ -177,3 +251,17 @@ class DatasetSource(SequenceSource):
         return CacheKey.of_batches(
             self.maker, indices.__getitem__, len(indices), partition, **fields
         )
+
+
+def _has_set_epoch(dataset: Any) -> bool:
+    """Whether the dataset has that method, or one that it wraps does."""
+    parts = [getattr(dataset, "__dict__", {}).get(name) for name in ("dataset", "datasets")]
+    inner = [parts[0], *(parts[1] if isinstance(parts[1], list) else ())]
+    return hasattr(dataset, "set_epoch") or any(
+        _has_set_epoch(part) for part in inner if part is not None
+    )
+
+
+def _batch_without_trace(maker: BatchMaker, indices: BatchIndices) -> Batch:
+    with Generators(maker.dataset, maker.collate_fn).preserved():
+        return maker.batch(indices)

@@ -22,6 +22,7 @@ class CacheReport:
     nbytes: int = 0
     path: Path | None = None
     note: str = ""
+    checked: int | None = None
 
 
 class Waits:
@@ -60,6 +61,8 @@ def describe(report: CacheReport, waits: Waits) -> str:
     if report.cached != "nothing":
         place = report.path or "memory"
         lines += [f"Size: {report.count:,} {report.unit}, {size_text(report.nbytes)} in {place}"]
+    if report.checked is not None:
+        lines += [f"Checked against the source: {report.checked:,} of those {report.unit}"]
     lines += [f"Rerun in each epoch: {report.rerun}"]
     times = [
         f"{waited:.3g} s of the {name} epoch's {total:.3g} s"

@@ -163,6 +163,9 @@ class FixedLoader(ResumableLoader):
         accelerate.redirect_state(self, pipeline_of(self).loader)
         torchdata.take_loaded_state(self, pipeline_of(self).user.inner)
 
+    def _on_iter(self) -> None:
+        pipeline_of(self).on_iter()
+
     def _position(self) -> Position:
         return pipeline_of(self).position
 

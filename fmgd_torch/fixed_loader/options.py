@@ -13,13 +13,18 @@ from fmgd_torch.sharding import checked_ranks
 from fmgd_torch.utils.checks import one_of, whole_number
 from fmgd_torch.utils.devices import choose_device
 from fmgd_torch.utils.memory import byte_count
+from fmgd_torch.utils.switches import caching_is_disabled
 
 LoaderMode = Literal["fixed", "reordered", "shuffled"]
 
 
 @dataclass(frozen=True)
 class LoaderOptions:
-    """The arguments of `FixedLoader`, in the types that the rest of the code uses."""
+    """The arguments of `FixedLoader`, in the types that the rest of the code uses.
+
+    Attributes:
+        is_disabled: Whether the environment has turned caching off.
+    """
 
     path: Path | None
     mode: LoaderMode
@@ -30,6 +35,7 @@ class LoaderOptions:
     views: int | None
     max_memory: int | None
     ranks: tuple[int, int] | None
+    is_disabled: bool = False
 
     @property
     def caches_random_output(self) -> bool:
@@ -61,18 +67,22 @@ def checked_options(
             f"{name} caches finished batches, and mode='shuffled' makes new ones in every epoch. "
             f"Leave out {name}, or use mode='reordered'."
         )
-    folder = None if path is None else local_path(path).absolute()
+    is_disabled, has_views = caching_is_disabled(), views is not None
+    views = whole_number("views", views) if has_views else None
+    folder = None if path is None or is_disabled else local_path(path).absolute()
     if folder:
         check_destination(folder, overwrite=True)
-    has_views = views is not None
     return LoaderOptions(
         folder,
         mode,
         None if seed is None else whole_number("seed", seed, minimum=0),
-        None if prepare is None else Preparation(prepare, expects_randomness=has_views),
+        None
+        if prepare is None
+        else Preparation(prepare, expects_randomness=has_views, is_cached=not is_disabled),
         None if device is None else choose_device(device),
         version,
-        whole_number("views", views) if has_views else None,
+        None if is_disabled else views,
         None if max_memory is None else byte_count("max_memory", max_memory),
         checked_ranks(rank, world_size),
+        is_disabled,
     )

@@ -71,7 +71,7 @@ class Pipeline:
     def replace_source(self, loader: Any, device: torch.device | None = None) -> None:
         """Read this loader from now on, and deliver to `device` unless the user has named one."""
         self.options = replace(self.options, device=self.options.device or device)
-        self.user = UserLoader(loader, self.options)
+        self.user = UserLoader(loader, self.options, self.draws)
         self._cached: CachedSource | None = None
         self._built_from: list[Any] = []
         self._automatic: auto_sharding.AutoSharding | None = None
@@ -130,6 +130,17 @@ class Pipeline:
     def settings(self) -> dict[str, Any]:
         settings = self.schedule.settings()  # This comes first, since building settles the seed.
         return {"mode": self.mode, "seed": self.seed, **settings}
+
+    def on_iter(self) -> None:
+        """Move torch's generator as the stock loader would, so that dropout gets the same draws.
+
+        A pass that resumes within an epoch takes nothing, as the unbroken run took nothing there.
+        """
+        user = self.user
+        if self.position.begins_an_epoch and not (
+            user.wrapper or frameworks.resumes_by_itself(user.inner)
+        ):
+            user.take_base_seed()
 
     def batches(self, epoch: int, start: int) -> Iterator[Batch]:
         self.is_deferring = frameworks.resumes_by_itself(self.user.inner)

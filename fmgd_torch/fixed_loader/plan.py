@@ -23,6 +23,7 @@ class SourceFacts:
         cut: Where a dataset's deterministic work ends.
         redraws: Whether the sampler picks other samples in each epoch.
         in_memory: Whether a dataset's samples are just rows of tensors.
+        makes_views: Whether a dataset's `set_epoch` is what makes its views differ.
         can_restart: False for a stream that is an iterator.
         varies: Whether a stream has given other batches on being read again.
         shortage: Why a stream does not fit in memory, if it does not.
@@ -34,6 +35,7 @@ class SourceFacts:
     cut: Cut = NOTHING_RANDOM
     redraws: bool = False
     in_memory: bool = False
+    makes_views: bool = False
     can_restart: bool = True
     varies: bool = False
     shortage: str = ""
@@ -69,7 +71,9 @@ def choose_plan(facts: SourceFacts, options: LoaderOptions) -> CachePlan:
     if (facts.is_random or options.mode == "shuffled") and not options.caches_random_output:
         return _plan_for_fresh_batches(facts, options)
     # Several views would all be equal unless the source, or perhaps `prepare`, is random.
-    views = (options.views or 1) if facts.is_random or options.preparation else 1
+    views = (
+        (options.views or 1) if facts.is_random or facts.makes_views or options.preparation else 1
+    )
     return CachePlan(
         "nothing" if facts.keeps_changing else "batches", views, None, facts.keeps_changing
     )
@@ -105,6 +109,19 @@ def plan_warnings(
     """What the user must be told of the plan, as arguments for `WarnOnce`."""
     if message := _why_uncached(facts, options):
         yield "uncached", message, CacheWarning
+    if (
+        facts.cut.repeats_in_workers
+        and options.mode == "fixed"
+        and not (facts.redraws or options.views)
+    ):
+        message = (
+            "The dataset draws from a generator that we cannot seed, such as one in C code, or "
+            "counts its calls. Each epoch's workers start from the same state, so in fixed batches "
+            "every sample gets the same draw in every epoch. Give the DataLoader "
+            "persistent_workers=True, or a worker_init_fn that seeds that generator from "
+            "get_worker_info().seed."
+        )
+        yield "repeats", message, StaleWarning
     if facts.shortage:
         yield "full", f"Nothing is cached. {facts.shortage}", CacheWarning
     if options.preparation and options.views is None and (facts.varies or facts.is_random):

@@ -24,6 +24,7 @@ class Preparation:
 
     Args:
         expects_randomness: Whether its random draws are meant to be cached, as under `views`.
+        is_cached: If its results are not cached, there is nothing to watch for.
 
     Attributes:
         modules: The models that it is, or that ran in those calls.
@@ -31,12 +32,19 @@ class Preparation:
         is_coarse: Whether those models may compute with fewer bits than float32 has.
     """
 
-    def __init__(self, prepare: Callable[[Any], Any], *, expects_randomness: bool = False) -> None:
+    def __init__(
+        self,
+        prepare: Callable[[Any], Any],
+        *,
+        expects_randomness: bool = False,
+        is_cached: bool = True,
+    ) -> None:
         if not callable(prepare):
             raise TypeError(f"prepare must be a function of a batch, not {prepare!r}.")
         self.function, self._expects_randomness = prepare, expects_randomness
         self.modules = [prepare] if isinstance(prepare, nn.Module) else []
-        self.has_run = self.is_random = self.is_coarse = self._has_warned = False
+        self.has_run = not is_cached
+        self.is_random = self.is_coarse = self._has_warned = False
         self._layers_in_eval: list[nn.Module] = []
         self._weights: list[nn.Parameter] = []
         self._samples: list[bytes] = []

@@ -16,6 +16,7 @@ from fmgd_torch.transforms.cut import Cut
 from fmgd_torch.transforms.finishing import Unconverted
 from fmgd_torch.transforms.records import sample_key
 from fmgd_torch.utils.memory import size_text
+from fmgd_torch.utils.seeding import Seeds
 from fmgd_torch.warnings import CacheWarning, WarnOnce
 
 
@@ -38,9 +39,9 @@ class SampleReader:
         self._pool: WorkerPool | None = None
 
     def batches(
-        self, requests: Iterable[tuple[BatchIndices, int]], device: torch.device | None = None
+        self, requests: Iterable[tuple[BatchIndices, Seeds]], device: torch.device | None = None
     ) -> Iterator[Batch]:
-        """A batch for each pair of indices and a seed. Its draws depend on that seed alone.
+        """A batch for each pair of indices and seeds. Its draws depend on those seeds alone.
 
         Batches for a `device` other than the CPU may come as `Unconverted`.
         """
@@ -55,15 +56,15 @@ class SampleReader:
         converts = device is None or device.type == "cpu" or not stacks_photos
         unanswered: deque[list[Hashable]] = deque()
 
-        def request(indices: BatchIndices, seed: int) -> SampleRequest:
+        def request(indices: BatchIndices, seeds: Seeds) -> SampleRequest:
             if store is None:
-                return SampleRequest(indices, seed, converts)
+                return SampleRequest(indices, seeds, converts)
             keys = indices if maker.batched else [indices]
             unanswered.append([key if type(key) is int else sample_key(key) for key in keys])
             places = list(map(store.places.get, unanswered[-1]))
-            return SampleRequest(indices, seed, converts, places, store.nbytes, not store.is_full)
+            return SampleRequest(indices, seeds, converts, places, store.nbytes, not store.is_full)
 
-        for reply in self._pool.map(starmap(request, chain([first], requests)), first[1]):
+        for reply in self._pool.map(starmap(request, chain([first], requests)), first[1].torch):
             if reply.trouble:
                 self._warn_once(
                     "trouble",

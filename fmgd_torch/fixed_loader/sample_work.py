@@ -16,6 +16,7 @@ from fmgd_torch.transforms.cut import Cut
 from fmgd_torch.transforms.finishing import BatchDraws, finish_batch
 from fmgd_torch.transforms.records import Record, SplitDataset, decode, encode
 from fmgd_torch.utils.generators import Generators
+from fmgd_torch.utils.seeding import Seeds
 
 
 class SampleRequest(NamedTuple):
@@ -29,7 +30,7 @@ class SampleRequest(NamedTuple):
     """
 
     indices: BatchIndices
-    seed: int
+    seeds: Seeds
     converts: bool = True
     places: Sequence[int | None] = ()
     size: int = 0
@@ -74,6 +75,9 @@ class SampleWork:
             return self._reply(request)
         return reply
 
+    def batch(self, request: SampleRequest) -> Batch:
+        return self(request).batch
+
     def _reply(self, request: SampleRequest) -> SampleReply:
         trouble = ""
         if self._cut:
@@ -81,11 +85,11 @@ class SampleWork:
             places = request.places or [None] * len(keys)
             records = [read(at, request.size) if read and at is not None else None for at in places]
             try:
-                with BatchDraws(self._generators, request.seed) as draws:
+                with BatchDraws(self._generators, request.seeds) as draws:
                     return self._from_records(request, keys, records, draws)
             except Exception as error:  # The dataset may handle it, or else will raise it itself.
                 trouble = f"it fails for them when its transform is split ({error!r})"
-        with self._generators.seeded(request.seed):
+        with self._generators.seeded(request.seeds):
             return SampleReply(self._maker.batch(request.indices), trouble=trouble)
 
     def encoded(self, keys: Sequence[Any]) -> list[bytes | None]:

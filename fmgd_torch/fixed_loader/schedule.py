@@ -142,7 +142,9 @@ class IndexSchedule(BatchSchedule):
     def sampler_base(self) -> int:
         """The seed from which each epoch's run of the user's sampler gets its own."""
         generator = own_generator(self.sampling.sampler)
-        return self._context.draws.base("sampler", generator, self.sampling.draw_base)
+        return self._context.draws.bases("sampler", generator, lambda: [self.sampling.draw_base()])[
+            0
+        ]
 
     def loss_weight(self, epoch: int, step: int, equal_samples: bool) -> float:
         sampling, count = self.sampling, self.count(epoch) or 0

@@ -5,10 +5,12 @@ A *view* is one version of all the batches. Views differ only where something is
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
 
+from fmgd_torch.batch.difference import digests
 from fmgd_torch.batch.move import devices_of, to_device
 from fmgd_torch.batch.tree import copied
 from fmgd_torch.cache_key.array_digest import weights_digest
@@ -20,7 +22,9 @@ from fmgd_torch.fixed_loader.schedule import BatchSchedule
 from fmgd_torch.loading.batches import Batch
 from fmgd_torch.loading.collation import STACKING, Layout
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
-from fmgd_torch.utils.seeding import derive_seed, fork_rng
+from fmgd_torch.transforms.cut import NOTHING_RANDOM, Cut
+from fmgd_torch.utils.generators import ANY_GENERATOR, Generators
+from fmgd_torch.utils.seeding import Seeds, derive_seed, fork_rng
 
 
 class Source(ABC):
@@ -29,13 +33,14 @@ class Source(ABC):
     Attributes:
         watcher: It notices changes to the data, and is replaced after each one.
         times_opened: How often the user's own object has been iterated, which may alter it.
+        refills: How often the data has changed in a way that the cache key cannot see.
     """
 
     def __init__(self, loader: Any, context: Context) -> None:
         self.loader, self.context, self.options = loader, context, context.options
         self.schedule = BatchSchedule(loader, context)
         self.watcher: ChangeWatcher | None = None
-        self.times_opened = 0
+        self.times_opened = self.refills = 0
 
     @abstractmethod
     def facts(self) -> SourceFacts: ...
@@ -43,6 +48,10 @@ class Source(ABC):
     @abstractmethod
     def uncached(self, plan: CachePlan, epoch: int, start: int) -> Iterator[Batch]:
         """This epoch's batches from step `start` on, all made anew."""
+
+    @abstractmethod
+    def as_stock(self, epoch: int, start: int) -> Iterator[Batch]:
+        """The same before `prepare`, with the user's code run just as their own loader runs it."""
 
     @abstractmethod
     def _cache_key(self, view: int, **fields: Any) -> CacheKey: ...
@@ -53,9 +62,23 @@ class Source(ABC):
     def forget(self) -> None:  # noqa: B027
         """The data has changed, so what was learnt of it no longer holds."""
 
-    def watched(self) -> Any:
-        """What the watcher is to look at, or None if changes to it do not count."""
-        return self.loader
+    def distrust(self, reason: str) -> None:  # noqa: B027
+        """A check has shown the source to be random in a way that cannot be seeded."""
+
+    def stand_in_for_iter(self) -> None:  # noqa: B027
+        """A pass has begun without iterating a stream, so draw what iterating it would have."""
+
+    def is_due_a_check(self, passes: int) -> bool:
+        """Whether the cache is to be checked after this many passes."""
+        return True
+
+    def new_watcher(self) -> ChangeWatcher | None:
+        """It is None if changes to the source do not count."""
+        return ChangeWatcher(self.loader)
+
+    def refill_settings(self) -> dict[str, int]:
+        """An addition to a pack's key, so that no run reuses a pack of the other data."""
+        return {"the number of refills": self.refills} if self.refills else {}
 
     def identity(self) -> list[Any]:
         """The user's objects that make the batches."""
@@ -80,12 +103,16 @@ class Source(ABC):
         context, preparation = self.context, self.options.preparation
         if preparation is None:
             return batch
-        batch = to_device(batch, context.input_device) if context.input_device else batch
         # Seeding is slow, so it is left out once `prepare` is known to draw nothing.
         if preparation.has_run and not preparation.is_random and self.options.views is None:
-            return preparation(batch)
-        with fork_rng(derive_seed(context.seed, context.rank, view, number, 0)):
-            return preparation(batch)
+            return self.prepared_unseeded(batch)
+        with fork_rng(Seeds.of(derive_seed(context.seed, context.rank, view, number, 0))):
+            return self.prepared_unseeded(batch)
+
+    def prepared_unseeded(self, batch: Batch) -> Batch:
+        device, preparation = self.context.input_device, self.options.preparation
+        assert preparation
+        return preparation(to_device(batch, device) if device else batch)
 
     def peek(self, view: int) -> list[torch.device] | None:
         """Prepare the first batch early, if that tells anything, and return its devices."""
@@ -95,6 +122,7 @@ class Source(ABC):
         """What a pack must match to be reused. A `peek` must have shown the models in `prepare`."""
         preparation, (rank, world_size) = self.options.preparation, self.context.process_group
         modules = preparation.modules if preparation else []
+        ranks = {"rank": rank, "world_size": world_size} if world_size > 1 else {}
         return self._cache_key(
             view,
             version=self.options.version,
@@ -103,23 +131,45 @@ class Source(ABC):
             weights=weights_digest(modules) if modules else None,
             rounding=preparation.rounding if preparation else 0.0,
             random=bool(preparation and preparation.is_random),
-            settings={"rank": rank, "world_size": world_size} if world_size > 1 else {},
+            settings=ranks | self.refill_settings(),
         )
 
 
 class SequenceSource(Source):
-    """A source that can make any batch by its number, such as a list of batches or a pack."""
+    """A source that can make any batch by its number, such as a list of batches or a pack.
+
+    Attributes:
+        input_digests: What `prepare` was given, by view and number, for later checks.
+    """
 
     def __init__(self, loader: Any, context: Context) -> None:
         super().__init__(loader, context)
+        self.input_digests: dict[tuple[int, int], dict[str, str]] = {}
         self._peeked: dict[int, Batch] = {}
+        self._distrusted: Cut | None = None
 
     @property
     def is_random(self) -> bool:
-        return False
+        return self._distrusted is not None
+
+    @property
+    def can_remake(self) -> bool:
+        """Whether a batch that is made again must equal the cached one."""
+        return self._distrusted is None
 
     def facts(self) -> SourceFacts:
-        return SourceFacts("sequence")
+        return SourceFacts("sequence", cut=self._distrusted or NOTHING_RANDOM)
+
+    def distrust(self, reason: str) -> None:
+        self._distrusted = Cut("dataset", reason, used=ANY_GENERATOR, is_repeatable=False)
+
+    def remade(self, view: int, number: int) -> Batch:
+        """That batch before `prepare`, made without moving any of the user's generators."""
+        with Generators(self.loader).preserved():
+            return self._batch(number)
+
+    def as_stock(self, epoch: int, start: int) -> Iterator[Batch]:
+        return map(self._batch, self.schedule.order(self.count(0), epoch)[start:])
 
     def forget(self) -> None:
         self._peeked = {}
@@ -135,7 +185,7 @@ class SequenceSource(Source):
         """All that decides the batches. The watcher stands for the present state of the data."""
         context, options = self.context, self.options
         settings = context.seed, context.rank, options.device, options.path
-        return [*self.identity(), self.watcher, settings]
+        return [*self.identity(), self.watcher, self.refills, settings]
 
     def read(self, view: int, numbers: Sequence[int], *, repeats: bool = False) -> Iterator[Batch]:
         """These batches, after `prepare`. If every epoch `repeats` this, workers may persist."""
@@ -144,6 +194,9 @@ class SequenceSource(Source):
             numbers = numbers[1:]
         batches = self._load(view, numbers, repeats) if numbers else ()
         for batch, number in zip(batches, numbers, strict=True):
+            if self.options.preparation and not repeats:
+                with suppress(Exception):  # A batch that cannot be looked into is not checked.
+                    self.input_digests[view, number] = digests(batch)
             yield self.prepared(batch, view, number)
 
     def uncached(self, plan: CachePlan, epoch: int, start: int) -> Iterator[Batch]:

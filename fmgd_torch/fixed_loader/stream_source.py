@@ -6,12 +6,16 @@ from itertools import chain, islice
 from typing import Any
 
 from fmgd_torch.cache_key.key import CacheKey
+from fmgd_torch.cache_key.watcher import ChangeWatcher
 from fmgd_torch.fixed_loader.context import Context
 from fmgd_torch.fixed_loader.dataset_source import DatasetSource
+from fmgd_torch.fixed_loader.draws import take_base_seed
 from fmgd_torch.fixed_loader.plan import CachePlan, SourceFacts
 from fmgd_torch.fixed_loader.source import Source
 from fmgd_torch.loading.batches import Batch
+from fmgd_torch.loading.wrappers import iterates_as_torch
 from fmgd_torch.utils.seeding import derive_seed, fork_rng
+from fmgd_torch.utils.switches import DISABLE_CACHE
 from fmgd_torch.warnings import CoverageWarning, warn
 
 
@@ -45,6 +49,8 @@ class StreamSource(Source):
     def forget(self) -> None:
         self.varies, self.shortage = False, ""
         self.first_digest: str | None = None
+        if self._inner:
+            self._inner.forget()
 
     def facts(self) -> SourceFacts:
         varies = not self.options.views and (self._inner.is_random if self._inner else self.varies)
@@ -53,8 +59,8 @@ class StreamSource(Source):
             "stream", name, can_restart=self.can_restart, varies=varies, shortage=self.shortage
         )
 
-    def watched(self) -> Any:
-        return self.loader if self.can_restart and not self.options.views else None
+    def new_watcher(self) -> ChangeWatcher | None:
+        return super().new_watcher() if self.can_restart and not self.options.views else None
 
     def open(self, view: int) -> Iterator[Batch]:
         """A pass before `prepare`, with which even persistent workers end."""
@@ -72,6 +78,20 @@ class StreamSource(Source):
         if not 0 <= cursor.number <= start:
             cursor = Cursor(iter(self.loader), 0)
         return islice(cursor.batches, start - cursor.number, None)
+
+    def as_stock(self, epoch: int, start: int) -> Iterator[Batch]:
+        if self.times_opened and not self.can_restart:
+            raise RuntimeError(
+                f"The source is an iterator, which can be read only once, and {DISABLE_CACHE} "
+                "keeps FixedLoader from caching it. Give an iterable that can start again."
+            )
+        self.times_opened += 1
+        return islice(self.open(0) if self._inner else self.loader, start, None)
+
+    def stand_in_for_iter(self) -> None:
+        loader = self.loader
+        if iterates_as_torch(loader) and not loader.persistent_workers:
+            take_base_seed(loader)
 
     def state_dict(self) -> dict[str, Any]:
         """Ranks have different first batches, but must all be able to load one state."""

@@ -6,8 +6,10 @@ from typing import Any
 
 from fmgd_torch.batch.move import to_device
 from fmgd_torch.fixed_loader import frameworks
+from fmgd_torch.fixed_loader.draws import Draws, take_base_seed
 from fmgd_torch.fixed_loader.options import LoaderOptions
 from fmgd_torch.loading.batches import Batch
+from fmgd_torch.loading.loader import ResumableLoader
 from fmgd_torch.loading.samplers import nested_samplers
 from fmgd_torch.loading.sampling import has_plain_sampler
 from fmgd_torch.loading.wrappers import find_wrapper, is_indexed, iterates_as_torch
@@ -25,13 +27,13 @@ class UserLoader:
         only_moves: Whether that wrapper is known to do nothing to a batch but move it.
     """
 
-    def __init__(self, loader: Any, options: LoaderOptions) -> None:
+    def __init__(self, loader: Any, options: LoaderOptions, draws: Draws) -> None:
         self.outer, self._options, found = loader, options, find_wrapper(loader)
         self.only_moves = bool(found and found.is_direct and frameworks.only_moves_batches(loader))
         # `prepare` and `views` concern the batches that the user sees, after a wrapper's work. With
         # them, the wrapper is read as a stream.
         self.wrapper = found if self.only_moves or not options.caches_random_output else None
-        self._found = found
+        self._found, self._draws, self._has_taken_seed = found, draws, False
 
     @property
     def inner(self) -> Any:
@@ -67,6 +69,14 @@ class UserLoader:
         sizes = [(getattr(x, "batch_size", None), getattr(x, "drop_last", None)) for x in samplers]
         return [inner, inner.dataset, len(inner.dataset), inner.collate_fn, *samplers, *sizes]
 
+    def take_base_seed(self) -> None:
+        """Draw as `iter` of an indexed DataLoader does, which we never call."""
+        inner = self.inner
+        if self.is_indexed and not isinstance(inner, ResumableLoader):
+            if not (inner.persistent_workers and self._has_taken_seed):
+                self._draws.base_seed = take_base_seed(inner)
+            self._has_taken_seed = True
+
     def run(
         self, inner_pass: Callable[[int, int], Iterator[Batch]], epoch: int, start: int
     ) -> Iterator[Batch]:
@@ -76,10 +86,13 @@ class UserLoader:
         # Most wrappers may drop or add batches, so their own output has to be skipped.
         is_one_to_one = self.only_moves and not frameworks.reads_for_all_ranks(self.outer)
         inner_start = start if is_one_to_one else 0
-        batches = wrapper.run(
-            lambda cycle: inner_pass(epoch + cycle * _EPOCHS_BETWEEN_CYCLES, inner_start)
-        )
-        for batch in islice(batches, start - inner_start, None):
+
+        def cycle(number: int) -> Iterator[Batch]:
+            if start == 0:
+                self.take_base_seed()
+            return inner_pass(epoch + number * _EPOCHS_BETWEEN_CYCLES, inner_start)
+
+        for batch in islice(wrapper.run(cycle), start - inner_start, None):
             yield to_device(batch, device) if device else batch
         # A wrapper that never iterated its DataLoader reads in some other way, and is a stream.
         if not wrapper.was_used and self._options.mode != "shuffled":

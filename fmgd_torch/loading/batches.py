@@ -56,6 +56,10 @@ class BatchMaker:
         samples = fetch(self.dataset, indices) if self.batched else self.dataset[indices]
         return self.collate_fn(samples)
 
+    def sample(self, key: Any) -> Sample:
+        """One sample, made in this process."""
+        return fetch(self.dataset, [key])[0] if self.batched else self.dataset[key]
+
     def batches(self, indices: Iterable[BatchIndices], seed: int = 0) -> Iterator[Batch]:
         """Batches from the workers, if there are any. They get `seed`, and end with the pass."""
         if rows := self.tensor_rows():

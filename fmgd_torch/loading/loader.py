@@ -17,7 +17,11 @@ class ResumableLoader(DataLoader[Any]):
     """
 
     def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
+        self._on_iter()
         return _Pass(self._run(), self)
+
+    def _on_iter(self) -> None:
+        """Do what cannot wait until the first batch is asked for."""
 
     def _run(self) -> Iterator[Any]:
         position = self._position()

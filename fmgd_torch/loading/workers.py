@@ -1,5 +1,6 @@
 """Running work on a dataset where a DataLoader would run it: in its workers, if it has any."""
 
+import multiprocessing
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -16,6 +17,13 @@ _OPTIONS = (
 def worker_options(loader: DataLoader[Any]) -> dict[str, Any]:
     """How the loader runs its workers. `in_order` is left out, as results must come in order."""
     return {name: getattr(loader, name) for name in _OPTIONS}
+
+
+def starts_workers_quickly(options: Mapping[str, Any]) -> bool:
+    """Whether the workers are forked, and so need not import and unpickle the dataset."""
+    context = options.get("multiprocessing_context")
+    method = (context or multiprocessing).get_start_method(allow_none=True)
+    return (method or multiprocessing.get_all_start_methods()[0]) == "fork"
 
 
 class WorkerPool:
@@ -67,13 +75,15 @@ class WorkerPool:
         )
 
 
-def call_in_worker(dataset: Any, work: Callable[[], Any], options: Mapping[str, Any]) -> Any:
+def call_in_worker(
+    dataset: Any, work: Callable[[], Any], options: Mapping[str, Any], seed: int = 0
+) -> Any:
     """`work()`, in one worker if `options` has any.
 
     A dataset may open a file on its first use, which workers would then inherit and share.
     """
     one = {"num_workers": min(options.get("num_workers", 0), 1), "persistent_workers": False}
-    (result,) = WorkerPool(dataset, partial(_call, work), {**options, **one}).map([None])
+    (result,) = WorkerPool(dataset, partial(_call, work), {**options, **one}).map([None], seed)
     return result
 
 

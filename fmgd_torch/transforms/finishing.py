@@ -10,12 +10,14 @@ from torch.utils.data import default_collate
 from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
 from fmgd_torch.loading.batches import Batch, BatchMaker, Sample
-from fmgd_torch.transforms.libraries import BATCHED_STEPS, TO_TENSOR, library_name, run_batched
+from fmgd_torch.transforms.batched import BatchedStep
+from fmgd_torch.transforms.libraries import TO_TENSOR
 from fmgd_torch.transforms.photos import Photos, convert
 from fmgd_torch.transforms.records import BYTES, HOLE, Record, SplitDataset, map_values, restore
-from fmgd_torch.transforms.steps import Step, run_steps
+from fmgd_torch.transforms.steps import run_steps
 from fmgd_torch.transforms.torchvision import as_photos, values_of
 from fmgd_torch.utils.generators import Generators
+from fmgd_torch.utils.seeding import Seeds
 
 
 class BatchDraws(ExitStack):
@@ -25,10 +27,10 @@ class BatchDraws(ExitStack):
     restoring them takes a sixth of the time for a batch of small photos.
     """
 
-    def __init__(self, generators: Generators, seed: int) -> None:
+    def __init__(self, generators: Generators, seeds: Seeds) -> None:
         super().__init__()
-        self.for_batched_steps = np.random.default_rng(seed)
-        self._seeding = [generators.seeded(seed)]
+        self.for_batched_steps = np.random.default_rng(seeds.torch)
+        self._seeding = [generators.seeded(seeds)]
 
     def before_users_code(self) -> None:
         """Seed the generators that the user's code draws from, unless that is already done."""
@@ -87,7 +89,7 @@ def _collated(samples: Sequence[Sample], photos: Photos, stack: Any) -> Batch:
     return collate(restore(list(samples), [photos]), collate_fn_map=kinds)
 
 
-def _common_steps(split: SplitDataset, records: Sequence[Record]) -> list[Step]:
+def _common_steps(split: SplitDataset, records: Sequence[Record]) -> list[BatchedStep]:
     """Return the remaining steps if all records hold the same single call of one input, else []."""
     forms = {
         (calls[0][0], calls[0][1])
@@ -96,27 +98,27 @@ def _common_steps(split: SplitDataset, records: Sequence[Record]) -> list[Step]:
         for calls, _ in records
     }
     form = forms.pop()
-    return [] if forms or form is None else split.steps[form[0]][form[1] :]
+    return [] if forms or form is None else split.batched_steps(form[0])[form[1] :]
 
 
 def _run_remaining(
-    steps: Sequence[Step], values: list[Any], draws: BatchDraws
+    steps: Sequence[BatchedStep], values: list[Any], draws: BatchDraws
 ) -> Photos | list[Any]:
     """Run batched steps while possible, then steps on each sample, then batched steps again."""
-    starts_batched = library_name(steps[0]) in BATCHED_STEPS
-    photos = as_photos(values, draws.for_batched_steps) if starts_batched else None
+    photos = as_photos(values, draws.for_batched_steps) if steps[0].exists else None
     done = 0
-    while photos and done < len(steps) and (after := run_batched(photos, steps[done])):
+    while photos and done < len(steps) and (after := steps[done](photos)):
         photos, done = after, done + 1
     if photos and done == len(steps):
         return photos
     # Batching resumes at the first conversion to a tensor that only batched steps follow.
     resume = len(steps)
     for number in range(len(steps) - 1, done, -1):
-        if library_name(steps[number]) not in BATCHED_STEPS:
+        if not steps[number].exists:
             break
-        resume = number if library_name(steps[number]) in TO_TENSOR else resume
+        resume = number if steps[number].name in TO_TENSOR else resume
     values = values_of(photos) if photos and done else restore(values, [])
     draws.before_users_code()
-    values = [run_steps(steps[done:resume], (value,))[0] for value in values]
+    one_by_one = [batched.step for batched in steps[done:resume]]
+    values = [run_steps(one_by_one, (value,))[0] for value in values]
     return _run_remaining(steps[resume:], values, draws) if steps[resume:] else values

@@ -1,9 +1,13 @@
-"""What is known about a step from its class name, over all the supported libraries."""
+"""What is known about a step from its class, over all the supported libraries."""
 
+from functools import cache
+from types import FunctionType
 from typing import Any
 
+from torch import nn
+
 from fmgd_torch.transforms import timm, torchvision
-from fmgd_torch.transforms.photos import Photos
+from fmgd_torch.utils.classes import class_in_module
 
 # These steps convert a photo to floats, which makes it four times as large.
 TO_FLOAT = (*torchvision.TO_FLOAT, *timm.TO_FLOAT)
@@ -11,29 +15,61 @@ TO_FLOAT = (*torchvision.TO_FLOAT, *timm.TO_FLOAT)
 TO_TENSOR = (*TO_FLOAT, *torchvision.TO_BYTE_TENSOR)
 # These steps cost so little that rerunning them is better than caching floats.
 CHEAP = (*TO_FLOAT, *torchvision.CHEAP)
-BATCHED_STEPS = torchvision.BATCHED_STEPS | timm.BATCHED_STEPS
 _RANDOM_WORDS = {*torchvision.RANDOM_WORDS, *timm.RANDOM_WORDS}
+_PACKAGES = "torchvision.", "timm."
 
 
-def library_name(step: Any) -> str:
-    """Return the step's class name if torchvision or timm defines the class, and otherwise ""."""
+def known_name(step: Any) -> str:
+    """Return the name of the library class whose documented work this step does, or else "".
+
+    A class of the same name from elsewhere does not count. Nor does a subclass, or a step that has
+    a hook or a replaced method.
+    """
     kind = type(step)
-    return kind.__name__ if kind.__module__.startswith(("torchvision.", "timm.")) else ""
+    modules = timm.MODULES if kind.__name__ in timm.NAMES else torchvision.MODULES
+    is_exact = any(kind is class_in_module(module, kind.__name__) for module in modules)
+    if not is_exact or is_customized(step):
+        return ""
+    methods = (getattr(member, "__func__", member) for member in _members(kind))
+    is_patched = any(
+        isinstance(method, FunctionType)
+        and not method.__globals__.get("__name__", "").startswith(("torch.", *_PACKAGES))
+        for method in methods
+    )
+    return "" if is_patched else kind.__name__
+
+
+def is_customized(step: Any) -> bool:
+    """Whether the step has a hook or a method of its own, and may differ from its class."""
+    kind: type = type(step)
+    own = getattr(step, "__dict__", {})
+    has_hooks = any(own.get(name) for name in ("_forward_hooks", "_forward_pre_hooks"))
+    return has_hooks or any(callable(own[name]) for name in own.keys() & _names(kind))
+
+
+def only_returns(step: Any) -> bool:
+    """Whether the step is known to alter nothing, and to run none of the user's code."""
+    has_parts = hasattr(step, "transforms") or hasattr(step, "lambd")
+    return bool(known_name(step)) and not has_parts and not getattr(step, "inplace", False)
 
 
 def is_known_random(step: Any) -> bool:
     """Whether the step's class name says that it is random.
 
     Watching the generators can miss such a step: a random crop draws nothing for a photo that
-    already has the size of the crop.
+    already has the size of the crop. The name is enough here, since a mistake only caches less.
     """
-    return any(word in library_name(step) for word in _RANDOM_WORDS)
+    kind = type(step)
+    return kind.__module__.startswith(_PACKAGES) and any(
+        word in kind.__name__ for word in _RANDOM_WORDS
+    )
 
 
-def run_batched(photos: Photos, step: Any) -> Photos | None:
-    """Apply `step` to the whole batch, or return None if it must run on each photo in turn."""
-    run = BATCHED_STEPS.get(library_name(step))
-    # The batched steps reproduce only v2's handling of torchvision's tensor subclass.
-    if run is None or (photos.kind == "tv" and not torchvision.is_v2(step)):
-        return None
-    return run(photos, step)
+def _members(kind: type) -> list[Any]:
+    bases = (base for base in kind.__mro__ if base not in (nn.Module, object))
+    return [member for base in bases for member in vars(base).values()]
+
+
+@cache
+def _names(kind: type) -> set[str]:
+    return set(dir(kind))

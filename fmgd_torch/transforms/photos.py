@@ -94,6 +94,8 @@ class Photos:
         """Return each photo as the steps so far would give it, but "tv" as a plain tensor."""
         if self.kind == "pil":
             return [as_image(array.shape, array.tobytes()) for array in self.arrays]
+        if self.kind == "array":
+            return [array.copy() for array in self.arrays]
         if not self.has_one_shape:
             return [replace(self, arrays=[array]).values()[0] for array in self.arrays]
         return list(convert(self.stacked(), self.dtype, self.operations).unbind())

@@ -12,9 +12,11 @@ import dataclasses
 import io
 import operator
 import pickle
+from collections import UserDict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from types import SimpleNamespace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -24,6 +26,7 @@ from torch import Tensor
 
 from fmgd_torch.batch.structure import assemble_one, flatten
 from fmgd_torch.loading.batches import Sample, fetch
+from fmgd_torch.transforms.batched import BatchedStep
 from fmgd_torch.transforms.photos import PIL_MODES, PIXELS, as_image
 from fmgd_torch.transforms.steps import Step, TransformProxy, run_steps, steps_of, with_transforms
 
@@ -38,6 +41,7 @@ Record = tuple[list[Call], Sample]
 HOLE, BYTES = "fmgd:result", "fmgd:bytes"
 _TAGS = HOLE, PIXELS, BYTES
 _IMAGE_INFO = ("transparency", "exif", "xmp", "icc_profile")
+_ORIGIN = "fmgd:origin"  # Under this key, an image's details hold its format and its file name.
 _SCALARS = {type(None), bool, int, float, str, bytes}
 
 
@@ -77,6 +81,7 @@ class SplitDataset:
 
     def __init__(self, dataset: Any, starts: Mapping[str, int], lengths: Mapping[str, int]) -> None:
         self.steps: dict[str, list[Step]] = {}
+        self._batched: dict[str, list[BatchedStep]] = {}
         self._transforms = dict(_OPERATIONS)
         self._starts, self._lengths = starts, lengths
         self._deferred: list[_Deferred] = []
@@ -100,13 +105,23 @@ class SplitDataset:
         calls, sample = record
         results: list[Any] = []
         for name, start, inputs, keywords in calls:
-            inputs = restore(inputs, results)
-            if start:
-                outputs = run_steps(self.steps[name][start:], inputs)
-                results.append(outputs if len(outputs) > 1 else outputs[0])
-            else:
-                results.append(self._transforms[name](*inputs, **restore(keywords, results)))
+            call = name, start, restore(inputs, results), restore(keywords, results)
+            results.append(self.run(call))
         return restore(sample, results)
+
+    def run(self, call: Call) -> Any:
+        """Make one of a record's calls, whose arguments have been restored."""
+        name, start, inputs, keywords = call
+        if not start:
+            return self._transforms[name](*inputs, **keywords)
+        outputs = run_steps(self.steps[name][start:], inputs)
+        return outputs if len(outputs) > 1 else outputs[0]
+
+    def batched_steps(self, name: str) -> list[BatchedStep]:
+        """Return a transform's steps, for running on a whole batch."""
+        if name not in self._batched:
+            self._batched[name] = list(map(BatchedStep, self.steps[name]))
+        return self._batched[name]
 
     def _proxy(self, name: str, transform: Any) -> TransformProxy:
         self._transforms[name], self.steps[name] = transform, steps_of(transform)
@@ -194,11 +209,37 @@ def _image_as_pixels(image: Any) -> Any:
     """Turn an RGB or grey PIL image into a `PIXELS` tuple, and copy an image of any other mode."""
     if not isinstance(image, Image.Image):
         return image
+    data = image.tobytes()  # This loads the image, which may add to its `info`.
     if image.mode not in PIL_MODES.values():
-        return image.copy()
-    data = image.tobytes()
-    info = {key: image.info[key] for key in _IMAGE_INFO if key in image.info}
-    return PIXELS, image.height, image.width, len(image.mode), data, info
+        return _with_details(image.copy(), _details(image))
+    return PIXELS, image.height, image.width, len(image.mode), data, _details(image)
+
+
+def _details(image: Image.Image) -> dict[str, Any]:
+    """Return what is kept of an image beside its pixels.
+
+    An image straight from a file also keeps its format, its file name and the rest of its `info`.
+    """
+    details = {key: image.info[key] for key in _IMAGE_INFO if key in image.info}
+    if image.format:
+        details |= {key: x for key, x in image.info.items() if type(key) is str and _is_plain(x)}
+        details[_ORIGIN] = image.format, getattr(image, "filename", "")
+    return details
+
+
+def _is_plain(value: Any) -> bool:
+    return _SCALARS.issuperset(map(type, value if type(value) is tuple else [value]))
+
+
+def _with_details(image: Any, details: Mapping[str, Any]) -> Image.Image:
+    image.info.update(details)
+    if _ORIGIN in details:
+        image.format, image.filename = image.info.pop(_ORIGIN)
+    return image
+
+
+def _rebuilt_image(flat: Any, details: Mapping[str, Any]) -> Image.Image:
+    return _with_details(assemble_one(*flat), details)
 
 
 def restore(value: Any, results: Sequence[Any]) -> Any:
@@ -209,9 +250,7 @@ def restore(value: Any, results: Sequence[Any]) -> Any:
             return part
         if part[0] == HOLE:
             return results[part[1]]
-        image = as_image(part[1:4], part[4])
-        image.info.update(part[5])
-        return image
+        return _with_details(as_image(part[1:4], part[4]), part[5])
 
     return map_values(restored, value)
 
@@ -236,7 +275,12 @@ def map_values(function: Callable[[Any], Any], value: Any) -> Any:
         return value
     if isinstance(value, tuple) and hasattr(kind, "_make"):
         return kind._make(map_values(function, list(value)))
-    if dataclasses.is_dataclass(kind) and hasattr(value, "__dict__"):
+    if isinstance(value, dict | UserDict):
+        value = copy.copy(value)
+        for key, part in list(value.items()):
+            value[key] = map_values(function, part)
+        return value
+    if kind is SimpleNamespace or (dataclasses.is_dataclass(kind) and hasattr(value, "__dict__")):
         value = copy.copy(value)
         vars(value).update(map_values(function, vars(value)))
         return value
@@ -271,7 +315,7 @@ class _Pickler(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         # Pillow's own pickling drops a palette's alpha channel.
         if isinstance(value, Image.Image):
-            return assemble_one, flatten(value)
+            return _rebuilt_image, (flatten(value), _details(value))
         if not isinstance(value, Tensor) or value.layout != torch.strided or value.is_nested:
             return NotImplemented
         if type(value) is Tensor and not vars(value):

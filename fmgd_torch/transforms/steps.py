@@ -7,8 +7,8 @@ from typing import Any
 from torch import nn
 from torch.utils.data import Dataset
 
-from fmgd_torch.transforms.libraries import library_name
-from fmgd_torch.transforms.torchvision import TRANSFORM_HOLDER, is_compose
+from fmgd_torch.transforms.libraries import is_customized
+from fmgd_torch.transforms.torchvision import is_compose, is_transform_holder
 
 Step = Callable[..., Any]
 
@@ -18,6 +18,8 @@ _MOST_TRANSFORMS_IN_A_LIST = 64
 
 def steps_of(transform: Any) -> list[Step]:
     """List the steps that a transform calls in turn, flattening any nested sequences of steps."""
+    if is_customized(transform):  # Its hook would not run if its steps were called one by one.
+        return [transform]
     kind = type(transform)
     call = kind.forward if isinstance(transform, nn.Module) else kind.__call__
     if call is nn.Sequential.forward:
@@ -82,7 +84,7 @@ def _holds_transforms(value: Any) -> bool:
     is_dataset = isinstance(value, Dataset) or (
         hasattr(kind, "__getitem__") and not callable(value)
     )
-    return is_dataset or library_name(value) == TRANSFORM_HOLDER
+    return is_dataset or is_transform_holder(value)
 
 
 def _is_transform(value: Any) -> bool:

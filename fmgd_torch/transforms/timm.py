@@ -1,7 +1,10 @@
-"""timm's class names. Its pipelines consist mostly of torchvision's steps."""
+"""timm's classes. Its pipelines consist mostly of torchvision's steps."""
 
 from fmgd_torch.transforms.torchvision import to_tensor
 
+MODULES = ("timm.data.transforms",)
+# Only these classes are known. timm's `ToTensor`, unlike torchvision's, does not rescale.
+NAMES = ("MaybeToTensor",)
 # A step is random if its class name contains one of these words.
 RANDOM_WORDS = ("Rand", "AutoAugment", "AugMix")
 TO_FLOAT = ("MaybeToTensor",)

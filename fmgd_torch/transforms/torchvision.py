@@ -1,10 +1,11 @@
 """torchvision's class names, and batched versions of its commonest steps.
 
 A batched step takes `Photos` and the user's step, and makes a separate random draw for each photo.
-It returns None if it cannot reproduce the step, which then runs on each photo in turn. Classes are
-recognised by name, so that torchvision need not be installed.
+It returns None if it cannot reproduce the step, which then runs on each photo in turn. The
+classes are looked up only if the user has imported them, so torchvision need not be installed.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,15 +16,20 @@ from numpy.typing import NDArray
 from torch.nn.functional import interpolate
 
 from fmgd_torch.transforms.photos import Photos
+from fmgd_torch.utils.classes import class_in_module
 
+MODULES = "torchvision.transforms", "torchvision.transforms.v2"
 # A step is random if its class name contains one of these words.
 RANDOM_WORDS = ("Rand", "AutoAugment", "TrivialAugment", "AugMix", "Jitter", "Elastic", "Gaussian")
 # `libraries.py` explains these three groups of steps.
 TO_FLOAT = ("ToTensor", "ToDtype", "ConvertImageDtype")
 TO_BYTE_TENSOR = ("PILToTensor", "ToImage")
 CHEAP = ("Normalize", "ToPureTensor")
-# torchvision's datasets keep `transform` and `target_transform` in an object of this class too.
-TRANSFORM_HOLDER = "StandardTransform"
+
+
+def is_transform_holder(value: Any) -> bool:
+    """torchvision's datasets keep `transform` and `target_transform` in such an object too."""
+    return type(value) is class_in_module("torchvision.datasets.vision", "StandardTransform")
 
 
 def is_compose(call: Any) -> bool:
@@ -34,8 +40,7 @@ def is_compose(call: Any) -> bool:
 
 def as_photos(values: Sequence[Any], draws: np.random.Generator) -> Photos | None:
     """Call `Photos.of`, telling it whether the values are `tv_tensors.Image`s."""
-    kind = type(values[0])
-    is_tv = kind.__name__ == "Image" and kind.__module__.startswith("torchvision.")
+    is_tv = type(values[0]) is class_in_module("torchvision.tv_tensors", "Image")
     return Photos.of(values, draws, is_tv)
 
 
@@ -50,6 +55,23 @@ def values_of(photos: Photos) -> list[Any]:
 
 def is_v2(step: Any) -> bool:
     return ".v2." in type(step).__module__
+
+
+def without_choice(step: Any, height: int, width: int) -> Any:
+    """Return a copy of the step that has only one outcome for a photo of this size."""
+    step, name = copy.copy(step), type(step).__name__
+    if name.endswith("Flip"):
+        step.p = 1.0
+    elif name == "RandomCrop":
+        left, top, right, bottom = (0, 0, 0, 0) if step.padding is None else _padding(step)
+        step.size = top + height + bottom, left + width + right
+    elif name == "RandomResizedCrop":
+        # The whole photo is stretched in one direction and shrunk in the other.
+        step.size, step.scale = (2 * height - 1, width // 2 - 1), (1.0, 1.0)
+        step.ratio = width / height, width / height
+        if is_v2(step):
+            step._log_ratio = torch.tensor(step.ratio).log()  # noqa: SLF001
+    return step
 
 
 def _sizes(photos: Photos) -> NDArray[np.int64]:
@@ -68,12 +90,17 @@ def _flip(photos: Photos, step: Any) -> Photos | None:
     return replace(photos, arrays=[array[flip] if flips else array for array, flips in pairs])
 
 
-def _pad(photos: Photos, step: Any) -> Photos | None:
+def _padding(step: Any) -> list[int]:
+    """Return the step's padding on the left, at the top, on the right and at the bottom."""
     sides = np.resize(step.padding, 4).tolist()
     if is_v2(step) and type(step).__name__ == "RandomCrop":
         # v2's RandomCrop stores its padding as left, right, top, bottom.
         sides[1], sides[2] = sides[2], sides[1]
-    left, top, right, bottom = sides
+    return sides
+
+
+def _pad(photos: Photos, step: Any) -> Photos | None:
+    left, top, right, bottom = sides = _padding(step)
     is_constant = step.padding_mode == "constant"
     # The fill is written as a byte, to which the pending operations will be applied. With none
     # pending, any byte is right. After scaling only 0 is, and after normalising no byte is.
@@ -168,7 +195,6 @@ BATCHED_STEPS: dict[str, Callable[[Photos, Any], Photos | None]] = {
     "RandomCrop": _crop,
     "RandomResizedCrop": _resized_crop,
     "ToTensor": to_tensor,
-    "MaybeToTensor": to_tensor,
     "PILToTensor": lambda photos, _: (
         replace(photos, kind="tensor") if photos.kind == "pil" else None
     ),

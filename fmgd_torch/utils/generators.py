@@ -3,82 +3,135 @@
 import os
 import random
 import sys
-from collections import deque
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
-from itertools import islice
-from types import FrameType, FunctionType, MethodType, ModuleType
-from typing import Any
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from types import FrameType, FunctionType
+from typing import Any, Literal
 
 import numpy as np
 import torch
+from torch.utils.data import get_worker_info
 
-from fmgd_torch.utils.seeding import GENERATORS, derive_seed, fork_rng, generator_states, reseed
-from fmgd_torch.utils.user_code import is_users
+from fmgd_torch.utils.reachable import reachable
+from fmgd_torch.utils.seeding import (
+    GENERATORS,
+    Seeds,
+    derive_seed,
+    draw_seed,
+    fork_rng,
+    generator_states,
+    reseed,
+)
 
-_GLOBAL = (random.random.__self__, np.random.rand.__self__, torch.default_generator)  # type: ignore[attr-defined]
-_MOST_ITEMS, _MOST_OBJECTS = 64, 20_000
+# What code can be seen to use. "own" is any generator that the user's objects hold, and "entropy"
+# one that is made anew from the system. "seed" is no draw: the code may read its worker's seed.
+Randomness = Literal["python", "numpy", "torch", "own", "entropy", "seed"]
+ANY_GENERATOR = frozenset[Randomness](("python", "numpy", "torch", "own"))
+
+_GLOBAL: dict[Randomness, Any] = {
+    "python": random.random.__self__,  # type: ignore[attr-defined]
+    "numpy": np.random.rand.__self__,  # type: ignore[attr-defined]
+    "torch": torch.default_generator,
+}
+_READS_SEED = {id(get_worker_info.__code__), id(torch.initial_seed.__code__)}
 
 
 class Generators:
     """The global generators, and those that `owners` hold or that their code names."""
 
     def __init__(self, *owners: Any) -> None:
-        self._own = list(_generators_of(owners))
+        self._own = list(filter(_is_own_generator, reachable(owners)))
         # Those that are in step, as for an image and its mask, must stay so.
-        states = self.states()[3 : 3 + len(self._own)]
+        states = self.states()[len(_GLOBAL) :][: len(self._own)]
         self._streams = [states.index(state) for state in states]
 
     def __len__(self) -> int:
         return len(self._own)
 
     def states(self) -> list[Any]:
-        """Changes when a number is drawn."""
+        """Return a list that changes whenever a number is drawn."""
         return generator_states(self._own)
 
-    def reseed_own(self, seed: int) -> None:
-        """Start the owners' generators afresh, and leave the global ones alone."""
+    def draw_seeds(self, used: Collection[Randomness]) -> Seeds:
+        """Draw a seed from each generator, and put back those that are not among the `used`."""
+        with ExitStack() as undo:
+            for name, generator in self._named():
+                if name not in used:
+                    _restore_later(generator, undo)
+            python, numpy, torchs, *own = (draw_seed(one) for _, one in self._named())
+        return Seeds(torchs, python, numpy, tuple(own))
+
+    def reseed_own(self, seed: int, own: tuple[int, ...] = ()) -> None:
+        """Start the owners' generators afresh, and leave the global ones alone.
+
+        Each follows its seed in `own`. If those are for other generators, all follow `seed`.
+        """
+        seeds = own if len(own) == len(self._own) else [seed] * len(self._own)
         for generator, stream in zip(self._own, self._streams, strict=True):
-            reseed(generator, derive_seed(seed, stream))
+            reseed(generator, derive_seed(seeds[stream], stream))
 
     @contextmanager
-    def seeded(self, seed: int) -> Iterator[None]:
+    def seeded(self, seed: int | Seeds) -> Iterator[None]:
         """Every draw inside is a function of `seed`. Afterwards all generators are as they were."""
-        with fork_rng(seed % 2**32), self.own_preserved():
-            self.reseed_own(seed)
+        seeds = seed if isinstance(seed, Seeds) else Seeds.of(seed)
+        with fork_rng(seeds), self.own_preserved(), _worker_seed(seeds.torch):
+            self.reseed_own(seeds.torch, seeds.own)
             yield
 
-    @contextmanager
-    def own_preserved(self) -> Iterator[None]:
-        """Afterwards the owners' generators are as they were."""
-        with ExitStack() as stack:
-            for generator in self._own:
-                _restore_later(generator, stack)
-            yield
+    def own_preserved(self) -> ExitStack:
+        """After this block, the owners' generators are as they were."""
+        return _preserved(self._own)
+
+    def preserved(self) -> ExitStack:
+        """After this block, all generators are as they were."""
+        return _preserved(generator for _, generator in self._named())
 
     @contextmanager
-    def watched(self) -> Iterator[list[str]]:
-        """Gives a list that is not empty afterwards if a number was drawn. It slows all calls."""
-        draws: list[str] = []
+    def watched(self) -> Iterator[set[Randomness]]:
+        """Give a set that afterwards holds the randomness that was used. This slows all calls."""
+        used: set[Randomness] = set()
 
         def on_call(frame: FrameType, event: str, argument: Any) -> None:
             # A generator that is made anew in each call has no state to compare.
             seeding = frame.f_code is random.Random.seed.__code__ and frame.f_locals["a"] is None
             from_system = argument is os.urandom and frame.f_globals is vars(random)
             if (seeding or from_system) and not _is_importing(frame):
-                draws.append("entropy")
+                used.add("entropy")
+            elif id(frame.f_code) in _READS_SEED:
+                used.add("seed")
 
         before, profiler = self.states(), sys.getprofile()
-        if profiler is None or isinstance(profiler, FunctionType):  # cProfile cannot be put back.
+        if profiler is None or isinstance(profiler, FunctionType):
             sys.setprofile(on_call)
+        else:  # cProfile could not be put back, so the calls go unseen.
+            used.add("seed")
         try:
-            yield draws
+            yield used
         finally:
             if sys.getprofile() is on_call:
                 sys.setprofile(profiler)
-        if self.states() != before:
-            draws.append("a generator")
+        names = [name for name, _ in self._named()]
+        for place, (old, new) in enumerate(zip(before, self.states(), strict=False)):
+            if old != new:  # The last states are those of torch's generators on GPUs.
+                used.add(names[place] if place < len(names) else "torch")
+
+    def _named(self) -> list[tuple[Randomness, Any]]:
+        return [*_GLOBAL.items(), *(("own", generator) for generator in self._own)]
+
+
+def _is_own_generator(value: Any) -> bool:
+    is_seedable = isinstance(value, GENERATORS) and not isinstance(value, random.SystemRandom)
+    return is_seedable and all(value is not generator for generator in _GLOBAL.values())
+
+
+@contextmanager
+def _worker_seed(seed: int) -> Iterator[None]:
+    """In a worker, `get_worker_info().seed` is `seed` for this block."""
+    with ExitStack() as undo:
+        if (worker := get_worker_info()) is not None:
+            undo.callback(object.__setattr__, worker, "seed", worker.seed)
+            object.__setattr__(worker, "seed", seed)  # `WorkerInfo` is frozen.
+        yield
 
 
 def _is_importing(frame: FrameType | None) -> bool:
@@ -89,6 +142,13 @@ def _is_importing(frame: FrameType | None) -> bool:
     return False
 
 
+def _preserved(generators: Iterable[Any]) -> ExitStack:
+    undo = ExitStack()
+    for generator in generators:
+        _restore_later(generator, undo)
+    return undo
+
+
 def _restore_later(generator: Any, undo: ExitStack) -> None:
     if isinstance(generator, np.random.Generator):
         bits = generator.bit_generator
@@ -97,45 +157,3 @@ def _restore_later(generator: Any, undo: ExitStack) -> None:
         undo.callback(generator.setstate, generator.getstate())
     else:
         undo.callback(generator.set_state, generator.get_state())
-
-
-def _generators_of(owners: Iterable[Any]) -> Iterator[Any]:
-    waiting, seen = deque(owners), {id(generator): generator for generator in _GLOBAL}
-    while waiting and len(seen) < _MOST_OBJECTS:
-        value = waiting.popleft()
-        if id(value) in seen or isinstance(value, str | int | float | random.SystemRandom):
-            continue
-        seen[id(value)] = value
-        if isinstance(value, GENERATORS):
-            yield value
-        else:
-            with suppress(ValueError, TypeError):  # An empty cell; an object without attributes.
-                waiting.extend(_parts(value))
-
-
-def _parts(value: Any) -> Iterator[Any]:
-    if isinstance(value, FunctionType):
-        yield from value.__defaults__ or ()
-        if is_users(value):
-            yield from _named_by(value.__code__, value.__globals__)
-        yield from (cell.cell_contents for cell in value.__closure__ or ())
-    elif isinstance(value, partial):
-        yield from (value.func, value.args, value.keywords)
-    elif callable(value) and hasattr(type(value), "__self__"):
-        yield from (value.__self__, value.__func__ if isinstance(value, MethodType) else None)
-    elif isinstance(value, type):
-        for base in filter(is_users, value.__mro__):
-            yield from vars(base).values()
-    elif isinstance(value, list | tuple | dict):
-        yield from islice(value.values() if isinstance(value, dict) else value, _MOST_ITEMS)
-    elif not isinstance(value, ModuleType):
-        yield type(value)
-        yield from vars(value).values()
-
-
-def _named_by(code: Any, names: dict[str, Any]) -> Iterator[Any]:
-    for value in map(names.get, code.co_names):
-        yield from map(vars(value).get, code.co_names) if type(value) is ModuleType else [value]
-    for inner in code.co_consts:
-        if isinstance(inner, type(code)):
-            yield from _named_by(inner, names)

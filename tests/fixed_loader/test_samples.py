@@ -18,7 +18,8 @@ from fmgd_torch.fixed_loader.stores import sample_memory
 from fmgd_torch.fixed_loader.stores.sample_memory import SampleMemory
 from fmgd_torch.fixed_loader.stores.sample_pack import SamplePack
 from fmgd_torch.loading.batches import BatchMaker
-from fmgd_torch.transforms.cut import find_cut
+from fmgd_torch.transforms.probe import find_cut
+from fmgd_torch.utils.seeding import Seeds
 from fmgd_torch.warnings import CacheWarning, WarnOnce
 from tests.transforms.augmenting import Noise, Photos, global_states, reads
 
@@ -33,7 +34,7 @@ def reader_of(dataset, workers=None, path=None, max_memory=None, keys=None):
     maker = BatchMaker(dataset, None, workers or {})
     cut, keys = find_cut(BatchMaker(dataset), [0, 1, 2, 3]), keys or range(len(dataset))
     if path:
-        store = SamplePack(path, maker, cut, keys, None, 1)
+        store = SamplePack(path, maker, cut, keys, None, {}, 1)
     else:
         store = None if max_memory == 0 else SampleMemory(max_memory, len(keys))
     reader = SampleReader(maker, cut, WarnOnce(), store)
@@ -42,7 +43,7 @@ def reader_of(dataset, workers=None, path=None, max_memory=None, keys=None):
 
 
 def epoch(loader, number, size=24):
-    requests = [([*range(at, at + 4)], 1000 * number + at) for at in range(0, size, 4)]
+    requests = [([*range(at, at + 4)], Seeds.of(1000 * number + at)) for at in range(0, size, 4)]
     return list(loader.batches(requests))
 
 
@@ -70,7 +71,7 @@ def test_samples_are_read_once_and_steps_in_place_leave_them_alone():
     dataset = Photos(v1.Compose([v1.PILToTensor(), torch.Tensor.float, Noise(np.random)]))
     loader = reader_of(dataset)
     reads.clear()
-    next(loader.batches([([torch.tensor(2), np.int64(3)], 0)]))
+    next(loader.batches([([torch.tensor(2), np.int64(3)], Seeds.of(0))]))
     first = epoch(loader, 0)
     assert allclose(first, epoch(loader, 0))
     assert reads == dict.fromkeys(range(24), 1)
@@ -128,6 +129,7 @@ def test_a_dataset_still_handles_its_transforms_errors():
 def test_a_cache_outlives_a_change_to_the_random_steps_alone():
     def epoch_of(loader, number):
         torch.manual_seed(0)
+        loader.dataset.tf.transforms[-1] = Noise(random.Random(0))
         loader.set_epoch(number)
         return list(loader)
 
@@ -162,4 +164,4 @@ def test_a_large_cache_gives_its_size_early_and_spares_the_disk(tmp_path, monkey
     with pytest.raises(OSError, match=r"need about 3\d\dkB"):
         reader_of(Photos(recipe(), size=1000), path=tmp_path / "p")
     assert "1,000 samples takes about 3" in capsys.readouterr().err
-    assert len(reads) < 100
+    assert len(reads) < 150

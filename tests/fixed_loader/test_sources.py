@@ -55,8 +55,8 @@ def test_training_starts_at_once_and_a_peek_loses_no_work(path, kind):
     assert 0 <= probes <= 30
     for _ in range(2):
         assert samples(loader) == list(range(4000))
-    # A stream's first batch is read twice. Of a dataset, each epoch rereads a few samples.
-    assert 0 <= counted.reads - 4000 - probes <= (100 if kind is Stream else 2 * 8)
+    # A stream's first batch is read twice. Of a dataset, each later pass checks one batch.
+    assert 0 <= counted.reads - 4000 - probes <= (100 if kind is Stream else 2 * 100 + 8)
 
 
 @every_source
@@ -224,14 +224,18 @@ def test_can_be_sent_to_another_process(path):
     assert lists(twins[0]) == lists(twins[1]) == lists(loader)
 
 
-def test_leaves_the_global_generators_alone(path):
+def test_the_global_generators_move_as_under_an_unshuffled_stock_loader(path):
     def states():
         return random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
 
-    before = states()
+    def after_two_epochs(loader):
+        torch.manual_seed(0)
+        assert len([*loader, *loader]) == 20
+        return states()
+
+    expected = after_two_epochs(DataLoader(Counted(), 4))
     loader = FixedLoader(DataLoader(Counted(), 4, shuffle=True), path, mode="reordered")
-    assert len([*loader, *loader]) == 20
-    assert states() == before
+    assert after_two_epochs(loader) == expected
 
 
 def test_a_dataset_that_grew_is_read_whole():

@@ -9,7 +9,7 @@ from types import ModuleType
 import pytest
 from torch.utils.data import DataLoader, Subset
 
-from fmgd_torch import FixedLoader, cache_info
+from fmgd_torch import FixedLoader, StaleWarning, cache_info
 from tests.fixed_loader.data import samples
 
 SHIFT, SUFFIX, SHIFTS = 0, "", [0] * 40
@@ -77,7 +77,8 @@ def test_what_no_fingerprint_shows_is_found_by_rereading(path, mode, monkeypatch
     loader = FixedLoader(DataLoader(dataset, 8, True), path, mode=mode)
     list(loader)
     monkeypatch.setenv("SHIFT", "100")
-    assert samples(loader) == list(range(100, 140))
+    with pytest.warns(StaleWarning, match="the data has changed"):
+        assert samples(loader) == list(range(100, 140))
 
 
 def counted(index):

@@ -185,7 +185,7 @@ def test_timms_loader_varies_and_obeys_its_switch():
     reads.clear()
     second, labels = photos_and_labels(loader)
     assert (mixed.amax(1).min() < 1, labels.amax(1).min()) == (True, 1)
-    assert reads.total() < 60
+    assert reads.total() < 120  # The probe and the check read some of the 240.
     assert not torch.equal(second, next(photos_and_labels(loader)))
     assert first.dtype == torch.float32
 

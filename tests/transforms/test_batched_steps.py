@@ -15,7 +15,7 @@ from fmgd_torch.transforms import torchvision as batched_steps
 from fmgd_torch.transforms.finishing import BatchDraws, Unconverted, finish_batch
 from fmgd_torch.transforms.records import SplitDataset
 from fmgd_torch.utils.generators import Generators
-from fmgd_torch.utils.seeding import fork_rng
+from fmgd_torch.utils.seeding import Seeds, fork_rng
 from tests.transforms.augmenting import PHOTOS, Photos, photo
 
 MEAN, STD = (0.4, 0.5, 0.6), (0.2, 0.3, 0.4)
@@ -32,7 +32,7 @@ FORMS = {
 
 def batch_of(dataset, keys, collate_fn=None, converts=True):
     split = SplitDataset(dataset, {".tf": 0}, {})
-    with BatchDraws(Generators(), 0) as draws:
+    with BatchDraws(Generators(), Seeds.of(0)) as draws:
         return finish_batch(
             split, split.load(keys), BatchMaker(dataset, collate_fn), draws, converts
         )
@@ -125,6 +125,7 @@ def test_resized_crops_are_drawn_as_torchvision_draws_them(size, scale):
 def test_resized_crops_differ_only_by_rounding(form, mode, size, monkeypatch):
     box = 1, 3, 9, 10
     monkeypatch.setattr(batched_steps, "crop_boxes", lambda *_: np.array([box]))
+    monkeypatch.setattr("fmgd_torch.transforms.batched._matches", lambda *_: True)
     dataset = Photos(
         v2.RandomResizedCrop(size, interpolation=mode), lambda s, x, _: s.tf(FORMS[form](x))
     )

@@ -16,7 +16,7 @@ from torchvision.transforms import v2
 
 from fmgd_torch.batch.allclose import allclose
 from fmgd_torch.loading.batches import BatchMaker
-from fmgd_torch.transforms.cut import find_cut
+from fmgd_torch.transforms.probe import find_cut
 from fmgd_torch.transforms.records import SplitDataset, decode, encode
 from fmgd_torch.utils.generators import Generators
 from tests.transforms.augmenting import Noise, Pair, Photos, Transformed, global_states, reads

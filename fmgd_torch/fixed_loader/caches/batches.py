@@ -1,11 +1,15 @@
 """A cache of whole batches, for a source that can make any batch by its number."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
+from fmgd_torch.batch.difference import Fields, digests, first_difference, snapshots
+from fmgd_torch.batch.move import to_device
 from fmgd_torch.batch.tree import copied
 from fmgd_torch.fixed_loader.caches.cache import Cache, NewFact
 from fmgd_torch.fixed_loader.caches.filling import FillingPass, new_store, report_on
+from fmgd_torch.fixed_loader.checking import REMAKES, Difference, places_in_turn
 from fmgd_torch.fixed_loader.info import CacheReport
 from fmgd_torch.fixed_loader.plan import CachePlan
 from fmgd_torch.fixed_loader.source import SequenceSource
@@ -21,8 +25,10 @@ class BatchCache(Cache):
 
     def __init__(self, source: SequenceSource, plan: CachePlan, stores: Stores) -> None:
         self._source, self._views, key = source, plan.views, source.contents()
-        self._stores: dict[int, BatchStore] = stores.find("contents", key) or {}
-        stores.keep("contents", key, self._stores)
+        self._stores: dict[int, BatchStore]
+        self._stores, source.input_digests = stores.find("contents", key) or ({}, {})
+        stores.keep("contents", key, (self._stores, source.input_digests))
+        self._checked: set[tuple[int, int]] = set()
 
     def epoch(self, epoch: int, start: int) -> Iterator[Batch]:
         source, view = self._source, epoch % self._views
@@ -40,8 +46,40 @@ class BatchCache(Cache):
                 )
             yield batch
 
+    def check(self, epoch: int, turn: int) -> Difference | None:
+        source, view = self._source, epoch % self._views
+        store = self._stores.get(view)
+        if not (store and store.is_readable and source.can_remake):
+            return None
+        numbers: Sequence[int] = range(len(store))
+        if source.options.preparation:  # Of a reused pack, few batches have been seen unprepared.
+            numbers = [number for number in numbers if (view, number) in source.input_digests]
+        if not numbers:
+            return None
+        number = numbers[places_in_turn(len(numbers), turn // self._views)[0]]
+        made, rounding = self._remade(view, number), store.rounding
+        held: Fields = source.input_digests.get((view, number)) or snapshots(*store.read([number]))
+        self._checked.add((view, number))
+        if (field := first_difference(held, made, rounding)) is None:
+            return None
+        remakes = (self._remade(view, number) for _ in range(REMAKES))
+        is_change = all(first_difference(made, again, rounding) is None for again in remakes)
+        if source.is_random and not is_change:  # The user has asked to cache random batches.
+            return None
+        return Difference.at("batch", number, field, is_change)
+
     def report(self) -> CacheReport:
-        return report_on(self._stores.values(), self._views, self._source.options)
+        report = report_on(self._stores.values(), self._views, self._source.options)
+        return replace(report, checked=len(self._checked))
+
+    def _remade(self, view: int, number: int) -> Fields:
+        """The batch as the source gives it now, in the form in which it is compared."""
+        batch, options = self._source.remade(view, number), self._source.options
+        if options.preparation:
+            return digests(batch)
+        # A batch's own `to` may change more than its device, and a pack holds it unmoved.
+        device = None if options.path else options.device
+        return snapshots(to_device(batch, device) if device else batch)
 
 
 class _BatchPass(FillingPass):

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Protocol
 
+from fmgd_torch.fixed_loader.checking import Difference
 from fmgd_torch.fixed_loader.info import CacheReport
 from fmgd_torch.loading.batches import Batch
 
@@ -22,6 +23,10 @@ class Cache(Protocol):
         """This epoch's batches from step `start` on. Each is a copy, which the user may change."""
 
     def report(self) -> CacheReport: ...
+
+    def check(self, epoch: int, turn: int) -> Difference | None:
+        """Compare a little of what is held with the source. Each `turn` takes another part."""
+        return None
 
     def count(self, epoch: int) -> int | None:
         """The number of batches, if the cache knows it better than the schedule."""

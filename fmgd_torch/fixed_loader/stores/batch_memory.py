@@ -27,6 +27,8 @@ class BatchMemory:
         nbytes: What the batches cost, Python's objects included.
     """
 
+    rounding, is_readable = 0.0, True
+
     def __init__(self, max_memory: int | None, device: torch.device | None) -> None:
         self._max_memory, self._device = max_memory, device
         self.clear()

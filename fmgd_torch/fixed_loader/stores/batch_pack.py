@@ -62,6 +62,14 @@ class BatchPack:
             return contents_of(self._store).nbytes
         return 0 if self._store is None else self._store.nbytes
 
+    @property
+    def rounding(self) -> float:
+        return self._key.record["rounding"]
+
+    @property
+    def is_readable(self) -> bool:
+        return self.is_whole and not self._was_replaced()
+
     def open(self) -> None:
         if self._was_replaced():
             self._store = None

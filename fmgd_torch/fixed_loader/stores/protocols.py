@@ -3,9 +3,8 @@
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Protocol
 
-from fmgd_torch.loading.batches import Batch, BatchMaker
+from fmgd_torch.loading.batches import Batch
 from fmgd_torch.loading.collation import Layout
-from fmgd_torch.transforms.cut import Cut
 from fmgd_torch.transforms.records import Record
 
 # From a sample's place and the store's size to its record, or to None if it could not be stored.
@@ -30,6 +29,14 @@ class BatchStore(Protocol):
     @property
     def limit(self) -> float:
         """About how many bytes it can take."""
+
+    @property
+    def rounding(self) -> float:
+        """How far a model's output in a batch may differ from what this machine computes."""
+
+    @property
+    def is_readable(self) -> bool:
+        """Whether it can be read as it stands, without being opened."""
 
     def __len__(self) -> int: ...
 
@@ -56,15 +63,16 @@ class SampleStore(Protocol):
     Attributes:
         places: Where each stored sample lies, by its key.
         read: It can be sent to a worker.
+        rounding: As in `BatchStore`.
+        outlives_cache: Whether a new cache with the same fingerprint may use the store as it is.
     """
 
     places: dict[Hashable, int]
     read: ReadRecord
     is_full: bool
     nbytes: int
+    rounding: float
+    outlives_cache: bool
 
     def add(self, key: Hashable, data: memoryview) -> None:
         """Store an encoded record, unless the store is full."""
-
-    def still_holds(self, maker: BatchMaker, cut: Cut) -> bool:
-        """Whether a new cache with the same fingerprint may use this store as it is."""

@@ -10,17 +10,11 @@ from multiprocessing import reduction
 from multiprocessing.context import get_spawning_popen
 from typing import Any
 
-from fmgd_torch.batch.allclose import allclose
-from fmgd_torch.cache_key.named_files import spaced
-from fmgd_torch.fixed_loader.sample_work import load_records
 from fmgd_torch.fixed_loader.stores.protocols import ReadRecord
-from fmgd_torch.loading.batches import BatchMaker
-from fmgd_torch.transforms.cut import Cut
 from fmgd_torch.transforms.records import Record, decode
 from fmgd_torch.utils.memory import MemoryBudget, size_text
 
 _BYTES_OF_AN_ENTRY = 100  # This is what a sample's entry in `places` costs.
-_REREAD_SAMPLES = 4
 _SAMPLES_FOR_AN_ESTIMATE, _LARGE = 64, 10**9
 
 
@@ -62,6 +56,8 @@ class SampleMemory:
     Nothing is evicted: on a cycle longer than the cache, an evicting cache would never hit.
     """
 
+    rounding, outlives_cache = 0.0, True
+
     def __init__(self, max_memory: int | None, count: int) -> None:
         self._file, self.nbytes, self.is_full = SharedFile(), 0, False
         self.places: dict[Hashable, int] = {}
@@ -79,12 +75,6 @@ class SampleMemory:
                 self._file.append(data)
                 self.nbytes += len(data)
                 self.places[key], self.is_full = self.nbytes - len(data), False
-
-    def still_holds(self, maker: BatchMaker, cut: Cut) -> bool:
-        """A few samples are read again, for the changes that a fingerprint cannot see."""
-        keys = list(spaced(list(self.places), _REREAD_SAMPLES))
-        stored = [self.read(self.places[key], self.nbytes) for key in keys]
-        return bool(keys) and allclose(load_records(maker, cut, keys), stored)
 
 
 class SizeEstimate:

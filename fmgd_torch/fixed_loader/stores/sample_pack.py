@@ -2,7 +2,7 @@
 
 import errno
 import shutil
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -32,6 +32,7 @@ class SamplePack:
     """A `SampleStore` on disk. It is written whole at the start, unless it is up to date."""
 
     is_full = True
+    outlives_cache = False  # Opening the pack again checks it more thoroughly, and costs little.
 
     def __init__(
         self,
@@ -40,9 +41,11 @@ class SamplePack:
         cut: Cut,
         keys: Sequence[Hashable],
         version: Any,
+        settings: Mapping[str, Any],
         world_size: int,
     ) -> None:
         settings = {
+            **settings,
             "samples": json_digest(repr(keys)),
             "cut": json_digest([cut.starts, cut.lengths]),
         }
@@ -70,14 +73,11 @@ class SamplePack:
         finally:
             cache.pause()
         self.places, self.nbytes = {key: place for place, key in enumerate(keys)}, cache.nbytes
+        self.rounding = cache.rounding
         self.read: ReadRecord = partial(_read_record, PackedShardDataset(path))
 
     def add(self, key: Hashable, data: memoryview) -> None:
         """The pack is full from the start."""
-
-    def still_holds(self, maker: BatchMaker, cut: Cut) -> bool:
-        """Opening the pack again checks it more thoroughly, and costs little."""
-        return False
 
 
 def _read_record(records: PackedShardDataset, place: int, size: int) -> Record | None:

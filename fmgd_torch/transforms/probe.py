@@ -1,0 +1,379 @@
+"""Finding the cut, by trials on a few of a dataset's samples."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
+from typing import Any, NamedTuple
+
+from torch.utils.data import ConcatDataset, default_collate, default_convert, get_worker_info
+
+from fmgd_torch.batch.digest import digest
+from fmgd_torch.batch.tree import copied, tensors_in
+from fmgd_torch.loading.batches import BatchIndices, BatchMaker, Sample, fetch
+from fmgd_torch.loading.probes import spread
+from fmgd_torch.loading.workers import call_in_worker
+from fmgd_torch.transforms.cut import NOTHING_RANDOM, Cut
+from fmgd_torch.transforms.libraries import (
+    CHEAP,
+    TO_FLOAT,
+    is_known_random,
+    known_name,
+    only_returns,
+)
+from fmgd_torch.transforms.many_seeds import MANY_SEEDS, matches_under_many_seeds
+from fmgd_torch.transforms.records import SplitDataset, decode, encode, sample_key
+from fmgd_torch.transforms.steps import (
+    Step,
+    TransformProxy,
+    name_of,
+    run_steps,
+    steps_of,
+    with_transforms,
+)
+from fmgd_torch.transforms.trials import Trial, run_trial
+from fmgd_torch.utils.checks import length_of
+from fmgd_torch.utils.generators import Generators, Randomness
+
+# The number of samples to try is odd, so that a transform that alternates between two outputs does
+# not seem to repeat itself from one trial to the next.
+_TRIAL_SAMPLES = 7
+# This many samples are searched for a random step that runs only on some of them.
+_SEARCHED_SAMPLES = 256
+# A user's own step may treat some classes otherwise, so it is tried on up to this many samples.
+_VARIED_SAMPLES = 48
+
+_WORKERS_SEED = "the dataset's samples depend on their worker's seed"
+_OTHER_SAMPLES = "the dataset gives other samples when its transform is split"
+
+
+def find_cut(maker: BatchMaker, indices: BatchIndices) -> Cut:
+    """Find the cut by trying a few samples. `indices` are those of one real batch."""
+    if indices is None:
+        return Cut("nothing", "there is no batch")
+    cut, first_read = call_in_worker(
+        maker.dataset, partial(_find_cut, maker, indices), maker.options
+    )
+    return _after_another_worker(cut, first_read, maker) if first_read else cut
+
+
+class _FirstRead(NamedTuple):
+    """The first samples that a worker read, for another worker to read again under `seed`."""
+
+    keys: list[Any]
+    digest: str
+    seed: int
+
+
+def _find_cut(maker: BatchMaker, indices: BatchIndices) -> tuple[Cut, _FirstRead | None]:
+    try:
+        probe = _Probe(maker, indices)
+        cut = replace(probe.cut(), used=frozenset(probe.used))
+    except Exception as error:  # If the dataset is broken, the first epoch raises the error itself.
+        return _unrepeatable(f"a trial of a few samples failed with {error!r}"), None
+    return cut, probe.first_read if get_worker_info() else None
+
+
+def _unrepeatable(reason: str) -> Cut:
+    return Cut("dataset", reason, is_repeatable=False)
+
+
+def _after_another_worker(cut: Cut, first: _FirstRead, maker: BatchMaker) -> Cut:
+    """Find what one worker cannot show: state that each worker gets at its start."""
+    if cut.is_repeatable:
+        may_differ = maker.options["worker_init_fn"] is not None or "seed" in cut.used
+        is_needed = may_differ and cut.varies != "dataset"
+    else:
+        is_needed = "entropy" not in cut.used and not maker.options["persistent_workers"]
+    if not is_needed:
+        return cut
+    work = partial(_digest_of_read, maker, first.keys, first.seed if cut.is_repeatable else 0)
+    if (again := call_in_worker(maker.dataset, work, maker.options, seed=1)) is None:
+        return cut
+    is_alike = again == first.digest
+    if not cut.is_repeatable:
+        return replace(cut, repeats_in_workers=is_alike)
+    return cut if is_alike else replace(_unrepeatable(_WORKERS_SEED), used=cut.used)
+
+
+def _digest_of_read(maker: BatchMaker, keys: Sequence[Any], seed: int) -> str | None:
+    with suppress(Exception), Generators(maker.dataset, maker.collate_fn).seeded(seed):
+        return digest(_read_one_by_one(maker, keys))
+    return None
+
+
+def _read_one_by_one(maker: BatchMaker, keys: Sequence[Any]) -> list[Sample]:
+    samples: list[Sample] = []
+    for key in keys:
+        one = fetch(maker.dataset, [key]) if maker.batched else [maker.dataset[key]]
+        samples += one if type(one) is list else [one]
+    return samples
+
+
+class _Probe:
+    """Runs trials on a few of a dataset's samples to find its cut.
+
+    Attributes:
+        used: The sources of randomness that any trial has used.
+        first_read: It is None if the samples cannot be compared.
+    """
+
+    def __init__(self, maker: BatchMaker, indices: BatchIndices) -> None:
+        self._maker, self._indices = maker, indices
+        self._generators = Generators(maker.dataset, maker.collate_fn)
+        self._keys = list(indices)[: _TRIAL_SAMPLES // 2] if maker.batched else [indices]
+        self._steps: dict[str, list[Step]] = {}
+        # `_watched_call` notes each transform's first step that drew, and the length of its result.
+        self._first_draws: dict[str, int] = {}
+        self._lengths: dict[str, int] = {}
+        self.used: set[Randomness] = set()
+        self.first_read: _FirstRead | None = None
+
+        def note(name: str, transform: Any) -> Any:
+            self._steps[name] = steps_of(transform)
+            return transform
+
+        with_transforms(maker.dataset, note)
+
+    def cut(self) -> Cut:
+        self._keys += self._spread_keys(_TRIAL_SAMPLES - len(self._keys))
+        alone = self._read_alone()
+        if alone.snapshot:
+            # Samples that draw nothing must also be alike under another seed.
+            seed = 0 if alone.has_drawn else 1
+            self.first_read = _FirstRead(self._keys[:], digest(alone.value), seed)
+        if not alone.has_drawn and (rare := self._keys_that_draw()):
+            self._keys += rare
+            alone = self._read_alone()
+        if "entropy" in alone.used:
+            return _unrepeatable("the dataset draws from a generator that it makes anew each time")
+        if alone.snapshot and any(tensor.requires_grad for tensor in tensors_in(alone.value)):
+            return Cut("dataset", "the samples require gradients")
+        together = self._trial(partial(self._read, self._maker.dataset, self._keys))
+        is_list = type(together.value) is list
+        has_samples = is_list and alone.matches(together) and alone.snapshot is not None
+        if not has_samples and not alone.matches(self._read_alone()):
+            return _unrepeatable("the dataset gives other samples each time, even under one seed")
+        has_samples = has_samples and None not in map(sample_key, self._keys)
+        if alone.has_drawn or together.has_drawn:
+            if not has_samples:
+                return Cut("dataset", "the dataset is random, and does not give single samples")
+            return self._split_random(together)
+        if self._reads_workers_seed and not self._is_alike_under_many_seeds(alone):
+            return Cut("dataset", _WORKERS_SEED)
+        cut = self._split_deterministic(together) if has_samples else NOTHING_RANDOM
+        if cut.varies == "nothing" and self._collate_is_random(together.value):
+            return replace(cut, varies="collate_fn", reason="collate_fn is random")
+        return cut
+
+    @property
+    def _reads_workers_seed(self) -> bool:
+        return "seed" in self.used and get_worker_info() is not None
+
+    def _is_alike_under_many_seeds(self, expected: Trial) -> bool:
+        read = partial(_read_one_by_one, self._maker, self._keys)
+        seeds = range(1, 2 + MANY_SEEDS // len(self._keys))
+        trials = (run_trial(self._generators, read, seed) for seed in seeds)
+        return all(expected.has_value_of(trial) for trial in trials)
+
+    def _split_deterministic(self, expected: Trial) -> Cut:
+        """Cut before a conversion to float or a known random step, or else cache whole samples."""
+        for starts in (self._starts(), {}):
+            with suppress(Exception):
+                if (cut := self._verified(starts, expected)).has_samples:
+                    return cut
+        return NOTHING_RANDOM
+
+    def _split_random(self, expected: Trial) -> Cut:
+        """Watch which steps draw random numbers, and cut each transform before the first."""
+
+        def watch(name: str, transform: Any) -> TransformProxy:
+            return TransformProxy(transform, partial(self._watched_call, name, transform))
+
+        try:
+            self._trial(
+                partial(self._read, with_transforms(self._maker.dataset, watch), self._keys)
+            )
+            return self._verified(self._starts(), expected)
+        except Exception as error:
+            return Cut("dataset", f"__getitem__ does more than call its random transform ({error})")
+
+    def _watched_call(self, name: str, transform: Any, /, *inputs: Any, **keywords: Any) -> Any:
+        """Run a transform step by step. A call with keyword arguments counts as a single step."""
+        is_whole = bool(keywords) or len(self._steps[name]) == 1
+        steps: list[Step] = [partial(transform, **keywords)] if is_whole else self._steps[name]
+        for number, step in enumerate(steps):
+            before = self._generators.states()
+            inputs = (step(*inputs),) if is_whole else run_steps([step], inputs)
+            if self._generators.states() != before:
+                self._first_draws[name] = min(number, self._first_draws.get(name, number))
+        result = inputs if len(inputs) > 1 else inputs[0]
+        if isinstance(result, tuple | list):
+            self._lengths[name] = len(result)
+        return result
+
+    def _first_random(self, name: str) -> int:
+        """Return the index of a transform's first random step, or else its number of steps."""
+        steps, drew = self._steps[name], self._first_draws.get(name)
+        found = (n for n, step in enumerate(steps) if n == drew or is_known_random(step))
+        return next(found, len(steps))
+
+    def _starts(self) -> dict[str, int]:
+        """Choose the first step to rerun in each transform.
+
+        That is the first random step, or an earlier conversion to float that only cheap steps
+        follow, since caching floats would take four times the space.
+        """
+        starts = {}
+        for name, steps in self._steps.items():
+            start = cheap = self._first_random(name)
+            while cheap and known_name(steps[cheap - 1]) in CHEAP:
+                cheap -= 1
+                start = cheap if known_name(steps[cheap]) in TO_FLOAT else start
+            if start < len(steps):
+                starts[name] = start
+        return starts
+
+    def _verified(self, starts: dict[str, int], expected: Trial) -> Cut:
+        """Return the cut at `starts` if it reproduces the dataset's samples and random draws.
+
+        Otherwise return a cut that caches nothing and gives the reason.
+        """
+        split = SplitDataset(self._maker.dataset, starts, self._lengths)
+        with self._generators.seeded(1), self._generators.watched() as used:
+            records = split.load(self._keys, self._maker.batched)
+        if used - {"seed"}:
+            return Cut("dataset", "__getitem__ itself draws random numbers")
+        stored = list(map(encode, records))
+
+        def finished() -> list[Sample]:
+            return [split.finish(decode(data)) for data in stored]
+
+        if not expected.matches(self._trial(finished)):
+            return Cut("dataset", _OTHER_SAMPLES)
+        if not self._collates_alike(finished):
+            return Cut("dataset", "collate_fn reads something that cached samples would lack")
+        left = {
+            name: start
+            for calls, _ in records
+            for name, start, _, _ in calls
+            if name in self._steps
+        }
+        from_random = [
+            step for name in left for step in self._steps[name][self._first_random(name) :]
+        ]
+        cached = [step for name, start in left.items() for step in self._steps[name][:start]]
+        rerun = [step for name, start in left.items() for step in self._steps[name][start:]]
+        if (from_random or expected.has_drawn) and not self._holds_under_many_seeds(starts, rerun):
+            return Cut("dataset", _OTHER_SAMPLES)
+        return Cut(
+            "transform" if from_random else "nothing",
+            f"{name_of(from_random[0]) if from_random else 'nothing'} is random",
+            ", ".join(["loading", *map(name_of, cached)]),
+            ", ".join([*map(name_of, rerun), "collate_fn"]),
+            has_samples=True,
+            starts=starts,
+            lengths=self._lengths,
+        )
+
+    def _holds_under_many_seeds(self, starts: dict[str, int], rerun: Sequence[Step]) -> bool:
+        if all(map(only_returns, rerun)) and not self._reads_workers_seed:
+            return True
+        count = min(_VARIED_SAMPLES, (length_of(self._maker.dataset) or 0) // 4)
+        keys = [*self._keys, *self._spread_keys(count)][: max(count, len(self._keys))]
+        return matches_under_many_seeds(
+            self._maker, self._generators, starts, self._lengths, keys, self._reads_workers_seed
+        )
+
+    def _collates_alike(self, finished: Callable[[], list[Sample]]) -> bool:
+        """Whether the user's `collate_fn` finds all that it reads, such as a photo's format."""
+        maker = self._maker
+        if maker.collate_fn in (default_collate, default_convert):
+            return True
+
+        def collated(read: Callable[[], list[Sample]]) -> Trial | None:
+            with suppress(Exception):  # collate_fn may accept only full batches.
+                return run_trial(
+                    self._generators,
+                    lambda: maker.collate_fn(read() if maker.batched else read()[0]),
+                )
+            return None
+
+        real = partial(self._read, maker.dataset, self._keys)
+        if (expected := collated(real)) is None:
+            return True
+        if (ours := collated(finished)) and ours.matches(expected):
+            return True
+        # A collate_fn that cannot be seeded differs from itself too, and says nothing of the split.
+        return ours is not None and not expected.matches(collated(real) or ours)
+
+    def _collate_is_random(self, samples: Any) -> bool:
+        maker = self._maker
+        try:
+            return self._varies(maker.collate_fn, samples if maker.batched else samples[0])
+        except Exception:
+            # collate_fn may accept only full batches, or only samples that belong together.
+            with self._generators.seeded(0):
+                samples = self._read(maker.dataset, self._indices)
+            return self._varies(maker.collate_fn, samples)
+
+    def _varies(self, function: Step, given: Any) -> bool:
+        """Whether `function` draws random numbers, or gives two results for the same input."""
+        first, second = (self._trial(partial(function, copied(given))) for _ in range(2))
+        return first.has_drawn or not first.matches(second)
+
+    def _spread_keys(self, count: int) -> list[int]:
+        """Choose indices from all over the dataset, and from the parts of a `ConcatDataset`."""
+        dataset = self._maker.dataset
+        size = length_of(dataset)
+        if size is None or not all(isinstance(sample_key(key), Integral) for key in self._keys):
+            return []
+        ends = dataset.cumulative_sizes if isinstance(dataset, ConcatDataset) else []
+        lasts = [ends[part] - 1 for part in spread(len(ends), count)]
+        return [*lasts, *spread(size, count)][: max(count, len(lasts))]
+
+    def _keys_that_draw(self) -> list[int]:
+        """Search for one sample that draws random numbers, if a step is known to be random.
+
+        The first trial can miss a step that runs only for one class, or only for large photos.
+        """
+        if any(is_known_random(step) for steps in self._steps.values() for step in steps):
+            with self._generators.seeded(0):
+                before = self._generators.states()
+                for key in self._spread_keys(_SEARCHED_SAMPLES):
+                    with suppress(Exception):
+                        self._read(self._maker.dataset, [key])
+                        if self._generators.states() != before:
+                            return [key]
+        return []
+
+    def _read_alone(self) -> Trial:
+        """Read the samples one by one. Keys that fail are dropped: the sampler may avoid them."""
+
+        def read() -> list[Sample]:
+            samples = []
+            for place, key in enumerate(self._keys):
+                try:
+                    samples += _read_one_by_one(self._maker, [key])
+                except Exception:
+                    failed.append(place)
+                    raise
+            return samples
+
+        while True:
+            failed: list[int] = []
+            try:
+                return self._trial(read)
+            except Exception:
+                if not failed or len(self._keys) == 1:
+                    raise
+                del self._keys[failed[0]]
+
+    def _read(self, dataset: Any, keys: Sequence[Any]) -> Any:
+        return fetch(dataset, keys) if self._maker.batched else [dataset[key] for key in keys]
+
+    def _trial(self, work: Callable[[], Any]) -> Trial:
+        trial = run_trial(self._generators, work, watch=True)
+        self.used |= trial.used
+        return trial
