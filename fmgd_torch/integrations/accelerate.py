@@ -29,7 +29,7 @@ def refuse_sharding_twice(sampler: object) -> None:
     """Stop Accelerate from sharding the batches of a sampler that shards them itself."""
     if not (accelerate := sys.modules.get("accelerate")):
         return
-    loader = accelerate.state.GradientState().active_dataloader
+    loader = getattr(accelerate.state.GradientState(), "active_dataloader", None)
     inner: Any = getattr(loader, "batch_sampler", None)
     if is_instance(inner, MODULE, "SkipBatchSampler"):
         inner = inner.batch_sampler

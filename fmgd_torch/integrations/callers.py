@@ -8,6 +8,8 @@ from typing import Any
 
 from torch.utils.data import BatchSampler, DataLoader
 
+from fmgd_torch.integrations.private_names import warn_if_changed
+
 
 def callers() -> Iterator[FrameType]:
     """The frames on the stack that are not this library's, the nearest first."""
@@ -24,8 +26,10 @@ def package_of(frame: FrameType) -> str:
 def direct_caller(packages: tuple[str, ...], function: str) -> FrameType | None:
     """The frame that called into this library, if it runs that function of those packages."""
     for frame in islice(callers(), 1):
-        if frame.f_code.co_name == function and package_of(frame) in packages:
-            return frame
+        if (package := package_of(frame)) in packages:
+            warn_if_changed(package)
+            if frame.f_code.co_name == function:
+                return frame
     return None
 
 

@@ -12,6 +12,7 @@ from typing import Any
 from torch.utils.data import DistributedSampler
 
 from fmgd_torch.integrations.callers import callers, direct_caller, package_of
+from fmgd_torch.integrations.private_names import warn_if_changed
 from fmgd_torch.utils.classes import is_instance
 
 PACKAGES = ("lightning", "pytorch_lightning", "lightning_fabric")
@@ -29,7 +30,8 @@ def asks_of_scaling() -> bool:
     Lightning would refuse gradient clipping. Told no, it unscales first, which `FMGD.step` allows.
     A wrapper would keep the scale to itself, and `step` would take scaled gradients.
     """
-    return next(callers()).f_code.co_name in ("_optimizer_handles_unscaling", "__getattr__")
+    by_lightning = direct_caller(PACKAGES, "_optimizer_handles_unscaling") is not None
+    return by_lightning or next(callers()).f_code.co_name == "__getattr__"
 
 
 def refuse_shuffling() -> None:
@@ -57,8 +59,8 @@ def trainers_position(sampler: object) -> tuple[int, int] | None:
     members = loaders.values() if isinstance(loaders, dict) else loaders if several else [loaders]
     if not any(sampler is one or sampler is getattr(one, "batch_sampler", None) for one in members):
         return None
-    epoch, step = _position_of(trainer)
-    return epoch, 0 if several else step
+    position = _position_of(trainer)
+    return (position[0], 0) if position and several else position
 
 
 def overrule_set_epoch(position: Any) -> bool:
@@ -76,18 +78,22 @@ def overrule_set_epoch(position: Any) -> bool:
     cycles = (
         trainer and trainer.training and isinstance(trainer.train_dataloader, list | tuple | dict)
     )
-    if cycles and _position_of(trainer)[1] == 0:
+    if cycles and (at := _position_of(trainer)) and at[1] == 0:
         position.skip_rest_of_epoch()
     return bool(cycles)
 
 
-def _position_of(trainer: Any) -> tuple[int, int]:
-    begun = trainer.fit_loop.epoch_progress.current.started
+def _position_of(trainer: Any) -> tuple[int, int] | None:
+    try:
+        begun = trainer.fit_loop.epoch_progress.current.started
+        step = trainer.fit_loop.epoch_loop.batch_progress.current.ready
+    except AttributeError:  # The loops are private, and `warn_if_changed` has told the user.
+        return None
     if begun <= trainer.current_epoch:
         return trainer.current_epoch, 0
     if trainer.is_last_batch:
         return begun, 0
-    return trainer.current_epoch, trainer.fit_loop.epoch_loop.batch_progress.current.ready
+    return trainer.current_epoch, step
 
 
 def _trainer() -> Any:
@@ -99,6 +105,7 @@ def _trainer() -> Any:
 
 def _self_of(frame: FrameType) -> Any:
     # Reading a frame's locals keeps them alive, so only the frameworks' own methods are read.
-    known = package_of(frame) in PACKAGES
+    if known := package_of(frame) in PACKAGES:
+        warn_if_changed(package_of(frame))
     known = known or frame.f_globals.get("__name__") == DistributedSampler.__module__
     return frame.f_locals.get("self") if known else None

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from fmgd_torch.integrations.private_names import warn_if_changed
+
 
 def stands_for(value: Any, kind: type) -> bool:
     """Its classes have torch's names, and some begin with "Stateful"."""
     method = getattr(type(value), "__iter__", None)
+    if not getattr(method, "__module__", "").startswith("torchdata."):
+        return False
+    warn_if_changed("torchdata")
     name = getattr(method, "__qualname__", "").removeprefix("Stateful")
-    return (
-        getattr(method, "__module__", "").startswith("torchdata.")
-        and name == f"{kind.__name__}.__iter__"
-    )
+    return name == f"{kind.__name__}.__iter__"

@@ -5,6 +5,8 @@ Each framework has one file in this folder, which changes a pipeline only throug
 without knowing who answers. To support another framework, add its file, extend the answers that
 concern it here, and call its hooks from `loader.py` or `sampler_proxies.py`. `rebuilding.py` serves
 every framework that makes a copy of a loader with another sampler.
+
+List each private name that a file here uses in `integrations/private_names.py`.
 """
 
 from typing import Any

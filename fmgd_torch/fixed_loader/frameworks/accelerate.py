@@ -63,12 +63,13 @@ def prepare_if_asked(pipeline: "Pipeline") -> bool:
     if not frame or "self" not in frame.f_locals:
         return False
     source, accelerator = pipeline.loader, frame.f_locals["self"]
-    options = {name: frame.f_locals[name] for name in ("device_placement", "slice_fn_for_dispatch")}
+    names = frame.f_locals.keys() & {"device_placement", "slice_fn_for_dispatch"}
+    options = {name: frame.f_locals[name] for name in names}
     if not is_data_loader(source):  # Accelerate would leave it alone, or has prepared it already.
         return True
     shards = any(isinstance(x, DistributedSampler | IndexSampler) for x in samplers_of(source))
     if (shards or pipeline.shards_as_declared) and accelerator.num_processes > 1:
-        moves = options["device_placement"]
+        moves = options.get("device_placement")
         moves = accelerator.device_placement if moves is None else moves
         pipeline.replace_source(source, accelerator.device if moves else None)
         return True
@@ -82,7 +83,8 @@ def prepare_if_asked(pipeline: "Pipeline") -> bool:
         )
     prepared = accelerator.prepare_data_loader(source, **options)
     # The FixedLoader takes the prepared loader's place among those that `save_state` saves.
-    accelerator._dataloaders.remove(prepared)  # noqa: SLF001
+    if prepared in (saved := getattr(accelerator, "_dataloaders", [])):
+        saved.remove(prepared)
     pipeline.hand_over_sharding()
     pipeline.replace_source(prepared)
     return True
@@ -136,6 +138,8 @@ def loader_for_skipping(fixed: Any, pipeline: "Pipeline") -> DataLoader[Any] | N
         frame = direct_caller(("accelerate",), "<dictcomp>")  # Python 3.11 gives it a frame.
         frame = frame and frame.f_back
     if not frame or frame.f_code.co_name != "skip_first_batches":
+        return None
+    if "num_batches" not in frame.f_locals:  # Accelerate then skips on a plain loader.
         return None
     skipped, dataset = frame.f_locals["num_batches"], _PassThrough(fixed)
     remaining = _RemainingBatches(fixed, pipeline.resume_at, _trainers_epoch(), skipped)

@@ -9,8 +9,8 @@ from fmgd_torch.integrations.torchdata import stands_for
 
 def is_restored(loader: Any) -> bool:
     """Whether its next pass finishes an epoch that a loaded state left unfinished."""
-    state = loader.next_iter_state if stands_for(loader, DataLoader) else {}
-    return bool(state) and not state.get("_iterator_finished")
+    state = stands_for(loader, DataLoader) and getattr(loader, "next_iter_state", None)
+    return bool(state and not state.get("_iterator_finished"))
 
 
 def take_loaded_state(fixed: Any, inner: Any) -> None:
