@@ -20,6 +20,7 @@ from torch import Tensor, fx, nn
 from torch.fx.experimental import _config as shape_config
 from torch.utils._pytree import tree_leaves
 
+from fmgd_torch.frozen.code_watcher import CodeWatcher
 from fmgd_torch.frozen.effects import restoring_modes
 from fmgd_torch.frozen.splitting import split_graph
 from fmgd_torch.frozen.store import FrozenPart, ResultStore
@@ -68,10 +69,12 @@ class CachedCall:
     def _forget_graphs(self) -> None:
         for part in self.parts:
             self.store.clear(part)
+        self._first_live_part = len(self.parts)
         # Dynamo files its graphs under the code object, so this module gets one of its own.
         name = f"cached_call_{next(_numbers)}"
         self._entry = FunctionType(_entry.__code__.replace(co_name=name), globals())
         self._run_captured = torch._dynamo.run(self._entry)
+        self._code: CodeWatcher | None = None
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if torch.compiler.is_dynamo_compiling():
@@ -85,6 +88,11 @@ class CachedCall:
         if bypass := _watcher():
             self.bypass = bypass
             return self.module._call_impl(*args, **kwargs)
+        if self._code and self._code.has_changed():
+            # Code that changes before any batch comes twice must run out of captures in the end.
+            if any(part.hits for part in self.parts[self._first_live_part :]):
+                self._captures.clear()
+            self._forget_graphs()
         if (output := self._run_captured(self.module, args, kwargs)) is not _NOT_CAPTURED:
             return output
         if self.failure or not self._may_capture(args):
@@ -129,7 +137,7 @@ class CachedCall:
             failure = _first_line(getattr(error, "inner_exception", error))
         else:
             if output is not _NOT_CAPTURED:
-                self.bypass = None
+                self.bypass, self._code = None, CodeWatcher(self.module)
                 if _count_attributes(self.module) != attributes:
                     self._forget_graphs()  # Dynamo has no guard on `name in self.__dict__`.
                 self._warn_if_idle(self.parts[-1].split.reason if self.parts else "nothing runs")

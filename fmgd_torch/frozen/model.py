@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, TypeVar
 from torch import nn
 
 from fmgd_torch.fixed_loader.loader import FixedLoader
+from fmgd_torch.frozen.private_names import why_unsupported
 from fmgd_torch.utils.memory import byte_count, size_text
+from fmgd_torch.utils.switches import DISABLE_CACHE, caching_is_disabled
 from fmgd_torch.warnings import CacheWarning, warn
 
 if TYPE_CHECKING:
@@ -47,6 +49,11 @@ def cache_frozen(model: Model, *, max_memory: int | str | None = None) -> Model:
     if not isinstance(model, nn.Module):
         raise TypeError(f"cache_frozen takes a torch.nn.Module, not a {type(model).__name__}.")
     limit = None if max_memory is None else byte_count("max_memory", max_memory)
+    if caching_is_disabled():
+        return model
+    if reason := why_unsupported():
+        warn(f"cache_frozen caches nothing of this model: {reason}.", CacheWarning)
+        return model
     from fmgd_torch.frozen.capture import COMPILED, CachedCall
     from fmgd_torch.frozen.store import ResultStore
 
@@ -117,9 +124,14 @@ def cache_info(cached: nn.Module | FixedLoader) -> str:
 
 
 def model_info(model: nn.Module) -> ModelCacheInfo:
+    disabled = f"{DISABLE_CACHE} is set" if caching_is_disabled() else None
+    if reason := why_unsupported():
+        return ModelCacheInfo(None, disabled or reason)
     from fmgd_torch.frozen.capture import COMPILED
 
     calls = list(_calls(model).values())
+    if disabled and not calls:  # A model that was given before the switch was set still caches.
+        return ModelCacheInfo(None, disabled)
     parts = [part for call in calls for part in call.parts]
     failures = [call.failure for call in calls if call.failure]
     # Of a module's graphs, the busiest that holds results tells most. It is usually training's.

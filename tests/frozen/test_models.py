@@ -134,6 +134,13 @@ def test_dynamo_is_imported_only_on_use():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+def test_the_switch_leaves_the_model_plain(monkeypatch):
+    monkeypatch.setenv("FMGD_DISABLE_CACHE", "1")
+    assert assert_trains_alike(model := Net()).misses == 0
+    assert cache_info(model) == "Nothing is cached: FMGD_DISABLE_CACHE is set"
+    test_bad_arguments()
+
+
 def test_bad_arguments():
     with pytest.raises(TypeError, match="not a list"):
         cache_frozen([])
