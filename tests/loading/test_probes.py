@@ -14,7 +14,8 @@ from torchvision.transforms import v2
 
 from fmgd_torch import pack
 from fmgd_torch.batch.allclose import allclose
-from fmgd_torch.loading.probes import warn_if_random
+from fmgd_torch.loading.batches import BatchMaker
+from fmgd_torch.packs.writing.randomness import warn_if_random
 from tests.packs.writing.helpers import Mapped
 
 TEXTS = [(torch.full((1 + i % 7,), i), i) for i in range(96)]
@@ -119,7 +120,7 @@ class Opaque:
 def test_any_batch_can_be_compared(make):
     assert allclose(make(1), make(1))
     assert not allclose(make(1), make(2))
-    assert not warn_if_random(range(20), lambda samples: make(1))
+    assert not warn_if_random(BatchMaker(range(20), lambda samples: make(1)), 10)
     counter = itertools.count()
     with pytest.warns(UserWarning, match="freezes"):
-        assert warn_if_random(range(20), lambda samples: make(next(counter)))
+        assert warn_if_random(BatchMaker(range(20), lambda samples: make(next(counter))), 10)

@@ -2,7 +2,6 @@
 
 import math
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import KW_ONLY, dataclass, field
@@ -17,18 +16,16 @@ from fmgd_torch.cache_key.key import CacheKey, partition_settings
 from fmgd_torch.chosen_partition import AnyPartition, warn_if_unfair
 from fmgd_torch.loading.batches import GATHER_BYTES, BatchMaker, TensorRows
 from fmgd_torch.loading.collation import STACKING, probe_collation
-from fmgd_torch.loading.probes import warn_if_random
-from fmgd_torch.loading.workers import call_in_worker
 from fmgd_torch.packs.format.manifest import Manifest
 from fmgd_torch.packs.writing import staging
+from fmgd_torch.packs.writing.randomness import DrawWatcher, warn_if_random
 from fmgd_torch.packs.writing.shards import JoinedBatches, ShardSeries
 from fmgd_torch.packs.writing.spool import spooling
-from fmgd_torch.packs.writing.streams import SpooledStream
+from fmgd_torch.packs.writing.streams import PickledSamples, SpooledStream
 from fmgd_torch.packs.writing.writer import PackWriter, reuse_or_lock
 from fmgd_torch.packs.writing.writer_group import WriterGroup, divide
 from fmgd_torch.partition import Indices
 from fmgd_torch.utils.checks import differences, length_of
-from fmgd_torch.warnings import warn
 
 
 @dataclass(frozen=True)
@@ -57,7 +54,8 @@ class PackJob:
         def batches(run: range) -> Iterable[Any]:
             if rows:
                 return _joined(rows, partition, indices, run)
-            return maker.batches(map(members, run), (partition.seed + run.start) % 2**64)
+            seed = (partition.seed + run.start) % 2**64
+            return (maker if random else watcher).batches(map(members, run), seed)
 
         def begin() -> list[range] | None:
             nonlocal writer
@@ -72,7 +70,8 @@ class PackJob:
             probe = partial(probe_collation, dataset, self.collate_fn, size, maker.options)
             writer.publish(partition, STACKING if rows else probe(), self.metadata)
 
-        random = not rows and _warn_if_random(maker, size)
+        random = not rows and warn_if_random(maker, size)
+        watcher = DrawWatcher(maker, size)
         key = CacheKey.of_batches(
             maker, members, len(partition), partition, version=self.version, random=random
         )
@@ -82,6 +81,7 @@ class PackJob:
                 runs = divide(missing, group.size, self.batches_per_shard or 1)[group.rank]
                 nbytes = rows.row_bytes * partition.total if rows else None
                 group.each(partial(self._write, batches, partition, runs, nbytes))
+                group.each(watcher.warn_if_random)
                 group.first(publish)
         finally:
             if writer is not None:
@@ -103,7 +103,9 @@ class PackJob:
                 stream = SpooledStream(counted, spool)
             partition = partition_of(len(stream))
             warn_if_unfair(partition)
-            warn_if_random(stream, self.collate_fn, partition.length(0))
+            random = warn_if_random(BatchMaker(stream, collate_fn), partition.length(0))
+            maker = BatchMaker(PickledSamples(), collate_fn)
+            watcher = DrawWatcher(maker, partition.length(0))
             collation = probe_collation(stream, self.collate_fn, partition.length(0))
             writer = PackWriter(
                 self.stage,
@@ -115,10 +117,11 @@ class PackJob:
             cleanup.callback(writer.close, keep=self.reuse)
             writer.drop_after_gap()
             self._write(
-                lambda run: map(collate_fn, stream.batches(partition, run)),
+                lambda run: (maker if random else watcher).batches(stream.records(partition, run)),
                 partition,
                 writer.missing(len(partition)),
             )
+            watcher.warn_if_random()
             writer.publish(partition, collation, self.metadata)
 
     def pack_batches(self, batches: Iterable[Any], partition: AnyPartition) -> None:
@@ -190,19 +193,3 @@ def _joined(
     for first in run[::step]:
         bounds = partition.starts(np.arange(first, min(first + step, run.stop) + 1))
         yield JoinedBatches(rows.take(indices[bounds[0] : bounds[-1]]), np.diff(bounds).tolist())
-
-
-def _warn_if_random(maker: BatchMaker, batch_size: int) -> bool:
-    probe = partial(warn_if_random, maker.dataset, maker.collate_fn, batch_size)
-    if not maker.options["num_workers"]:
-        return probe()
-    is_random, caught = call_in_worker(maker.dataset, partial(_catching, probe), maker.options)
-    for message in caught if is_random else ():
-        warn(*message)
-    return is_random
-
-
-def _catching(probe: Callable[[], bool]) -> tuple[bool, list[tuple[str, type[Warning]]]]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        return probe(), [(str(warning.message), warning.category) for warning in caught[-1:]]

@@ -69,9 +69,16 @@ class SpooledStream:
     def __getitems__(self, indices: Sequence[int]) -> list[Any]:
         return list(map(pickle.loads, self._spool.read(np.array(indices))))
 
-    def batches(self, partition: AnyPartition, numbers: range) -> Iterator[list[Any]]:
-        for records in self._spool.batches(partition, numbers.start):
-            yield list(map(pickle.loads, records))
+    def records(self, partition: AnyPartition, numbers: range) -> Iterator[list[bytes]]:
+        """Each batch's pickled samples, for `PickledSamples`. This uses the spool up."""
+        return map(list, self._spool.batches(partition, numbers.start))
+
+
+class PickledSamples:
+    """A dataset whose keys are its pickled samples, so that it outlasts a spool that is used up."""
+
+    def __getitems__(self, records: Sequence[bytes]) -> list[Any]:
+        return list(map(pickle.loads, records))
 
 
 class _SamplePickler(pickle.Pickler):
