@@ -41,6 +41,8 @@ def _take_apart_anything(batch: Any) -> tuple[bytes, list[Array]]:
                 fields.extend(_arrays_of(value.detach() if value.is_meta else value.detach().cpu()))
             elif isinstance(value, np.ndarray | float) and np.asarray(value).dtype != object:
                 fields.append(np.array(value))
+            elif type(value) in (set, frozenset):  # A copy of a set may have another order.
+                return repr(sorted(map(repr, value)))
             else:
                 return None
             return type(value).__name__

@@ -72,11 +72,10 @@ class CachedSource:
                 source.watcher = source.new_watcher()
 
     def _before_pass(self, epoch: int) -> None:
+        self.source.begin_epoch(epoch)
         if isinstance(self.cache, DisabledCache):
-            self.source.begin_epoch(epoch)
             return
         self._look_for_changes()
-        self.source.begin_epoch(epoch)
         if self._last_check_failed or self.source.is_due_a_check(self._passes):
             self._check(self._planned_cache(), epoch)
         self._passes += 1
@@ -160,5 +159,6 @@ class CachedSource:
                 self._changes = []
             self.cache = None
         if change or source.watcher is None:
+            source.facts()  # This reads a few samples, and what a first read sets up is no change.
             source.watcher = source.new_watcher()
         self._stores.keep("watcher", source.identity(), source.watcher)

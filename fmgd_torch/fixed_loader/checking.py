@@ -84,6 +84,9 @@ def compare_samples(
         real = seeded(number, partial(maker.sample, key))
         ours = seeded(number, partial(split.finish, record))
         if (field := first_difference(real, ours, rounding)) is not None:
+            if len(Generators(maker.dataset, maker.collate_fn)) > len(generators):
+                # The dataset has just made a generator, which was not seeded.
+                return compare_samples(maker, cut, read, size, places, seed, rounding)
             remakes = (seeded(number, partial(loaded_anew, key)) for _ in range(REMAKES))
             is_change = all(first_difference(real, again, rounding) is None for again in remakes)
             return Difference.at("sample", key, field, is_change)

@@ -139,7 +139,12 @@ class _Probe:
     def cut(self) -> Cut:
         self._keys += self._spread_keys(_TRIAL_SAMPLES - len(self._keys))
         alone = self._read_alone()
-        if alone.snapshot:
+        generators = Generators(self._maker.dataset, self._maker.collate_fn)
+        if len(generators) > len(self._generators) or "entropy" in alone.used:
+            # A first read may make a generator for later ones, or import a library that makes one.
+            self._generators, self.used = generators, self.used - {"entropy"}
+            alone = self._read_alone()
+        elif alone.snapshot:
             # Samples that draw nothing must also be alike under another seed.
             seed = 0 if alone.has_drawn else 1
             self.first_read = _FirstRead(self._keys[:], digest(alone.value), seed)

@@ -146,6 +146,23 @@ def test_a_check_that_raises_does_not_stop_training(file):
     assert labels(loader) == list(range(SIZE))
 
 
+def test_a_set_in_a_batch_is_no_difference():
+    loader = FixedLoader(DataLoader([{8, 0, 16, n} for n in range(40)], 4, collate_fn=list))
+    assert all(list(loader) for _ in range(11))
+    assert "Checked against the source: 10 " in cache_info(loader)
+
+
+def test_what_a_first_read_sets_up_is_no_change():
+    class SettingUp(Rare):
+        def __getitem__(self, index):
+            vars(self).setdefault("is_ready", True)
+            return index
+
+    loader = FixedLoader(DataLoader(SettingUp(), 50))
+    assert all(list(loader) for _ in range(2))
+    assert "Checked against the source: 1 " in cache_info(loader)
+
+
 class Lazy(Dataset):
     y = None
 

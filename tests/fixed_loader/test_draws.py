@@ -166,3 +166,17 @@ def test_a_state_holds_every_generators_base():
     next(batches)
     (resumed := make()).load_state_dict(loader.state_dict())
     assert torch.equal(torch.cat(list(resumed)), torch.cat(list(batches)))
+
+
+class MakesGeneratorOnFirstUse:
+    generator = None
+
+    def __call__(self, index):
+        self.generator = self.generator or np.random.default_rng(0)
+        return self.generator.random()
+
+
+@pytest.mark.filterwarnings("error::fmgd_torch.CacheWarning")
+@pytest.mark.parametrize("workers", [0, 1])
+def test_a_generator_that_is_made_on_first_use_draws_afresh(workers):
+    assert len(epochs(Transformed(MakesGeneratorOnFirstUse()), num_workers=workers).unique()) == 400

@@ -79,7 +79,7 @@ class BatchCache(Cache):
             return digests(batch)
         # A batch's own `to` may change more than its device, and a pack holds it unmoved.
         device = None if options.path else options.device
-        return snapshots(to_device(batch, device) if device else batch)
+        return snapshots(copied(to_device(batch, device) if device else batch))
 
 
 class _BatchPass(FillingPass):
