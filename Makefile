@@ -15,6 +15,7 @@ twins: .venv/installed-test
 	rm -rf runs/twins
 	OMP_NUM_THREADS=1 $(BIN)/python -m tests.twins 0 $(TWINS) runs/twins
 	$(BIN)/torchrun --standalone --nproc-per-node 2 -m tests.twins 0 $(TWINS) runs/twins
+	OMP_NUM_THREADS=1 $(BIN)/python -m tests.twins.datasets 0 1000
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

@@ -1,0 +1,124 @@
+"""Running a scenario's twins, and judging whether the user was told of their differences in time.
+
+`scenarios` says when a warning is due. Nothing excuses a needless warning, a lost cache, or draws
+that do not follow the script's generators.
+"""
+
+from dataclasses import dataclass, field
+
+from fmgd_torch import StaleWarning
+from tests.twins.datasets.building import dice_classes
+from tests.twins.datasets.differences import differences
+from tests.twins.datasets.evidence import DRAWS, IN_STEP
+from tests.twins.datasets.scenarios import AT_ONCE, BEHAVES, EPOCHS, WHEN_CHECKED
+from tests.twins.datasets.script import fixed, run_script, stock
+
+
+@dataclass
+class Verdict:
+    """The outcome of a scenario.
+
+    Attributes:
+        failures: For each kind of failure, the details of one case.
+        told: The differences that a warning told of in time.
+        unreached: The differences that no check reached, and no warning told of.
+    """
+
+    failures: dict = field(default_factory=dict)
+    told: list = field(default_factory=list)
+    unreached: list = field(default_factory=list)
+
+
+def judge(scenario, wrap=fixed):
+    theirs, ours = run_script(scenario, stock), run_script(scenario, wrap)
+    if theirs.error:
+        raise theirs.error
+    found = differences(scenario, theirs, ours)
+    verdict = of_differences(scenario, found, ours) if found else Verdict()
+    if not ours.error:
+        verdict.failures.update(of_false_alarms(scenario, ours))
+        verdict.failures.update(of_generators(scenario, theirs, ours))
+        if scenario.other_seed and not found:
+            verdict.failures.update(of_seeds(scenario, ours, wrap))
+    return verdict
+
+
+def of_differences(scenario, found, run):
+    if scenario.promise == BEHAVES:
+        return failed(found, "in a dataset that behaves")
+    due = 0 if scenario.promise == AT_ONCE else first_check_to_reach(scenario, found, run)
+    if due is None:
+        return Verdict(told=found) if run.warnings else Verdict(unreached=found)
+    if not any(epoch <= due for epoch, _ in run.warnings):
+        when = "before the first batch" if scenario.promise == AT_ONCE else "when checked"
+        return failed(found, f"with no warning {when}", f" (due by epoch {due})")
+    # Only a StaleWarning says that batches may be wrong. A CacheWarning says that they are right.
+    later = [difference for difference in found if difference.epoch >= due]
+    if later and not any(isinstance(warning, StaleWarning) for _, warning in run.warnings):
+        return failed(later, "after a warning that the results are right")
+    return Verdict(told=found)
+
+
+def failed(found, why, note=""):
+    # The earliest difference of each kind comes last, and so is the one that is kept.
+    return Verdict(
+        {f"{one.kind}, {why}": f"epoch {one.epoch}: {one.detail}{note}" for one in found[::-1]}
+    )
+
+
+def first_check_to_reach(scenario, found, run):
+    """A check is a real read after the first epoch, before the first batch of its own epoch."""
+    assert scenario.promise == WHEN_CHECKED
+    checks = (read for read in run.reads if read.epoch > 0 and read.is_early)
+    reaching = (read for read in checks if any(shows(scenario, run, read, one) for one in found))
+    return next((read.epoch for read in reaching), None)
+
+
+def shows(scenario, run, read, difference):
+    """Whether the read gave something else than the cache did, and for the difference's cause."""
+    if difference.kind == "frozen draws":
+        column = difference.column
+        earlier = [one for one in run.samples(read.epoch - 1) if one.index == read.index]
+        cached = earlier[0].draws[column] if earlier else []
+        return column in read.draws and read.draws[column] not in (cached or [0.0])
+    if scenario.column == IN_STEP:
+        return bool(read.draws.get(IN_STEP))
+    return read.index == difference.index and read.epoch >= difference.epoch
+
+
+def of_false_alarms(scenario, run):
+    if scenario.promise != BEHAVES:
+        return
+    for _, warning in run.warnings:
+        yield f"a needless {type(warning).__name__}", str(warning)
+    for epoch in set(range(1, EPOCHS)) - set(scenario.change_epochs):
+        indices = {read.index for read in run.reads if read.epoch == epoch}
+        if len(indices) >= len(run.samples(epoch)):
+            yield "a lost cache", f"epoch {epoch} read all samples again"
+
+
+def of_generators(scenario, stock_run, run):
+    if scenario.shuffle or scenario.is_random:
+        return
+    for epoch, (theirs, ours) in enumerate(zip(stock_run.generators, run.generators, strict=True)):
+        for name in theirs:
+            if theirs[name] != ours[name]:
+                yield f"{name}'s generator is left elsewhere", f"after epoch {epoch}"
+
+
+def of_seeds(scenario, run, wrap):
+    """Run again with one seed changed. The draws that follow that seed change, and no others."""
+    name, epochs = scenario.other_seed, range(2)
+    again = run_script(scenario, wrap, len(epochs), name)
+    if again.error:
+        return
+    followed = {c: dice.follows(scenario.workers) for c, dice in dice_classes(scenario).items()}
+    if scenario.getitem_dice:
+        followed = {scenario.column: followed[scenario.column]}  # It may skip the other draws.
+    for column, seed in followed.items():
+        first, second = run.draws(column, epochs), again.draws(column, epochs)
+        detail = f"{DRAWS[column]} follows the {seed} seed, and the {name} seed was changed"
+        if seed == name and first & second:
+            yield "draws ignore their seed", detail
+        if seed not in (name, None) and first != second:
+            yield "draws follow another seed", detail
