@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
+from tqdm import tqdm
 
 from fmgd_torch.batch.digest import digest
 from fmgd_torch.loading.batches import BatchMaker
@@ -38,7 +39,9 @@ def matches_under_many_seeds(
 ) -> bool:
     """Whether the split gives the dataset's samples. Each seed is tried on one of the `keys`."""
     split = _WatchedSplit(maker.dataset, starts, lengths)
-    for place, key in enumerate(keys):
+    for place, key in enumerate(
+        tqdm(keys, "Checking the transform", unit="sample", delay=2, leave=False)
+    ):
         # A sample for which the split fails is loaded by the real dataset in every epoch.
         with suppress(Exception):
             loading = run_trial(generators, partial(split.load, [key], maker.batched), MANY_SEEDS)

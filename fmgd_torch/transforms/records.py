@@ -60,7 +60,7 @@ def _call_method(name: str, value: Any, /, *inputs: Any, **keywords: Any) -> Any
 _OPERATIONS: dict[str, Step] = {
     name: partial(_call_method, name)
     for name in (
-        *("float", "double", "half", "long", "int", "contiguous", "clone"),
+        *("float", "double", "half", "long", "int", "contiguous", "clone", "detach"),
         *("squeeze", "unsqueeze", "permute", "transpose", "flatten", "reshape", "view"),
     )
 }
