@@ -47,6 +47,11 @@ def collate_files(samples):
     return evidence.collate([(np.array(x).T // (2 if x.format else 1), y) for x, y in pairs])
 
 
+def collate_all_but_none(samples):
+    """A `collate_fn` that leaves out the samples that could not be made."""
+    return evidence.collate([one for one in samples if evidence.fields_of(one)[0] is not None])
+
+
 def dice_classes(scenario):
     classes = {
         IN_GETITEM: scenario.getitem_dice,
@@ -117,6 +122,8 @@ def stock_loader(scenario, dataset, dice):
         collate_fn = collate_files
     elif IN_COLLATE in dice:
         collate_fn = NoisyCollate(dice[IN_COLLATE])
+    elif scenario.reader.step is steps.Rejects:
+        collate_fn = collate_all_but_none
     seeds_workers = SeededByWorkerInit in dice_classes(scenario).values()
     return data.DataLoader(
         dataset,

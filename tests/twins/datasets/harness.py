@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 
 from fmgd_torch import StaleWarning
 from tests.twins.datasets.building import dice_classes
+from tests.twins.datasets.dice import CallCounter
 from tests.twins.datasets.differences import differences
 from tests.twins.datasets.evidence import DRAWS, IN_STEP
-from tests.twins.datasets.scenarios import AT_ONCE, BEHAVES, EPOCHS, WHEN_CHECKED
+from tests.twins.datasets.scenarios import AT_ONCE, BEHAVES, EPOCHS
 from tests.twins.datasets.script import fixed, run_script, stock
 
 
@@ -68,7 +69,10 @@ def failed(found, why, note=""):
 
 def first_check_to_reach(scenario, found, run):
     """A check is a real read after the first epoch, before the first batch of its own epoch."""
-    assert scenario.promise == WHEN_CHECKED
+    if CallCounter in dice_classes(scenario).values():
+        # The loader also reads such a dataset to learn what reading alters. A sample that depends
+        # on earlier reads need not be compared, so the log cannot tell us what was checked.
+        return None
     checks = (read for read in run.reads if read.epoch > 0 and read.is_early)
     reaching = (read for read in checks if any(shows(scenario, run, read, one) for one in found))
     return next((read.epoch for read in reaching), None)

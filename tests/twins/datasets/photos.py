@@ -71,12 +71,17 @@ def timm_among_others(library):
     return library.Compose(steps)
 
 
+def textured(image):
+    """The products overflow, which makes sharp edges in both directions."""
+    return image * image.mT
+
+
 def whole_crop(interpolation):
-    """A random crop with one outcome, so that its pixels can be compared. They have sharp edges."""
+    """A random crop with one outcome, so that its pixels can be compared."""
 
     def pipeline(library):
         crop = library.RandomResizedCrop(16, (1, 1), (1, 1), v1.InterpolationMode(interpolation))
-        return library.Compose([library.PILToTensor(), lambda image: image * 37, crop])
+        return library.Compose([library.PILToTensor(), textured, crop])
 
     pipeline.__name__ = f"whole_crop({interpolation!r})"
     return pipeline
