@@ -35,6 +35,12 @@ class ChangeWatcher:
         # The paths that change merely because the dataset is read. They are never reported.
         self._altered: set[str] = set()
 
+    def note_first_read(self) -> None:
+        """Call this after reading a few samples. What they have altered is a memo or a counter."""
+        if self._maker and not self._maker.options["num_workers"]:
+            changed = changed_paths(self._before, self._fingerprint())
+            self._altered.update(path for path in changed if LAZY not in path)
+
     def note_reading(self) -> None:
         """Call this after a pass. What the pass has loaded on first use is watched from now on."""
         is_read_here = not (self._maker and self._maker.options["num_workers"])

@@ -159,6 +159,8 @@ class CachedSource:
                 self._changes = []
             self.cache = None
         if change or source.watcher is None:
-            source.facts()  # This reads a few samples, and what a first read sets up is no change.
             source.watcher = source.new_watcher()
+            source.facts()  # This reads a few samples.
+            if source.watcher:
+                source.watcher.note_first_read()
         self._stores.keep("watcher", source.identity(), source.watcher)

@@ -98,9 +98,22 @@ def _after_another_worker(cut: Cut, first: _FirstRead, maker: BatchMaker) -> Cut
 
 
 def _digest_of_read(maker: BatchMaker, keys: Sequence[Any], seed: int) -> str | None:
-    with suppress(Exception), Generators(maker.dataset, maker.collate_fn).seeded(seed):
+    generators, _ = _warmed_up(maker, keys[0])
+    with suppress(Exception), generators.seeded(seed):
         return digest(_read_one_by_one(maker, keys))
     return None
+
+
+def _warmed_up(maker: BatchMaker, key: Any) -> tuple[Generators, set[Randomness]]:
+    """Read one sample, and return the dataset's generators and the randomness that it used.
+
+    A dataset may set itself up on its first read, say by making a generator. That must follow the
+    script's seeds, so this read is not made under one of ours.
+    """
+    generators = Generators(maker.dataset, maker.collate_fn)
+    with generators.preserved(), generators.watched() as used, suppress(Exception):
+        _read_one_by_one(maker, [key])
+    return Generators(maker.dataset, maker.collate_fn), used
 
 
 def _read_one_by_one(maker: BatchMaker, keys: Sequence[Any]) -> list[Sample]:
@@ -121,13 +134,13 @@ class _Probe:
 
     def __init__(self, maker: BatchMaker, indices: BatchIndices) -> None:
         self._maker, self._indices = maker, indices
-        self._generators = Generators(maker.dataset, maker.collate_fn)
         self._keys = list(indices)[: _TRIAL_SAMPLES // 2] if maker.batched else [indices]
+        self._generators, used = _warmed_up(maker, self._keys[0])
         self._steps: dict[str, list[Step]] = {}
         # `_watched_call` notes each transform's first step that drew, and the length of its result.
         self._first_draws: dict[str, int] = {}
         self._lengths: dict[str, int] = {}
-        self.used: set[Randomness] = set()
+        self.used: set[Randomness] = {"seed"} if "seed" in used else set()
         self.first_read: _FirstRead | None = None
 
         def note(name: str, transform: Any) -> Any:
@@ -139,12 +152,7 @@ class _Probe:
     def cut(self) -> Cut:
         self._keys += self._spread_keys(_TRIAL_SAMPLES - len(self._keys))
         alone = self._read_alone()
-        generators = Generators(self._maker.dataset, self._maker.collate_fn)
-        if len(generators) > len(self._generators) or "entropy" in alone.used:
-            # A first read may make a generator for later ones, or import a library that makes one.
-            self._generators, self.used = generators, self.used - {"entropy"}
-            alone = self._read_alone()
-        elif alone.snapshot:
+        if alone.snapshot:
             # Samples that draw nothing must also be alike under another seed.
             seed = 0 if alone.has_drawn else 1
             self.first_read = _FirstRead(self._keys[:], digest(alone.value), seed)

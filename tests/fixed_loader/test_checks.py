@@ -155,7 +155,7 @@ def test_a_set_in_a_batch_is_no_difference():
 def test_what_a_first_read_sets_up_is_no_change():
     class SettingUp(Rare):
         def __getitem__(self, index):
-            vars(self).setdefault("is_ready", True)
+            vars(self).setdefault("memo", {})[index] = index
             return index
 
     loader = FixedLoader(DataLoader(SettingUp(), 50))

@@ -172,11 +172,15 @@ class MakesGeneratorOnFirstUse:
     generator = None
 
     def __call__(self, index):
-        self.generator = self.generator or np.random.default_rng(0)
+        self.generator = self.generator or np.random.default_rng(torch.initial_seed())
         return self.generator.random()
 
 
-@pytest.mark.filterwarnings("error::fmgd_torch.CacheWarning")
 @pytest.mark.parametrize("workers", [0, 1])
-def test_a_generator_that_is_made_on_first_use_draws_afresh(workers):
-    assert len(epochs(Transformed(MakesGeneratorOnFirstUse()), num_workers=workers).unique()) == 400
+def test_a_generator_that_is_made_on_first_use_draws_afresh_and_follows_the_seed(workers):
+    def drawn(torchs):
+        seed(torchs=torchs)
+        return epochs(Transformed(MakesGeneratorOnFirstUse()), num_workers=workers)
+
+    assert torch.equal(drawn(1), drawn(1))
+    assert len(torch.cat([drawn(1), drawn(2)]).unique()) == 800
