@@ -189,7 +189,9 @@ def few_indices(scenario, generator):
 
 def promise_by_rarity(scenario):
     is_rare = scenario.indices or (scenario.column and scenario.rate < 0.1)
-    scenario.promise = WHEN_CHECKED if is_rare else AT_ONCE
+    # If nothing else is random, no split is made, and a draw in C code leaves no trace.
+    is_unseen = scenario.step_dice is dice.InC and not scenario.later_dice and scenario.rate <= 0.1
+    scenario.promise = WHEN_CHECKED if is_rare or is_unseen else AT_ONCE
 
 
 def reconcile(scenario, pick):
