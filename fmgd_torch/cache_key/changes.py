@@ -6,6 +6,7 @@ from typing import Any
 from fmgd_torch.cache_key.named_files import FILES
 from fmgd_torch.loading.batches import Batch, BatchIndices, BatchMaker
 from fmgd_torch.utils.generators import Generators
+from fmgd_torch.utils.seeding import Seeds, fork_rng
 
 
 def holders_of(source: Any) -> dict[str, Any]:
@@ -26,10 +27,11 @@ def trial_batches(
     a counter or a memo, and must not be reported as a change of the data.
     """
     before, batches = fingerprint(), []
-    generators = Generators(maker.dataset, maker.collate_fn)
-    for keys in indices:
-        with generators.seeded(0):
-            batches.append(maker.batch(keys))
+    # The dataset's own generators are not seeded: that would hide a change of their seeds.
+    with Generators(maker.dataset, maker.collate_fn).own_preserved():
+        for keys in indices:
+            with fork_rng(Seeds.of(0)):
+                batches.append(maker.batch(keys))
     return batches, changed_paths(before, fingerprint())
 
 

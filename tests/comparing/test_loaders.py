@@ -170,13 +170,13 @@ def test_loading_is_on_the_clock_once_for_fmgd_and_every_epoch_for_sfmgd(monkeyp
         fit(loader, augment=Noise(stop_after=14), out=tmp_path)
     result = fit(loader, augment=Noise(), out=tmp_path)
     first = result.rows[0]["seconds"]
-    assert 10 <= first <= 12  # FixedLoader also tries the loader for randomness.
-    fixed = [first, first + 5, first + 10]
+    assert 10 <= first <= 14  # FixedLoader also tries the loader for randomness.
+    fixed = [first, first + 6, first + 12]  # Each later epoch checks one batch.
     assert [row["seconds"] for row in result.rows] == [*fixed, 10, 20, 30] * 2
     verdict = json.loads((tmp_path / "run.json").read_text())["verdict"]
     assert verdict == result.verdict
     shares = [facts["waiting_share"] for facts in verdict["methods"].values()]
-    assert shares == [(first - 5) / (first + 10), 0.5]
+    assert shares == [(first - 3) / (first + 12), 0.5]
     assert "Resumed: FMGD, sFMGD" in str(result)
 
     named = {"fixed": FixedLoader(loader), "today": loader}

@@ -6,7 +6,7 @@ from functools import partial
 
 from fmgd_torch.batch.difference import Fields, digests, first_difference, snapshots
 from fmgd_torch.batch.move import to_device
-from fmgd_torch.batch.tree import copied
+from fmgd_torch.batch.tree import clone, copied, map_tensors
 from fmgd_torch.fixed_loader.caches.cache import Cache, NewFact
 from fmgd_torch.fixed_loader.caches.filling import FillingPass, new_store, report_on
 from fmgd_torch.fixed_loader.checking import REMAKES, Difference, places_in_turn
@@ -57,12 +57,20 @@ class BatchCache(Cache):
         if not numbers:
             return None
         number = numbers[places_in_turn(len(numbers), turn // self._views)[0]]
-        made, rounding = self._remade(view, number), store.rounding
-        held: Fields = source.input_digests.get((view, number)) or snapshots(*store.read([number]))
+        held: Fields = source.input_digests.get((view, number)) or self._fields(
+            *store.read([number])
+        )
+        batch, rounding = source.remade(view, number), store.rounding
         self._checked.add((view, number))
+        made = self._fields(batch)
         if (field := first_difference(held, made, rounding)) is None:
             return None
-        remakes = (self._remade(view, number) for _ in range(REMAKES))
+        # A batch's own `to` may have changed more than its device.
+        if (device := source.options.device) and not source.options.preparation:
+            moved = self._fields(to_device(batch, device))
+            if first_difference(held, moved, rounding) is None:
+                return None
+        remakes = (self._fields(source.remade(view, number)) for _ in range(REMAKES))
         is_change = all(first_difference(made, again, rounding) is None for again in remakes)
         if source.is_random and not is_change:  # The user has asked to cache random batches.
             return None
@@ -72,14 +80,11 @@ class BatchCache(Cache):
         report = report_on(self._stores.values(), self._views, self._source.options)
         return replace(report, checked=len(self._checked))
 
-    def _remade(self, view: int, number: int) -> Fields:
-        """The batch as the source gives it now, in the form in which it is compared."""
-        batch, options = self._source.remade(view, number), self._source.options
-        if options.preparation:
+    def _fields(self, batch: Batch) -> Fields:
+        """A batch in the form in which it is compared: as a copy on the host, or as digests."""
+        if self._source.options.preparation:
             return digests(batch)
-        # A batch's own `to` may change more than its device, and a pack holds it unmoved.
-        device = None if options.path else options.device
-        return snapshots(copied(to_device(batch, device) if device else batch))
+        return snapshots(map_tensors(lambda tensor: clone(tensor).cpu(), batch))
 
 
 class _BatchPass(FillingPass):
