@@ -1,11 +1,10 @@
 """The kinds of warning, and the one way to give them."""
 
 import inspect
-import sysconfig
 import warnings
 from types import FrameType
 
-LIBRARIES = (*(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")), "<frozen")
+from fmgd_torch.installed import is_library_file
 
 
 class FMGDWarning(UserWarning):
@@ -62,4 +61,4 @@ def _distance_from_user(frame: FrameType) -> int:
     package = frame.f_globals.get("__name__", "").partition(".")[0]
     if package in ("fmgd_torch", "torch", "tqdm", "contextlib", "functools"):
         return 2
-    return int(frame.f_code.co_filename.startswith(LIBRARIES))
+    return int(is_library_file(frame.f_code.co_filename))

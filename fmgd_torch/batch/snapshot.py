@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from fmgd_torch.batch.nesting import check_repeats
 from fmgd_torch.batch.structure import Array, flatten, leaves
 
 
@@ -33,6 +34,7 @@ def _from_bfloat16(bits: Array) -> Array:
 
 def _take_apart_anything(batch: Any) -> tuple[bytes, list[Array]]:
     """Pickle is only a way to visit every part of an object. Nothing is ever loaded."""
+    check_repeats(batch)
     fields: list[Array] = []
 
     class Visitor(pickle.Pickler):

@@ -17,6 +17,7 @@ from fmgd_torch.batch.inline import INLINE, split_fields
 from fmgd_torch.batch.kinds import containers, graphs, media, objects, tensordicts, tensors
 from fmgd_torch.batch.kinds.classes import MissingClass
 from fmgd_torch.batch.kinds.kind import Kind, Parts, keys_from_json
+from fmgd_torch.batch.nesting import check_repeats
 from fmgd_torch.errors import PackError, Unstorable, damaged
 
 MAX_DEPTH = 64
@@ -50,6 +51,7 @@ def flatten(batch: Any, *, warn: bool = True) -> tuple[Node, list[Array]]:
     Raises:
         TypeError: If a pack cannot hold some part, with its place and the remedy.
     """
+    check_repeats(batch)
     walk = _Walk(warn)
     try:
         return walk.visit(batch, "batch", ()), walk.fields

@@ -34,25 +34,44 @@ def map_tensors(
     Args:
         visit: Is shown every other part first. What it returns, unless None, stands for that part.
     """
-    if _memo is not None:
-        if id(batch) not in _memo:
-            _memo[id(batch)] = batch, _map_part(function, batch, visit, _memo)
-        return _memo[id(batch)][1]
-    if isinstance(batch, Tensor):
-        return function(batch)
-    kind = type(batch)
+    if _memo is None:
+        return _map_nest(function, batch, visit, {})
+    if id(batch) not in _memo:
+        _memo[id(batch)] = batch, _map_part(function, batch, visit, _memo)
+    return _memo[id(batch)][1]
+
+
+def _map_nest(
+    function: Callable[[Tensor], Any], value: Any, visit: Visit | None, nests: dict[int, Any]
+) -> Any:
+    """The quick walk over plain lists, tuples and dicts. `nests` has their copies so far, by id."""
+    if isinstance(value, Tensor):
+        return function(value)
+    kind = type(value)
     if kind not in (list, tuple, dict) and kind not in _IMMUTABLE:
-        # Only objects hold cycles, or one tensor under two names. Plain nests need no memo.
-        return _map_part(function, batch, visit, {})
-    if visit and (replacement := visit(batch)) is not None:
+        # An object may hold one tensor under two names, so all its parts go into a memo.
+        return _map_part(function, value, visit, {})
+    if id(value) in nests:
+        return nests[id(value)]
+    if visit and (replacement := visit(value)) is not None:
         return replacement
-    if kind is dict:
-        return {key: map_tensors(function, item, visit) for key, item in batch.items()}
     if kind in _IMMUTABLE:
-        return batch
-    if len(batch) > 8 and not visit and set(map(type, batch)) == {str}:  # As of file names.
-        return kind(batch)
-    return kind([map_tensors(function, item, visit) for item in batch])
+        return value
+    # A list or a dict is noted before it is filled, since it may hold itself.
+    if kind is dict:
+        mapping: dict[Any, Any] = {}
+        nests[id(value)] = mapping
+        mapping.update({key: _map_nest(function, x, visit, nests) for key, x in value.items()})
+        return mapping
+    if len(value) > 8 and not visit and set(map(type, value)) == {str}:  # As of file names.
+        return kind(value)
+    if kind is tuple:
+        items = tuple([_map_nest(function, item, visit, nests) for item in value])
+        return nests.setdefault(id(value), items)
+    sequence: list[Any] = []
+    nests[id(value)] = sequence
+    sequence += [_map_nest(function, item, visit, nests) for item in value]
+    return sequence
 
 
 def copied(batch: Any) -> Any:

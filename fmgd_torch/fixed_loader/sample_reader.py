@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Hashable, Iterable, Iterator
 from itertools import chain, starmap
 
-import numpy as np
 import torch
 from torch.utils.data import default_collate
 
@@ -82,7 +81,8 @@ class SampleReader:
     ) -> None:
         if not reply.new:
             return
-        data, start = np.asarray(reply.data).data, 0
+        size, start = sum(length for _, length in reply.new), 0
+        data = memoryview(reply.data) if isinstance(reply.data, bytes) else reply.data.view(size)
         for place, length in reply.new:
             if keys[place] is not None:
                 store.add(keys[place], data[start : start + length])

@@ -5,8 +5,6 @@ from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
-import numpy as np
-import torch
 from torch.utils.data import get_worker_info
 
 from fmgd_torch.fixed_loader.stores.protocols import ReadRecord
@@ -17,6 +15,9 @@ from fmgd_torch.transforms.finishing import BatchDraws, finish_batch
 from fmgd_torch.transforms.records import Record, SplitDataset, decode, encode
 from fmgd_torch.utils.generators import Generators
 from fmgd_torch.utils.seeding import Seeds
+from fmgd_torch.utils.shared_file import SharedFile, can_send_files
+
+_PIPE_BYTES = 2**18
 
 
 class SampleRequest(NamedTuple):
@@ -48,7 +49,7 @@ class SampleReply(NamedTuple):
 
     batch: Batch
     new: Sequence[tuple[int, int]] = ()
-    data: Any = b""
+    data: bytes | SharedFile = b""
     trouble: str = ""
 
 
@@ -120,9 +121,18 @@ class SampleWork:
         if trouble or not (missing and request.wants_new):
             return SampleReply(batch, trouble=trouble)
         new = list(zip(missing, map(len, encoded), strict=True))
-        joined = np.frombuffer(bytearray().join(encoded), np.uint8)
-        # A tensor leaves a worker through shared memory, which is faster than its pipe.
-        return SampleReply(batch, new, torch.from_numpy(joined) if get_worker_info() else joined)
+        return SampleReply(batch, new, _joined(encoded))
+
+
+def _joined(records: Sequence[bytes]) -> bytes | SharedFile:
+    """Many bytes leave a worker in a file, which is faster than its pipe."""
+    if get_worker_info() and can_send_files() and sum(map(len, records)) > _PIPE_BYTES:
+        with suppress(OSError):
+            file = SharedFile()
+            for data in records:
+                file.append(data)
+            return file
+    return b"".join(records)
 
 
 def load_records(maker: BatchMaker, cut: Cut, keys: Sequence[Any]) -> list[Record | None]:

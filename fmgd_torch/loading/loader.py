@@ -1,7 +1,11 @@
 """The DataLoader class behind `FixedLoader` and a pack's loader."""
 
+import atexit
+import os
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from torch.utils.data import DataLoader
 
@@ -56,6 +60,7 @@ class _Pass(Iterator[Any]):
 
     def __init__(self, batches: Iterator[Any], loader: ResumableLoader) -> None:
         self._batches, self._loader = batches, loader
+        _passes[self] = os.getpid()
 
     def __next__(self) -> Any:
         return next(self._batches)
@@ -65,3 +70,15 @@ class _Pass(Iterator[Any]):
 
     def close(self) -> None:
         self._batches.close()  # type: ignore[attr-defined]
+
+
+_passes: WeakKeyDictionary[_Pass, int] = WeakKeyDictionary()  # Each has its process's id.
+
+
+@atexit.register
+def _close_passes() -> None:
+    """End the passes that a script still holds, while the modules that they need still exist."""
+    for unfinished, process in list(_passes.items()):
+        if process == os.getpid():
+            with suppress(ValueError):  # Another thread is still running this pass.
+                unfinished.close()

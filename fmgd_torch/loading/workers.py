@@ -1,6 +1,9 @@
 """Running work on a dataset where a DataLoader would run it: in its workers, if it has any."""
 
 import multiprocessing
+import os
+import pickle
+import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -83,16 +86,19 @@ def call_in_worker(
     A dataset may open a file on its first use, which workers would then inherit and share.
     """
     one = {"num_workers": min(options.get("num_workers", 0), 1), "persistent_workers": False}
+    if not one["num_workers"]:
+        return work()
     (result,) = WorkerPool(dataset, partial(_call, work), {**options, **one}).map([None], seed)
-    return result
+    return pickle.loads(result)
 
 
 def unchanged(batch: Any) -> Any:
     return batch
 
 
-def _call(work: Callable[[], Any], request: None) -> Any:
-    return work()
+def _call(work: Callable[[], Any], request: None) -> bytes:
+    """A pickle needs no shared memory, of which there may be just enough for the stock loader."""
+    return pickle.dumps(work(), pickle.HIGHEST_PROTOCOL)
 
 
 class _Requests(Iterable[Any]):
@@ -121,5 +127,13 @@ class _Work(Dataset[Any]):
 def _start_worker(worker_init_fn: Callable[[int], None] | None, worker_id: int) -> None:
     info: Any = get_worker_info()
     object.__setattr__(info, "dataset", info.dataset.dataset)  # `WorkerInfo` is frozen.
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
     if worker_init_fn:
         worker_init_fn(worker_id)
+
+
+def _exit_with_parent() -> None:
+    """torch's workers notice a killed parent too, but then wait for ever to send a large result."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

@@ -26,7 +26,7 @@ class Background:
 
     def submit(self, work: Callable[..., Result], *arguments: Any) -> Future[Result]:
         self._owner = _this_thread()
-        future = self._pool.submit(work, *arguments)
+        future = submit(self._pool, work, *arguments)
         self._unfinished.add(future)
         future.add_done_callback(self._unfinished.discard)
         return future
@@ -41,6 +41,17 @@ class Background:
         if self._owner == _this_thread():
             _, running = wait(self._unfinished.copy(), _PATIENCE_SECONDS)
             self._pool.shutdown(wait=not running)
+
+
+def submit(
+    pool: ThreadPoolExecutor, work: Callable[..., Result], *arguments: Any
+) -> Future[Result]:
+    """Give the work to the pool, or do it here if Python is exiting and so starts no threads."""
+    if threading.main_thread().is_alive():
+        return pool.submit(work, *arguments)
+    done: Future[Result] = Future()
+    done.set_result(work(*arguments))
+    return done
 
 
 def _this_thread() -> tuple[int, int]:

@@ -28,8 +28,7 @@ def reachable(owners: Iterable[Any]) -> Iterator[Any]:
         elif id(value) not in seen:
             seen[id(value)] = value
             yield value
-            # An empty cell raises ValueError, and an object without attributes TypeError.
-            with suppress(ValueError, TypeError):
+            with suppress(Exception):  # An object that cannot be looked into has no parts.
                 waiting.extend(() if isinstance(value, GENERATORS) else _parts(value))
 
 

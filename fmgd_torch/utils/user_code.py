@@ -3,7 +3,7 @@
 import sys
 from types import FunctionType, ModuleType
 
-from fmgd_torch.warnings import LIBRARIES
+from fmgd_torch.installed import is_library_file
 
 
 def is_users(code: FunctionType | type | ModuleType) -> bool:
@@ -16,4 +16,4 @@ def is_users(code: FunctionType | type | ModuleType) -> bool:
     if package in ("__main__", "fmgd_torch", *sys.builtin_module_names):
         return package == "__main__"
     modules = (getattr(sys.modules.get(one), "__dict__", {}) for one in (name, package))
-    return not any(str(module.get("__file__")).startswith(LIBRARIES) for module in modules)
+    return not any(is_library_file(str(module.get("__file__"))) for module in modules)

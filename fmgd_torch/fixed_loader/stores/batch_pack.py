@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 import tempfile
+import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -27,6 +28,11 @@ from fmgd_torch.packs.writing.staging import Stage
 from fmgd_torch.packs.writing.writer import PackWriter, open_pack
 from fmgd_torch.warnings import CacheWarning, warn
 
+# The store that last opened a path, by that path, the process and the thread.
+_latest_at: "weakref.WeakValueDictionary[tuple[Path, int, int], BatchPack]" = (
+    weakref.WeakValueDictionary()
+)
+
 
 class BatchPack:
     """A `BatchStore` on disk. If another loader has the path, it uses a temporary pack beside it.
@@ -47,7 +53,7 @@ class BatchPack:
         self._patience = math.inf if world_size == 1 else 0
         self._store: PackedShardDataset | PackWriter | None = None
         self._identity: tuple[int, int] | None = None
-        self._has_warned = False
+        self._has_warned = self._was_displaced = False
 
     def __len__(self) -> int:
         return 0 if self._store is None else len(self._store)
@@ -55,6 +61,10 @@ class BatchPack:
     @property
     def is_whole(self) -> bool:
         return isinstance(self._store, PackedShardDataset)
+
+    @property
+    def is_writing(self) -> bool:
+        return isinstance(self._store, PackWriter) and self._store.is_open
 
     @property
     def nbytes(self) -> int:
@@ -98,6 +108,10 @@ class BatchPack:
         if isinstance(self._store, PackWriter):
             self._store.pause()
 
+    def give_way(self) -> None:
+        self.pause()
+        self._was_displaced = True
+
     def clear(self) -> None:
         """Start again, from the source as it is now."""
         if isinstance(self._store, PackWriter):
@@ -117,7 +131,22 @@ class BatchPack:
         assert isinstance(self._store, PackWriter)
         return self._store
 
+    def _displace_idle_writer(self) -> None:
+        """Pause the store of a pass that this thread began on our path and still holds.
+
+        A notebook keeps such a pass after `next(iterator)`. If that pass goes on after all, two
+        loaders are using one path, and it gets the lock's error.
+        """
+        place = self._path, os.getpid(), threading.get_ident()
+        other = _latest_at.get(place)
+        if other is not None and other is not self and other.is_writing:
+            if self._was_displaced:
+                return
+            other.give_way()
+        _latest_at[place], self._was_displaced = self, False
+
     def _open(self, **options: Any) -> None:
+        self._displace_idle_writer()
         try:
             self._store = open_pack(self._path, self._key, self._patience, **options)
         except PackBusyError:

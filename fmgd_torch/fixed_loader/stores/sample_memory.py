@@ -1,53 +1,17 @@
 """A store of samples in memory, which one process fills and its workers read."""
 
-import mmap
-import os
 import sys
-import tempfile
 from collections.abc import Hashable
 from contextlib import suppress
-from multiprocessing import reduction
-from multiprocessing.context import get_spawning_popen
-from typing import Any
+from functools import partial
 
 from fmgd_torch.fixed_loader.stores.protocols import ReadRecord
 from fmgd_torch.transforms.records import Record, decode
 from fmgd_torch.utils.memory import MemoryBudget, size_text
+from fmgd_torch.utils.shared_file import SharedFile
 
 _BYTES_OF_AN_ENTRY = 100  # This is what a sample's entry in `places` costs.
 _SAMPLES_FOR_AN_ESTIMATE, _LARGE = 64, 10**9
-
-
-class SharedFile:
-    """Records end to end, in a file without a name. Workers share it, however they are started."""
-
-    def __init__(self, handle: Any = None) -> None:
-        self._view = memoryview(b"")
-        if handle is not None:
-            self._file = os.fdopen(handle.detach(), "rb", buffering=0)
-        elif hasattr(os, "memfd_create"):  # This avoids /dev/shm, which is small in Docker.
-            self._file = os.fdopen(os.memfd_create("fmgd-samples"), "r+b", buffering=0)
-        else:
-            self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-
-    def append(self, data: memoryview) -> None:
-        while data:
-            data = data[self._file.write(data) :]
-
-    def read(self, offset: int, size: int) -> Record:
-        """`size` is the file's size at any time after this record was written."""
-        if size > len(self._view):
-            self._view = memoryview(mmap.mmap(self._file.fileno(), size, access=mmap.ACCESS_READ))
-        return decode(self._view[offset:])
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        if get_spawning_popen() is None:
-            raise TypeError("Cached samples can be handed only to a process that is starting.")
-        return SharedFile, (reduction.DupFd(self._file.fileno()),)
-
-    def __del__(self) -> None:
-        if hasattr(self, "_file"):
-            self._file.close()
 
 
 class SampleMemory:
@@ -61,7 +25,7 @@ class SampleMemory:
     def __init__(self, max_memory: int | None, count: int) -> None:
         self._file, self.nbytes, self.is_full = SharedFile(), 0, False
         self.places: dict[Hashable, int] = {}
-        self.read: ReadRecord = self._file.read
+        self.read: ReadRecord = partial(_read_record, self._file)
         self._budget, self._estimate = MemoryBudget(max_memory), SizeEstimate(count)
 
     def add(self, key: Hashable, data: memoryview) -> None:
@@ -75,6 +39,11 @@ class SampleMemory:
                 self._file.append(data)
                 self.nbytes += len(data)
                 self.places[key], self.is_full = self.nbytes - len(data), False
+
+
+def _read_record(file: SharedFile, offset: int, size: int) -> Record:
+    """`size` is the file's size at any time after this record was written."""
+    return decode(file.view(size)[offset:])
 
 
 class SizeEstimate:

@@ -23,6 +23,7 @@ from fmgd_torch.packs.format.shard import ShardWriter
 from fmgd_torch.packs.reading.local import LocalFolder
 from fmgd_torch.packs.reading.shard import Shard
 from fmgd_torch.packs.writing.staging import Stage
+from fmgd_torch.utils.background import submit
 
 SHARD_BYTES = 32 * 2**20
 
@@ -191,8 +192,8 @@ class ShardSeries:
         alike = spare is not None and spare.structure == full.structure
         self._filling = spare if alike else None
         thread = ThreadPoolExecutor(1, "fmgd-writer")
-        self._saving = thread.submit(
-            _save, self._stage, full, first, self._flattener.findings(), counts
+        self._saving = submit(
+            thread, _save, self._stage, full, first, self._flattener.findings(), counts
         )
         thread.shutdown(wait=False)
 
