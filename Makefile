@@ -28,8 +28,9 @@ docs: .venv/installed-docs
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
-check-gpu: .venv/installed-test
-	$(BIN)/python -m tests.devices.check_gpu
+# This one installs nothing: it runs in the environment that is active.
+check-gpu:
+	$(PYTHON) -m tests.devices.check_gpu $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

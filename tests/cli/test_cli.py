@@ -11,7 +11,6 @@ from fmgd_torch import PackedShardDataset
 from fmgd_torch.cli import COMMANDS
 from fmgd_torch.cli.config_file import find_config, load_config
 from fmgd_torch.paper.catdog.config import CatDogConfig
-from support.serving import serving
 from tests.datasets.photos.pets import write_pets
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -85,11 +84,9 @@ def test_catdog_downloads_and_learns(fmgd, tmp_path, schedule, device):
     write_pets(tmp_path / "pets", 5, "PetImages/{kind}/{number}.jpg")
     shutil.make_archive(tmp_path / "pets", "zip", tmp_path / "pets")
     flags = ["--epochs", 4, "--batch-size", 6, "--methods", "fmgd", "--schedule", schedule]
-    with serving(tmp_path) as server:
-        source = ["--download", "--url", f"{server.url}/pets.zip", "--data", tmp_path / "data"]
-        assert (
-            fmgd("catdog", *source, *flags, "--device", device, "--out", tmp_path / "out")[0] == 0
-        )
+    # `make check-gpu` runs this test, perhaps where not even a local server can be reached.
+    source = ["--download", "--url", (tmp_path / "pets.zip").as_uri(), "--data", tmp_path / "data"]
+    assert fmgd("catdog", *source, *flags, "--device", device, "--out", tmp_path / "out")[0] == 0
     rates = json.loads((tmp_path / "out/run.json").read_text())["settings"]["rates"]
     expected = {"stagewise": [0.02, 0.02, 0.004, 0.004], "one-cycle": [0.02, 0.015, 0.01, 0.005]}
     assert rates == pytest.approx(expected[schedule])

@@ -6,14 +6,12 @@ from functools import partial
 
 import numpy as np
 import pytest
-import statsmodels.api as sm
 import torch
 from torch import nn
 from torch.nn.utils.rnn import pack_sequence, pad_packed_sequence
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader, TensorDataset
-from torchvision.transforms import v2
 
 import fmgd_torch
 from fmgd_torch import FixedPartitionSampler, compare, fit, pack
@@ -163,6 +161,8 @@ def test_catdog_and_its_checkpoint(second_device, tmp_path):
 
 @pytest.mark.parametrize("family", ["linear", "logistic", "poisson"])
 def test_fit(second_device, family):
+    import statsmodels.api as sm
+
     y = torch.arange(24) % 2
     with HostCopies() as copies:
         ours = fit(X, y, family=family, batch_size=12, device=second_device)
@@ -267,6 +267,8 @@ def test_what_accelerate_moves_is_cached_on_the_host(second_device):
 
 
 def test_augmented_photos_become_floats_on_the_device(second_device):
+    from torchvision.transforms import v2
+
     steps = [v2.RandomCrop(8), v2.ToImage(), v2.ToDtype(torch.float32, scale=True)]
     source = DataLoader(Photos(v2.Compose([*steps, v2.Normalize([0.5], [0.25])])), 8)
 

@@ -7,15 +7,9 @@ from pathlib import Path
 
 import pytest
 import torch
-from torch.utils import backend_registration
-
-PARTS = ("_DummyBackendModule", "_setup_privateuseone_for_python_backend")
 
 
-@pytest.mark.skipif(
-    not all(hasattr(backend_registration, part) for part in PARTS),
-    reason=f"torch {torch.__version__} cannot register a device that is written in Python",
-)
+@pytest.mark.usefixtures("can_simulate")
 @pytest.mark.skipif(torch.cuda.is_available(), reason="has a real device")
 def test_everything_runs_on_a_simulated_device(tmp_path):
     cases = Path(__file__).with_name("test_second_device.py")
