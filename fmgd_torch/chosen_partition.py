@@ -10,7 +10,7 @@ import numpy as np
 from xxhash import xxh3_64
 
 from fmgd_torch.partition import ORDER, Indices, Mode, Partition, random_stream
-from fmgd_torch.utils.checks import one_of, whole_number
+from fmgd_torch.utils.checks import one_of, quoted, whole_number
 from fmgd_torch.warnings import CoverageWarning, warn
 
 Batches = Iterable[Sequence[int]]
@@ -164,7 +164,9 @@ def warn_if_unfair(partition: AnyPartition) -> None:
 def _as_list(batch: Any, number: int) -> Sequence[int]:
     items = batch.tolist() if hasattr(batch, "tolist") else batch
     if not isinstance(items, Iterable):
-        raise TypeError(f"batches[{number}] is {items!r}. Give a list of indices for each batch.")
+        raise TypeError(
+            f"batches[{number}] is {quoted(items)}. Give a list of indices for each batch."
+        )
     items = items if isinstance(items, list) else list(items)
     if not items:
         raise ValueError(f"batches[{number}] is empty. Leave it out.")

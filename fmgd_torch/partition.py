@@ -7,13 +7,14 @@ from typing import Any, Literal, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from fmgd_torch.utils.checks import one_of, whole_number
+from fmgd_torch.utils.checks import check_limit, one_of, quoted, whole_number
 
 Mode = Literal["fixed", "reordered", "shuffled", "replacement"]
 Indices = NDArray[np.integer[Any]]
 
 # Independent random streams of one seed. Packs on disk depend on these numbers.
 MEMBERS, ORDER, REPLACEMENT = range(3)
+_MAX_SHUFFLED = 10**11  # Their indices take 800 GB.
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Partition:
         if (self.batch_size is None) == (self.num_batches is None):
             raise ValueError(
                 "Give exactly one of batch_size and num_batches, not "
-                f"batch_size={self.batch_size} and num_batches={self.num_batches}."
+                f"batch_size={quoted(self.batch_size)} and num_batches={quoted(self.num_batches)}."
             )
         batching = "num_batches" if self.batch_size is None else "batch_size"
         checked = {
@@ -103,6 +104,7 @@ class Partition:
 
     def indices(self, epoch: int = 0) -> Indices:
         """The samples of all batches, end to end."""
+        check_limit("The number of samples", self.size, _MAX_SHUFFLED, "Use a part of the data.")
         if self.mode == "replacement":
             random = random_stream(self.seed, REPLACEMENT, epoch)
             return random.randint(self.size, size=self.size, dtype=self._dtype)
@@ -122,6 +124,7 @@ class Partition:
 
     def order(self, epoch: int = 0) -> Indices:
         """The batches in the order of their steps."""
+        check_limit("The number of batches", len(self), _MAX_SHUFFLED, "Use larger batches.")
         order = np.arange(len(self), dtype=self._dtype)
         if self.mode == "reordered":
             # Only batches of one size trade places, so a step has the same size in every epoch.

@@ -5,10 +5,12 @@ inside `run`, so that `--help` answers at once.
 """
 
 import dataclasses
+import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import redirect_stderr
 from typing import Any, NoReturn
 
 import tyro
@@ -22,6 +24,7 @@ from fmgd_torch.cli.inspect import InspectCommand
 from fmgd_torch.cli.pack import PackCommand
 from fmgd_torch.cli.reproduce import ReproduceCommand
 from fmgd_torch.cli.verify import VerifyCommand
+from fmgd_torch.utils.checks import quoted
 
 COMMANDS: dict[str, tuple[Any, str]] = {
     "compare": (CompareCommand, "Draw FMGD, sFMGD and SMGD loss curves on a generated regression"),
@@ -44,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     elif name in COMMANDS:
         run_command(COMMANDS[name][0], f"fmgd {name}", arguments)
     else:
-        _fail(f"There is no command {name!r}. Choose from {', '.join(COMMANDS)}.", status=2)
+        _fail(f"There is no command {quoted(name)}. Choose from {', '.join(COMMANDS)}.", status=2)
 
 
 def run_command(command_type: Any, prog: str, arguments: list[str]) -> None:
@@ -55,7 +58,7 @@ def run_command(command_type: Any, prog: str, arguments: list[str]) -> None:
             _parse(command_type, prog, arguments).run()
     except KeyboardInterrupt:
         _fail("Interrupted.", status=130)
-    except (ValueError, OSError, ImportError, MemoryError, RuntimeError) as error:
+    except (ValueError, OSError, ImportError, MemoryError, OverflowError, RuntimeError) as error:
         if os.environ.get("FMGD_TRACEBACK"):
             raise
         _fail(str(error) or type(error).__name__)
@@ -68,7 +71,11 @@ def _parse(command_type: Any, prog: str, arguments: list[str]) -> Any:
         "args": arguments,
         "config": (tyro.conf.OmitArgPrefixes,),
     }
-    command = tyro.cli(command_type, **options)
+    try:
+        with redirect_stderr(complaint := io.StringIO()):
+            command = tyro.cli(command_type, **options)
+    finally:  # The parser repeats a wrong argument in full.
+        print(_shortened(complaint.getvalue()), end="", file=sys.stderr)
     if getattr(command, "config", None) is None:
         return command
     settings = load_config(find_config(command.config), type(command.settings))
@@ -86,9 +93,14 @@ def _usage() -> str:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"fmgd: warning: {message}", file=sys.stderr)
+    print(f"fmgd: warning: {_shortened(str(message))}", file=sys.stderr)
 
 
 def _fail(message: str, status: int = 1) -> NoReturn:
-    print(f"fmgd: {message}", file=sys.stderr)
+    print("fmgd:", "\n".join(map(_shortened, message.split("\n"))), file=sys.stderr)
     sys.exit(status)
+
+
+def _shortened(text: str) -> str:
+    """Other libraries' messages may quote any amount of input. The end often holds the remedy."""
+    return text if len(text) <= 2000 else f"{text[:1000]} ... {text[-500:]}"

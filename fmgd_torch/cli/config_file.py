@@ -2,14 +2,22 @@
 
 import codecs
 import difflib
+import re
+import sys
 import tomllib
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
+from fmgd_torch.utils.checks import nested_too_deeply, quoted, read_limited
+
 Settings = TypeVar("Settings")
 
 _NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
+_MAX_BYTES, _MAX_KEY_PARTS = 2**20, 32
+# tomllib needs memory in the square of a dotted key's length, so such a key is looked for first.
+_KEY_PART = r"""[ \t]*(?:[\w-]+|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')[ \t]*"""
+_LONG_KEY = re.compile(rf"(?:\.{_KEY_PART}){{{_MAX_KEY_PARTS}}}")
 # A wheel carries the checkout's configs folder inside the package.
 _PACKAGE = Path(__file__).parents[1]
 _SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
@@ -37,12 +45,12 @@ def load_config(path: Path, settings_type: type[Settings]) -> Settings:
         if key not in types:
             close = difflib.get_close_matches(key.lower(), types, n=1)
             hint = f"Did you mean {close[0]!r}?" if close else f"The keys are {', '.join(types)}."
-            raise ValueError(f"{path}: unknown key {key!r}. {hint}")
+            raise ValueError(f"{path}: unknown key {quoted(key)}. {hint}")
         try:
             values[key] = _convert(value, types[key])
         except TypeError:
             wanted = _describe(types[key])
-            found = f"the text {value!r}" if isinstance(value, str) else repr(value)
+            found = f"the text {quoted(value)}" if isinstance(value, str) else quoted(value)
             raise ValueError(f"{path}: {key} must be {wanted}, not {found}.") from None
     try:
         return settings_type(**values)
@@ -51,18 +59,30 @@ def load_config(path: Path, settings_type: type[Settings]) -> Settings:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    data = path.read_bytes()
+    try:
+        data = read_limited(path, _MAX_BYTES)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}. Give a TOML file of settings.") from error
     if not data.strip():
         raise ValueError(f"{path} is empty. Put settings in it, or leave out --config.")
     utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         text = data.decode("utf-16" if utf16 else "utf-8-sig")
         # Text pasted from a web page has no-break spaces, which TOML refuses and nobody can see.
-        return tomllib.loads("\n".join(text.replace("\N{NO-BREAK SPACE}", " ").splitlines()))
+        text = "\n".join(text.replace("\N{NO-BREAK SPACE}", " ").splitlines())
+        if key := _LONG_KEY.search(text):
+            raise ValueError(
+                f"the key {quoted(key[0])} is over the limit of {_MAX_KEY_PARTS} parts"
+            )
+        return tomllib.loads(text)
     except UnicodeDecodeError as error:
         raise ValueError(f"{path} is not UTF-8 text ({error}). Save it as UTF-8.") from error
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}.") from error
+    except ValueError as error:
+        raise ValueError(f"{path} cannot be read: {error}.") from error
+    except RecursionError:
+        raise ValueError(f"{path} cannot be read: {nested_too_deeply()}.") from None
 
 
 def _convert(value: Any, wanted: Any) -> Any:
@@ -72,8 +92,8 @@ def _convert(value: Any, wanted: Any) -> Any:
     if origin is tuple:
         items = value if isinstance(value, list) else [value]
         return tuple(_convert(item, options[0]) for item in items)
-    if wanted is float and type(value) is int:
-        return float(value)
+    if wanted is float and type(value) is int:  # The settings refuse one that no float can hold.
+        return float(value) if abs(value) <= sys.float_info.max else value
     if type(value) is wanted or (origin is Literal and value in options):
         return value
     raise TypeError

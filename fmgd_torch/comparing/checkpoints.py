@@ -15,7 +15,7 @@ import torch
 from fmgd_torch.comparing.hardware import machine_name
 from fmgd_torch.comparing.history import History, RunKey
 from fmgd_torch.comparing.methods import file_stem
-from fmgd_torch.utils.checks import differences
+from fmgd_torch.utils.checks import differences, read_json
 from fmgd_torch.utils.files import latest, replacing
 
 VERSION = 1
@@ -118,11 +118,12 @@ def saved_run(out: Path) -> dict[str, Any] | None:
     if not (path := latest(out / "run.json")).exists():
         return None
     try:
-        run = json.loads(path.read_bytes())
+        run = read_json(path)
         return run | {"settings": dict(run["settings"])}
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(
-            f"{path} is damaged, or not from a run of ours. Restore it, or choose another folder."
+            f"{path} is damaged, or not from a run of ours ({error}). Restore it, or choose "
+            "another folder."
         ) from error
 
 

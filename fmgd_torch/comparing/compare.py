@@ -31,7 +31,7 @@ from fmgd_torch.comparing.results import Comparison
 from fmgd_torch.comparing.training import Recipe
 from fmgd_torch.comparing.validation import validation_loader
 from fmgd_torch.optimizer import FMGD
-from fmgd_torch.utils.checks import real_number, whole_number
+from fmgd_torch.utils.checks import quoted, real_number, whole_number
 from fmgd_torch.utils.devices import choose_device, fast_dtype
 from fmgd_torch.utils.files import StrPath
 from fmgd_torch.utils.memory import CPU
@@ -144,11 +144,13 @@ def compare(
             "weights. With `lambda: model`, all of them would share this one's."
         )
     if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function that takes a row, not {callback!r}.")
+        raise TypeError(f"callback must be a function that takes a row, not {quoted(callback)}.")
     if getattr(loss_fn, "reduction", None) == "sum":
         raise ValueError("loss_fn has reduction='sum', but must be a mean. Use reduction='mean'.")
     seed = whole_number("seed", seed, minimum=0)
     replications = whole_number("replications", replications)
+    epochs = whole_number("epochs", epochs)
+    whole_number("replications * epochs", replications * epochs)
     if loss_samples is not None:
         loss_samples = whole_number("loss_samples", loss_samples)
     num_workers = whole_number("num_workers", num_workers, minimum=0)
@@ -158,7 +160,7 @@ def compare(
     methods = checked_methods(methods)
     settings: dict[str, Any] = {
         "methods": methods,
-        "epochs": whole_number("epochs", epochs),
+        "epochs": epochs,
         "lr": real_number("lr", lr),
         "momentum": real_number("momentum", momentum, allow_zero=True),
         "weight_decay": real_number("weight_decay", weight_decay, allow_zero=True),
@@ -231,7 +233,7 @@ def _own_loaders(
     for name, value in options.items():
         if value:
             raise ValueError(
-                f"{name}={value!r} is for a dataset, and a loader brings its own. "
+                f"{name}={quoted(value)} is for a dataset, and a loader brings its own. "
                 "Set it on the loader, and leave it out here."
             )
     if not isinstance(data, Mapping):

@@ -32,7 +32,7 @@ from fmgd_torch.loading.sampling import Sampling
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.position import Position
 from fmgd_torch.sampler import IndexSampler
-from fmgd_torch.utils.checks import length_of
+from fmgd_torch.utils.checks import length_of, quoted
 from fmgd_torch.utils.memory import CPU
 from fmgd_torch.utils.ranks import current_ranks
 from fmgd_torch.utils.seeding import derive_seed, seeded
@@ -114,7 +114,7 @@ def from_dict(
         raise ValueError("The dict of loaders is empty. Give it a name and a loader or more.")
     for name, loader in loaders.items():
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
-            raise ValueError(f"A loader's name must be a line of text, not {name!r}.")
+            raise ValueError(f"A loader's name must be a line of text, not {quoted(name)}.")
         check_loader(f"The loader {name!r}", loader)
     first = next(iter(loaders.values()))
     caches = sum(

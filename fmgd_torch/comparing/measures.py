@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from fmgd_torch.comparing.records import Row
-from fmgd_torch.utils.checks import one_of, real_number
+from fmgd_torch.utils.checks import one_of, quoted, real_number
 
 _BUILT_IN = {
     "train_loss": "training loss",
@@ -29,7 +29,9 @@ def checked_criterion(
     if margin is not None:
         margin = real_number("margin", margin, allow_zero=True)
     if greater_is_better not in (None, True, False):
-        raise TypeError(f"greater_is_better must be True or False, not {greater_is_better!r}.")
+        raise TypeError(
+            f"greater_is_better must be True or False, not {quoted(greater_is_better)}."
+        )
     if monitor is None:
         if greater_is_better is not None:
             raise ValueError(

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from fmgd_torch.batch.tree import copied, map_tensors, tensors_in
+from fmgd_torch.utils.checks import quoted
 
 Metric = Callable[[Any, Any], Any]
 # One batch's outputs and targets.
@@ -27,7 +28,7 @@ def checked_metrics(metrics: Any, has_validation: bool) -> dict[str, Metric]:
         )
     for name, metric in metrics.items():
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
-            raise ValueError(f"A metric's name must be a line of text, not {name!r}.")
+            raise ValueError(f"A metric's name must be a line of text, not {quoted(name)}.")
         if name in ("loss", "accuracy"):
             raise ValueError(
                 f"The metric {name!r} would replace the column val_{name}, which compare measures "
@@ -35,7 +36,8 @@ def checked_metrics(metrics: Any, has_validation: bool) -> dict[str, Metric]:
             )
         if not callable(metric):
             raise TypeError(
-                f"The metric {name!r} must be a function of (outputs, targets), not {metric!r}."
+                f"The metric {name!r} must be a function of (outputs, targets), not "
+                f"{quoted(metric)}."
             )
     if metrics and not has_validation:
         raise ValueError(

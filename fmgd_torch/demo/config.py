@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from fmgd_torch.paper.decay_settings import DecaySettings
-from fmgd_torch.utils.checks import real_number, whole_number
+from fmgd_torch.utils.checks import quoted, real_number, whole_number
 
 
 @dataclass(frozen=True)
@@ -37,14 +37,15 @@ class DemoConfig(DecaySettings):
         super().__post_init__()
         if self.schedule != "polynomial" and self.power != DemoConfig.power:
             raise ValueError(
-                f"power={self.power} has no effect on the {self.schedule} schedule. Leave it out, "
-                "or choose --schedule polynomial."
+                f"power={quoted(self.power)} has no effect on the {self.schedule} schedule. Leave "
+                "it out, or choose --schedule polynomial."
             )
         for name in ("epochs", "batch_size", "replications"):
             whole_number(name, getattr(self, name))
         for name in ("power", "margin"):
             real_number(name, getattr(self, name), allow_zero=True)
         real_number("lr", self.lr)
+        whole_number("replications * epochs", self.replications * self.epochs)
         whole_number("seed", self.seed, minimum=0)
         if self.eval_every is not None:
             whole_number("eval_every", self.eval_every)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from fmgd_torch.sampler import FixedPartitionSampler, sharding_of
+from fmgd_torch.utils.checks import quoted
 
 Array = Tensor | ArrayLike
 Batches = FixedPartitionSampler | Sequence[Array]
@@ -97,7 +98,7 @@ def require_full_rank(x: Tensor) -> None:
 def _checked_lists(batches: Sequence[Array], size: int) -> list[Tensor]:
     wanted = "batches must be a FixedPartitionSampler, or a list of each batch's row numbers"
     if not isinstance(batches, Sequence | Tensor | np.ndarray) or not len(batches):
-        raise TypeError(f"{wanted}, not {batches!r}.")
+        raise TypeError(f"{wanted}, not {quoted(batches)}.")
     arrays = [np.asarray(rows.cpu() if isinstance(rows, Tensor) else rows) for rows in batches]
     for number, rows in enumerate(arrays):
         if rows.ndim != 1 or not len(rows) or rows.dtype.kind not in "iu":

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from fmgd_torch.utils.checks import real_number, whole_number
+from fmgd_torch.utils.checks import quoted, real_number, whole_number
 
 MICROSOFT_URL = (
     "https://download.microsoft.com/download/3/E/1/3E1C3F21-ECDB-4869-8368-6DEBA77B919F/"
@@ -77,18 +77,23 @@ class CatDogConfig:
         for name in ("momentum", "weight_decay", "zoom", "rotate"):
             real_number(name, getattr(self, name), allow_zero=True)
         real_number("lr", self.lr)
+        whole_number("replications * epochs", self.replications * self.epochs)
         whole_number("seed", self.seed, minimum=0)
+        if self.num_workers is not None:
+            whole_number("num_workers", self.num_workers, minimum=0)
         if self.eval_every is not None:
             whole_number("eval_every", self.eval_every)
         if self.max_photos is not None:
             whole_number("max_photos", self.max_photos)
         if not 0 <= self.margin < 1:
             raise ValueError(
-                f"margin must be from 0 to below 1, not {self.margin}. A point is 0.01."
+                f"margin must be from 0 to below 1, not {quoted(self.margin)}. A point is 0.01."
             )
         if self.optimizer == "adamw" and self.momentum >= 1:
             raise ValueError(f"momentum must be below 1 for adamw, not {self.momentum}.")
         if not 0 <= self.shift < 128:
-            raise ValueError(f"shift must be from 0 to 127 pixels, not {self.shift}.")
+            raise ValueError(f"shift must be from 0 to 127 pixels, not {quoted(self.shift)}.")
         if not 0 < self.train_fraction < 1:
-            raise ValueError(f"train_fraction must be between 0 and 1, not {self.train_fraction}.")
+            raise ValueError(
+                f"train_fraction must be between 0 and 1, not {quoted(self.train_fraction)}."
+            )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from fmgd_torch.paper.catdog.network import SIDE, CatDogNet
+from fmgd_torch.utils.checks import quoted
 from fmgd_torch.utils.memory import CPU
 from fmgd_torch.utils.seeding import seeded
 
@@ -50,8 +51,8 @@ def find_model(name: str) -> MakeModel:
     parts = module_name.split(".")
     if not all(map(str.isidentifier, [*parts, function_name])) or parts[-1] == "py":
         raise ValueError(
-            f"--model {name!r} is not paper, light or module:function. For the function make_model "
-            "in the working folder's net.py, write --model net:make_model."
+            f"--model {quoted(name)} is not paper, light or module:function. For the function "
+            "make_model in the working folder's net.py, write --model net:make_model."
         )
     # Unlike `python -m`, an installed command does not look in the working folder.
     sys.path.insert(0, str(Path.cwd()))

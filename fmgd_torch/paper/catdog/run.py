@@ -1,6 +1,5 @@
 """The CatDog comparison: pack the photos, then `compare`."""
 
-import json
 import sys
 from contextlib import ExitStack
 from dataclasses import replace
@@ -32,6 +31,7 @@ from fmgd_torch.paper.catdog.recipe import (
     make_scheduler,
     recorded_settings,
 )
+from fmgd_torch.utils.checks import quoted, read_json
 from fmgd_torch.utils.devices import default_workers
 from fmgd_torch.utils.files import replacing, write_json
 from fmgd_torch.utils.ranks import current_ranks
@@ -138,10 +138,11 @@ def _refuse_other_classes(out: Path, classes: list[str]) -> None:
     listed = out / "classes.json"
     if not (listed.exists() and any(out.glob("checkpoints/*.pt"))):
         return
-    if (saved := json.loads(listed.read_bytes())) != classes:
+    if (saved := read_json(listed)) != classes:
         raise OtherRunError(
-            f"{out} holds a run on the classes {saved}, and these photos have {classes}. Use "
-            "that run's --data and --classes to continue it, or choose another folder."
+            f"{out} holds a run on the classes {quoted(saved)}, and these photos have "
+            f"{quoted(classes)}. Use that run's --data and --classes to continue it, or choose "
+            "another folder."
         )
 
 

@@ -30,6 +30,7 @@ def generate(
     """
     one_of("family", family, FAMILIES)
     shape = whole_number("num_samples", num_samples), whole_number("num_features", num_features)
+    whole_number("num_samples * num_features", shape[0] * shape[1])
     # NumPy freezes RandomState's methods, so a seed gives the same data in later releases.
     random = np.random.RandomState(np.random.PCG64(whole_number("seed", seed, minimum=0)))
     root = torch.linalg.cholesky(_covariance(num_features))

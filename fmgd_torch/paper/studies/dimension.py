@@ -32,6 +32,7 @@ def report(settings: StudySettings, *, progress: bool) -> Report:
             f"OLS needs fewer features than num_samples={settings.num_samples}, but dimensions "
             f"are {settings.dimensions}. Lower them, or raise num_samples."
         )
+    replace(settings, num_features=dimensions[-1])  # This checks the limits before the long part.
     schedules = (settings.constant_lr, 0.0), (settings.lr, settings.power)
     runs = [RunSpec("linear", method, *schedule) for schedule in schedules for method in MODES]
     rows: list[Row] = []

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 from fmgd_torch.paper.decay_settings import DecaySettings
-from fmgd_torch.utils.checks import real_number, whole_number
+from fmgd_torch.utils.checks import check_limit, quoted, real_number, whole_number
 
 Study = Literal[
     "constant-rate",
@@ -19,6 +19,7 @@ Study = Literal[
     "optimizers",
     "dimension",
 ]
+_MAX_VALUES = 1000
 
 
 @dataclass(frozen=True)
@@ -69,16 +70,22 @@ class StudySettings(DecaySettings):
         counts = "replications", "epochs", "num_samples", "num_features", "batch_size"
         for name in (*counts, "max_timings", "max_sweep_replications"):
             whole_number(name, getattr(self, name))
+        whole_number("replications * epochs", self.replications * self.epochs)
         whole_number("seed", self.seed, minimum=0)
         for name in ("lr", "constant_lr", "power", "variance_reduction_lr"):
             real_number(name, getattr(self, name))
         for name in ("rates", "powers", "optimizer_rates", "sizes", "dimensions"):
             values = getattr(self, name)
             check = whole_number if name in ("sizes", "dimensions") else real_number
+            check_limit(f"The number of {name}", len(values), _MAX_VALUES, "List fewer.")
             if not values or len(set(values)) < len(values):
-                raise ValueError(f"{name} must list at least one value, each once, not {values}.")
+                raise ValueError(
+                    f"{name} must list at least one value, each once, not {quoted(values)}."
+                )
             for value in values:
                 check(f"Each of {name}", value)
+        largest = max(self.num_samples, *self.sizes)
+        whole_number("num_samples * num_features", largest * self.num_features)
         if self.num_samples <= self.num_features or self.num_samples < self.batch_size:
             raise ValueError(
                 f"num_samples={self.num_samples} must be above num_features={self.num_features} "
