@@ -1,8 +1,10 @@
 """The photo files in a folder or a zip, behind one interface."""
 
+import copy
 import os
 import re
 import zipfile
+import zlib
 from collections.abc import Iterator
 from itertools import filterfalse
 from pathlib import Path, PurePosixPath
@@ -10,7 +12,10 @@ from typing import Any
 
 import xxhash
 
+from fmgd_torch.utils.checks import quoted, read_limited
+
 MAX_FILE_BYTES = 512 * 2**20
+_MAX_NAME_CHARACTERS = 4096
 # HEIC is not decoded, but a folder of a phone's photos is a class, whose photos are all skipped.
 _SUFFIXES = {
     *(".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".png", ".apng", ".bmp", ".gif", ".webp", ".avif"),
@@ -55,12 +60,13 @@ class PhotoArchive:
         """Return a file's bytes, or raise ValueError with the cause."""
         try:
             if self._is_folder:
-                _check_size((self.path / name).stat().st_size)
-                return (self.path / name).read_bytes()
+                return read_limited(self.path / name, MAX_FILE_BYTES)
             member = self._zip().NameToInfo.get(name) or self._zip().getinfo(
                 name.replace("/", "\\")
             )
-            _check_size(member.file_size)
+            _check_size(max(member.file_size, member.compress_size))
+            if member.compress_type in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA):
+                return _unpack(self._zip(), member)
             with self._zip().open(member) as file:
                 return file.read(member.file_size + 1)  # Bounded, even if the zip lies.
         except MemoryError:  # A ValueError would have a good file skipped as unreadable.
@@ -84,6 +90,11 @@ class PhotoArchive:
     def _zip_entries(self) -> Iterator[tuple[str, int, int]]:
         for member in self._zip().infolist():
             name = member.filename.replace("\\", "/")
+            if len(name) > _MAX_NAME_CHARACTERS:
+                raise ValueError(
+                    f"{self.path}: the name {quoted(name)} is over the limit of "
+                    f"{_MAX_NAME_CHARACTERS:,} characters. Rename that file."
+                )
             if not member.is_dir() and not any(map(_is_junk, PurePosixPath(name).parts)):
                 yield name, member.file_size, member.CRC
 
@@ -108,6 +119,29 @@ def is_other_format(name: str) -> bool:
 
 def is_archive(name: str) -> bool:
     return bool(_ARCHIVE.fullmatch(name))
+
+
+def _unpack(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
+    """Read a bzip2 or LZMA member, which `zipfile` would unpack far beyond its declared size."""
+    raw: Any = copy.copy(member)
+    raw.compress_type, raw.file_size, raw.CRC = zipfile.ZIP_STORED, member.compress_size, None
+    packed, size = archive.read(raw), member.file_size
+    # Some builds of Python lack these two modules, so they are imported only when needed.
+    if member.compress_type == zipfile.ZIP_BZIP2:
+        import bz2
+
+        data = bz2.BZ2Decompressor().decompress(packed, size + 1)
+    else:
+        import lzma
+
+        # A zip's header ends in five bytes of settings. An .lzma file's adds a size, here unknown.
+        stream = packed[4:9] + b"\xff" * 8 + packed[9:]
+        data = lzma.LZMADecompressor(lzma.FORMAT_ALONE).decompress(stream, size + 1)
+    if zlib.crc32(data[:size]) == member.CRC:
+        return data[:size]
+    if len(data) > size:
+        raise ValueError(f"it is over the limit of {size:,} bytes that the zip declares for it")
+    raise ValueError("it fails its checksum")
 
 
 def _why_no_zip(path: Path) -> str:

@@ -12,6 +12,8 @@ from PIL import Image, ImageOps, UnidentifiedImageError
 from PIL.ExifTags import Base as Tag
 
 MAX_PIXELS = 150_000_000
+# Decoding and resizing take memory for each row and column too, so a thin strip is costly.
+_MAX_LENGTH = 100_000
 # By content, whatever the file is called. Pillow's other readers include some that run programs.
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "WEBP", "TIFF", "PPM", "AVIF")
 # Pillow brings these PNGs' pixels to 8 bits, but not the colour that stands for transparent.
@@ -30,6 +32,7 @@ def decode(data: bytes, side: int) -> NDArray[np.uint8]:
 def pixels_of(image: Image.Image, side: int) -> NDArray[np.uint8]:
     """As `decode`, for an image that the caller has opened. It is left as it is."""
     with _explaining_failures():
+        _check_size(image)
         is_upright = image.getexif().get(Tag.Orientation, 1) == 1
         return _square_pixels(image if is_upright else ImageOps.exif_transpose(image), side)
 
@@ -64,8 +67,7 @@ def _formats() -> tuple[str, ...]:
 
 def _open_upright(data: bytes, side: int) -> Image.Image:
     image = Image.open(io.BytesIO(data), formats=_formats())
-    if image.width * image.height > MAX_PIXELS:
-        raise Image.DecompressionBombError
+    _check_size(image)
     clear = image.info.get("transparency") if image.format == "PNG" else None
     if clear is not None and (scale := _PNG_SCALES.get(str(image.tile[0][3]))):
         scaled = (np.array(clear) * scale).astype(int).tolist()
@@ -73,6 +75,15 @@ def _open_upright(data: bytes, side: int) -> Image.Image:
     image.draft(None, (side, side))  # A JPEG can be decoded at a fraction of its size.
     ImageOps.exif_transpose(image, in_place=True)
     return image
+
+
+def _check_size(image: Image.Image) -> None:
+    tags = getattr(image, "tag_v2", {})  # A TIFF's tile is decoded whole, however small the photo.
+    for width, height in image.size, (tags.get(Tag.TileWidth, 0), tags.get(Tag.TileLength, 0)):
+        if width * height > MAX_PIXELS:
+            raise Image.DecompressionBombError
+        if max(width, height) > _MAX_LENGTH:
+            raise ValueError(f"it is over the limit of {_MAX_LENGTH:,} pixels in width or height")
 
 
 def _to_rgb(image: Image.Image) -> Image.Image:

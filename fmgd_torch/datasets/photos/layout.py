@@ -8,6 +8,7 @@ from pathlib import PurePosixPath
 
 from fmgd_torch.datasets.photos.archive import is_other_format
 from fmgd_torch.partition import Partition
+from fmgd_torch.utils.checks import listing
 from fmgd_torch.utils.seeding import derive_seed
 
 _TRAIN = {"train", "training"}
@@ -92,15 +93,17 @@ def thinned(layout: PhotoLayout, most: int, seed: int) -> PhotoLayout:
 
 def _chosen_only(class_of: dict[str, str], wanted: set[str], names: list[str]) -> dict[str, str]:
     if len(wanted) < 2:
-        raise ValueError(f"--classes needs two names or more, with spaces between, not {wanted}.")
+        raise ValueError(
+            f"--classes needs two names or more, with spaces between, not {listing(wanted)}."
+        )
     if absent := sorted(wanted - set(class_of.values())):
         folders = (folder for name in names for folder in PurePosixPath(name).parents)
         last = PurePosixPath(absent[0]).name
         deeper = next((folder for folder in folders if folder.name == last), None)
         remedy = f" For {deeper}/, give the folder {deeper.parent}/ itself." if deeper else ""
         raise ValueError(
-            f"--classes names {absent}, but its photos are under "
-            f"{sorted(set(class_of.values()))[:50]}. Choose among those.{remedy}"
+            f"--classes names [{listing(absent)}], but its photos are under "
+            f"[{listing(sorted(class_of.values()))}]. Choose among those.{remedy}"
         )
     return {name: label for name, label in class_of.items() if label in wanted}
 
@@ -115,7 +118,7 @@ def _validation_labels(paths: _Paths, classes: list[str], are_chosen: bool) -> L
         found = {name: label for name, label in found.items() if label.lower() in numbers}
     if _under(paths, _VALIDATION) and not found:
         raise ValueError(
-            f"the validation photos are in none of the training classes {classes}. "
+            f"the validation photos are in none of the training classes [{listing(classes)}]. "
             "Sort them into folders of those names."
         )
     if unknown := sorted(
@@ -123,7 +126,8 @@ def _validation_labels(paths: _Paths, classes: list[str], are_chosen: bool) -> L
     ):
         if _under(paths, _VALIDATION) or len(unknown) < len(set(found.values())):
             raise ValueError(
-                f"the validation classes {unknown} are not among the training classes {classes}. "
+                f"the validation classes [{listing(unknown)}] are not among the training "
+                f"classes [{listing(classes)}]. "
                 "Give the folders of both splits the same names."
             )
         return {}  # A test folder without labels.

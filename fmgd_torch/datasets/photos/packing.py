@@ -14,6 +14,9 @@ from fmgd_torch.packs.writing.reuse import is_up_to_date
 from fmgd_torch.packs.writing.spool import spooling
 from fmgd_torch.packs.writing.staging import check_destination
 from fmgd_torch.partition import Partition
+from fmgd_torch.utils.checks import check_limit, whole_number
+
+_MAX_BATCH_BYTES = 2**34
 
 
 def pack_photos(
@@ -30,6 +33,10 @@ def pack_photos(
 ) -> PackedShardDataset:
     """Pack all the photos of a folder or zip that has no validation split."""
     Partition(1, batch_size, seed=seed)  # Checks the options before the long part.
+    batch_bytes = 3 * whole_number("side", side) ** 2 * min(batch_size, len(photos.names))
+    check_limit(
+        "A batch's size in bytes", batch_bytes, _MAX_BATCH_BYTES, "Lower --side or --batch-size."
+    )
     check_destination(destination, overwrite)
     if photos.layout.validation:
         raise ValueError(

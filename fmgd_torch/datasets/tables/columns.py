@@ -2,10 +2,12 @@
 
 import difflib
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fmgd_torch.datasets.tables.options import TableOptions
+from fmgd_torch.utils.checks import quoted
 
 
 @dataclass(frozen=True)
@@ -26,15 +28,18 @@ def choose_columns(names: Sequence[str], options: TableOptions) -> list[int]:
     chosen = find_columns(names, options.columns) or [j for j, name in enumerate(names) if name]
     left_out = find_columns(names, options.exclude)
     if target and target[0] in left_out:
-        raise ValueError(f"The target {options.target!r} is excluded. Take it out of --exclude.")
+        raise ValueError(
+            f"The target {quoted(options.target)} is excluded. Take it out of --exclude."
+        )
     chosen = [j for j in dict.fromkeys(chosen) if j not in left_out + target] + target
     if not chosen:
         raise ValueError("No column is left to read. Exclude fewer.")
     used = [names[j] for j in chosen if names[j]]
     if len(set(used)) < len(used):
-        twice = next(name for name in used if used.count(name) > 1)
+        twice = next(name for name, count in Counter(used).items() if count > 1)
         raise ValueError(
-            f"Several columns are named {twice!r}. Rename them, or --exclude one by its number."
+            f"Several columns are named {quoted(twice)}. Rename them, or --exclude one by its "
+            "number."
         )
     return chosen
 
@@ -52,8 +57,10 @@ def find_column(names: Sequence[str], wanted: str) -> int:
         if len(matches) == 1:
             return matches[0]
         if matches:
-            numbers = " and ".join(str(j + 1) for j in matches)
-            raise ValueError(f"Columns {numbers} are all named {wanted!r}. Give one by its number.")
+            numbers = " and ".join(str(j + 1) for j in matches[:30])
+            raise ValueError(
+                f"Columns {numbers} are all named {quoted(wanted)}. Give one by its number."
+            )
     if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
         return int(wanted) - 1
     if len(names) == 1:
@@ -62,8 +69,8 @@ def find_column(names: Sequence[str], wanted: str) -> int:
         hint = " No header was found; if the first row is one, say --header True."
     else:
         close = difflib.get_close_matches(wanted, names, n=1)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
+        hint = f" Did you mean {quoted(close[0])}?" if close else ""
         if re.fullmatch(r"column\d+", wanted):
             hint = " If the first row is data, say --header False."
-    listed = ", ".join(repr(name) for name in names[:30] if name) + (", ..." * (len(names) > 30))
-    raise ValueError(f"There is no column {wanted!r} among {listed}.{hint}")
+    listed = ", ".join(quoted(name) for name in names[:30] if name) + (", ..." * (len(names) > 30))
+    raise ValueError(f"There is no column {quoted(wanted)} among {listed}.{hint}")

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from fmgd_torch.datasets.tables.quantities import is_number, mostly_quantities
 from fmgd_torch.datasets.tables.spelling import Spelling, as_floats, clean_label
+from fmgd_torch.utils.checks import quoted
 
 MAX_LEVELS = 1000
+MAX_CELL_BYTES = 10_000
 _IF_LABELS = "If the column holds labels, name it in --categorical"
 
 
@@ -37,12 +40,14 @@ class Decoder:
         self._lookalikes: dict[str, str] = {}
 
     def decode(self, cells: Any) -> NDArray[np.float64]:
+        _check_lengths(cells)  # Before a dictionary's texts are repeated for every row.
         if pa.types.is_dictionary(cells.type):
             cells = cells.dictionary_decode()
             if self.holds_labels is None:
                 self.holds_labels = self._declared = True
         if cells.type == pa.string_view():  # From Polars. Arrow has few functions for it.
             cells = cells.cast(pa.large_string())
+            _check_lengths(cells)
         if pa.types.is_nested(cells.type):
             raise CellError(0, f"{cells.type} cannot be read. Leave it out with --exclude.")
         if self.holds_labels is None:
@@ -78,7 +83,9 @@ class Decoder:
                 values = np.where(np.isin(values, codes), np.nan, values)
         if np.isinf(values).any():
             row = int(np.isinf(values).argmax())
-            raise CellError(row, f"{cells[row].as_py()!r} is infinite. Mend or delete that row.")
+            raise CellError(
+                row, f"{quoted(cells[row].as_py())} is infinite. Mend or delete that row."
+            )
         return values
 
     def _labels(self, cells: Any) -> NDArray[np.float64]:
@@ -105,14 +112,34 @@ class Decoder:
         if self._declared:
             return None
         if is_number(label):
-            return f"{label!r} is a number among words. {_IF_LABELS}."
+            return f"{quoted(label)} is a number among words. {_IF_LABELS}."
         plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
         if (other := self._lookalikes.setdefault(plain, label)) != label:
             return (
-                f"{label!r} is nearly {other!r}. Spell them alike or, if they do differ, "
-                "name the column in --categorical."
+                f"{quoted(label)} is nearly {quoted(other)}. Spell them alike or, if they do "
+                "differ, name the column in --categorical."
             )
         return None
+
+
+def longest_cell(cells: Any) -> int:
+    """In bytes. Only text counts."""
+    values = cells.dictionary if pa.types.is_dictionary(cells.type) else cells
+    has_length = _is_text(values) or pa.types.is_binary(values.type)
+    return (pc.max(pc.binary_length(values)).as_py() or 0) if has_length else 0
+
+
+def _check_lengths(cells: Any) -> None:
+    if longest_cell(cells) <= MAX_CELL_BYTES:
+        return
+    is_coded = pa.types.is_dictionary(cells.type)
+    values = cells.dictionary if is_coded else cells
+    first = pc.index(pc.greater(pc.binary_length(values), MAX_CELL_BYTES), True).as_py()
+    raise CellError(
+        max(pc.index(cells.indices, first).as_py(), 0) if is_coded else first,
+        f"{quoted(values[first].as_py())} is over the limit of {MAX_CELL_BYTES:,} bytes for a "
+        "number or a label. Mend it, or leave the column out with --exclude.",
+    )
 
 
 def _is_text(cells: Any) -> bool:
@@ -122,10 +149,10 @@ def _is_text(cells: Any) -> bool:
 def _not_a_number(cell: str) -> str:
     if re.fullmatch(r"[+-]?(\d*[.,]\d+|\d{1,3}([.,\s']\d{3})+([.,]\d+)?)", cell):
         return (
-            f"the decimal mark of {cell!r} is unclear, or is not that of the other numbers. "
+            f"the decimal mark of {quoted(cell)} is unclear, or is not that of the other numbers. "
             "Say which it is with --decimal . or --decimal ,"
         )
     return (
-        f"{cell[:60]!r} is not a number. Mend it, or list it in --missing if it marks a gap. "
+        f"{quoted(cell)} is not a number. Mend it, or list it in --missing if it marks a gap. "
         f"{_IF_LABELS}; otherwise --exclude it."
     )

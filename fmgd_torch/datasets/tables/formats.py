@@ -1,8 +1,9 @@
 """CSV, Parquet and data frames behind one interface: named columns, in chunks of Arrow arrays."""
 
 import csv
+from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -12,14 +13,23 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
 
+from fmgd_torch.datasets.tables.decoding import MAX_CELL_BYTES, longest_cell
 from fmgd_torch.datasets.tables.layout import detect_layout
 from fmgd_torch.datasets.tables.opening import damaged, is_parquet, open_text
 from fmgd_torch.datasets.tables.options import TableOptions
-from fmgd_torch.datasets.tables.records import ALIGNED, Record, checked_lines, records
+from fmgd_torch.datasets.tables.records import (
+    ALIGNED,
+    MAX_ROW_CHARACTERS,
+    Record,
+    checked_lines,
+    records,
+)
 from fmgd_torch.datasets.tables.spelling import Spelling, clean_label
+from fmgd_torch.utils.checks import check_limit, quoted
 
 _CHUNK_CELLS = 1 << 19
-_MAX_TEXT_COLUMNS = 50_000
+_CHUNK_CHARACTERS = 1 << 24
+_MAX_MEAN_CELL_BYTES = 1000
 
 
 class Format(Protocol):
@@ -53,12 +63,6 @@ class Delimited:
         self.spelling = self._layout.spelling
 
     def chunks(self, columns: list[int]) -> Iterator[list[Any]]:
-        if len(columns) > _MAX_TEXT_COLUMNS:
-            raise ValueError(
-                f"{self._path} has {len(columns):,} columns, and the limit is "
-                f"{_MAX_TEXT_COLUMNS:,}. Choose some with --columns or, if each column is a "
-                "sample, transpose the table."
-            )
         done = 0
         for batch in self._regular_batches():
             if batch is None:
@@ -69,7 +73,7 @@ class Delimited:
             return
         try:
             rows = map(self._checked_cells, islice(self._records(), done, None))
-            while chunk := list(islice(rows, _CHUNK_CELLS // 8 // len(self.names) + 100)):
+            while chunk := _take(rows, _CHUNK_CELLS // 8 // len(self.names) + 100):
                 yield [pa.array([cells[j] for cells in chunk], pa.string()) for j in columns]
         except csv.Error as error:
             raise ValueError(
@@ -88,7 +92,8 @@ class Delimited:
         with open_text(self._path, layout.encoding) as text:
             for _ in range(layout.lines_above):
                 text.readline()
-            while block := text.read(max(1 << 20, 4096 * width)) + text.readline():
+            size = min(max(1 << 20, 4096 * width), 4 * _CHUNK_CHARACTERS)
+            while block := text.read(size) + text.readline(MAX_ROW_CHARACTERS + 1):
                 yield _parse_regular(block, layout.separator, width)
 
     def _records(self, *, strict: bool = False) -> Iterator[Record]:
@@ -108,7 +113,7 @@ class Delimited:
             return row.cells
         raise ValueError(
             f"{self._path}, line {row.line}: {len(self.names)} fields were expected, but there "
-            f"are {len(row.cells)}, from {row.cells[0][:40]!r} on. Mend or delete that line, and "
+            f"are {len(row.cells)}, from {quoted(row.cells[0])} on. Mend or delete that line, and "
             f"quote values that hold {self._layout.separator[0]!r}."
         )
 
@@ -128,6 +133,7 @@ class Parquet:
         fields = [self._fields[j] for j in columns]
         rows = _CHUNK_CELLS // len(fields) + 1
         try:
+            self._check_cell_sizes(fields)
             # A small buffer, so that a huge row group is not read whole.
             with pyarrow.parquet.ParquetFile(
                 str(self._path), buffer_size=1 << 16, pre_buffer=False
@@ -139,6 +145,29 @@ class Parquet:
 
     def place(self, row: int) -> str:
         return f"row {row + 1}"
+
+    def _check_cell_sizes(self, fields: list[str]) -> None:
+        """A small file can unpack to gigabytes: a huge cell, or a long one in every row."""
+        metadata, wanted = pyarrow.parquet.read_metadata(str(self._path)), set(fields)
+        texts = {
+            j: column.path
+            for j, column in enumerate(metadata.schema)
+            if column.path in wanted and column.physical_type == "BYTE_ARRAY"
+        }
+        remedy = "Leave the column out with --exclude."
+        with pyarrow.parquet.ParquetFile(
+            str(self._path), read_dictionary=list(texts), buffer_size=1 << 16, pre_buffer=False
+        ) as file:
+            for group, (j, field) in product(range(metadata.num_row_groups), texts.items()):
+                stored = metadata.row_group(group).column(j)
+                where = f"{self._path}, column {quoted(field)}: a cell's"
+                if (size := stored.total_uncompressed_size) > _CHUNK_CHARACTERS:
+                    mean = size // max(stored.num_values, 1)
+                    check_limit(f"{where} mean size in bytes", mean, _MAX_MEAN_CELL_BYTES, remedy)
+                # The first row comes with the dictionary of the whole group's repeated texts.
+                for batch in islice(file.iter_batches(1, [group], [field], use_threads=False), 1):
+                    length = longest_cell(batch.column(0))
+                    check_limit(f"{where} size in bytes", length, MAX_CELL_BYTES, remedy)
 
 
 class Frame:
@@ -170,15 +199,16 @@ class Frame:
             return pa.table({key: cells}).column(0)
         except (pa.ArrowException, TypeError, ValueError) as error:
             raise ValueError(
-                f"The column {key!r} cannot be read ({error}). Give it one type, or exclude it."
+                f"The column {quoted(key)} cannot be read ({error}). Give it one type, or exclude "
+                "it."
             ) from error
 
 
 def frame_columns(frame: Any) -> dict[str, Any]:
     keys = list(getattr(frame, "column_names", getattr(frame, "columns", frame)))
     if len(set(map(str, keys))) < len(keys):
-        twice = max(map(str, keys), key=list(map(str, keys)).count)
-        raise ValueError(f"Several columns are named {twice!r}. Rename them.")
+        twice = Counter(map(str, keys)).most_common(1)[0][0]
+        raise ValueError(f"Several columns are named {quoted(twice)}. Rename them.")
     return {str(key): frame[key] for key in keys}
 
 
@@ -189,7 +219,7 @@ def _field_names(fields: list[str]) -> list[str]:
 
 def _parse_regular(block: str, separator: str, width: int) -> Any:
     """A batch of text columns, or None unless each line of the block is one whole row."""
-    if separator == ALIGNED:
+    if separator == ALIGNED or _has_long_line(block):
         return None
     keys = [str(j) for j in range(width)]
     # Arrow gets a copy of its own, and no Python file, codec or row handler: its threads would
@@ -208,6 +238,21 @@ def _parse_regular(block: str, separator: str, width: int) -> Any:
         return None
     batch = pa.record_batch([cells.combine_chunks() for cells in table.columns], names=keys)
     return None if any(map(_has_line_break, batch.columns)) else _without_blank_rows(batch)
+
+
+def _has_long_line(block: str) -> bool:
+    limit = MAX_ROW_CHARACTERS
+    return len(block) > limit and max(map(len, block.split("\n"))) >= limit
+
+
+def _take(rows: Iterator[list[str]], count: int) -> list[list[str]]:
+    """The next `count` rows, or fewer if they are very long."""
+    chunk, size = [], 0
+    for cells in islice(rows, count):
+        chunk.append(cells)
+        if (size := size + sum(map(len, cells))) > _CHUNK_CHARACTERS:
+            break
+    return chunk
 
 
 def _has_line_break(cells: Any) -> bool:

@@ -6,6 +6,7 @@ from fmgd_torch.datasets.tables.options import TableOptions
 from fmgd_torch.datasets.tables.quantities import is_number, is_quantity
 from fmgd_torch.datasets.tables.records import Record
 from fmgd_torch.datasets.tables.spelling import Spelling, clean_label
+from fmgd_torch.utils.checks import quoted
 from fmgd_torch.warnings import DataWarning, warn
 
 
@@ -79,7 +80,7 @@ def _are_labels(path: Path, row: Record, again: list[str], words: int) -> bool:
         return True
     if again:
         warn(
-            f"{path}, line {row.line} is taken for the header, though {again[0]!r} is also a "
+            f"{path}, line {row.line} is taken for the header, though {quoted(again[0])} is also a "
             "value in its column. Say which it is with --header True or --header False.",
             DataWarning,
         )

@@ -11,11 +11,19 @@ from pathlib import Path
 from fmgd_torch.datasets.tables.header import column_names, find_header
 from fmgd_torch.datasets.tables.opening import detect_encoding, open_text
 from fmgd_torch.datasets.tables.options import TableOptions
-from fmgd_torch.datasets.tables.records import ALIGNED, Record, checked_lines, records
+from fmgd_torch.datasets.tables.records import (
+    ALIGNED,
+    MAX_ROW_CHARACTERS,
+    Record,
+    checked_lines,
+    records,
+)
 from fmgd_torch.datasets.tables.spelling import Spelling, detect_spelling
+from fmgd_torch.utils.checks import check_limit
 from fmgd_torch.warnings import DataWarning, warn
 
 _HEAD_LINES, _HEAD_CHARACTERS = 300, 1 << 21
+_MAX_COLUMNS_USED, _MAX_COLUMNS = 50_000, 1_000_000
 # The comma comes last and so loses a tie: beside another separator it is a decimal mark.
 _SEPARATORS = "\t;|,"
 
@@ -48,6 +56,7 @@ def detect_layout(path: Path, options: TableOptions) -> TextLayout:
         raise ValueError(f"{path} is empty. It should hold a table, one row a line.")
 
     width = _usual_width(rows)[0]
+    _check_width(path, width, rows, options)
     header, first_line = find_header(path, rows, width, options)
     if (top := header.line if header else first_line) > rows[0].line:
         warn(f"{path}: the text above line {top} is skipped as a title.", DataWarning)
@@ -59,13 +68,24 @@ def detect_layout(path: Path, options: TableOptions) -> TextLayout:
     return TextLayout(encoding, separator, names, first_line - 1, spelling)
 
 
+def _check_width(path: Path, width: int, rows: list[Record], options: TableOptions) -> None:
+    """This comes before the search for the header, which looks at every cell of these rows."""
+    widest = max(len(row.cells) for row in rows)
+    check_limit(f"{path}: the number of fields in a row", widest, _MAX_COLUMNS, "Split the table.")
+    if not options.columns and width - len(options.exclude) > _MAX_COLUMNS_USED:
+        raise ValueError(
+            f"{path} has {width:,} columns, and the limit is {_MAX_COLUMNS_USED:,}. Choose some "
+            "with --columns or, if each column is a sample, transpose the table."
+        )
+
+
 def _head(lines: Iterable[str]) -> list[str]:
     """The lines from which the layout is judged: fewer if they are very long."""
     head, size = [], 0
     for line in islice(lines, _HEAD_LINES):
         head.append(line)
         size += len(line)
-        if size > _HEAD_CHARACTERS and len(head) >= 5:
+        if size > (_HEAD_CHARACTERS if len(head) >= 5 else MAX_ROW_CHARACTERS):
             break
     return head
 

@@ -10,6 +10,7 @@ from typing import Any, TextIO
 
 import pyarrow as pa
 
+from fmgd_torch.datasets.tables.records import MAX_ROW_CHARACTERS
 from fmgd_torch.warnings import DataWarning, warn
 
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\x28\xb5\x2f\xfd": "zstd"}
@@ -85,7 +86,7 @@ def damaged(path: Path, cause: Exception) -> ValueError:
 
 def _is_western_code_page(path: Path) -> bool:
     """Judged where the file first leaves ASCII, which may be far down."""
-    blocks = _blocks(path)
+    blocks, unbroken = _blocks(path), 0
     for block in blocks:
         if not block.isascii():
             block += next(blocks, b"")  # A character may straddle the two.
@@ -93,6 +94,9 @@ def _is_western_code_page(path: Path) -> bool:
             # Not in cp1252, not text, or whole words beyond ASCII, as in Cyrillic or Chinese.
             foreign = re.search(rb"[\0\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}", block)
             return not (has_utf8 or foreign)
+        unbroken = 0 if b"\n" in block or b"\r" in block else unbroken + len(block)
+        if unbroken > MAX_ROW_CHARACTERS:  # The reader will refuse this line.
+            break
     return False
 
 

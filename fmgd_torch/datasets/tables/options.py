@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fmgd_torch.utils.checks import one_of, whole_number
+from fmgd_torch.utils.checks import one_of, quoted, whole_number
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
@@ -44,7 +44,8 @@ class TableOptions:
             separator = _SEPARATOR_NAMES.get(self.separator, self.separator)
             if len(separator) != 1 or not separator.isascii() or separator in '"\r\n':
                 raise ValueError(
-                    f"separator must be one character, such as ';', or 'tab', not {separator!r}."
+                    "separator must be one character, such as ';', or 'tab', not "
+                    f"{quoted(separator)}."
                 )
             object.__setattr__(self, "separator", separator)
         if self.decimal is not None:
@@ -57,5 +58,6 @@ class TableOptions:
                 "a".encode(self.encoding)
             except LookupError:
                 raise ValueError(
-                    f"There is no encoding {self.encoding!r}. Give a name such as utf-8 or cp1252."
+                    f"There is no encoding {quoted(self.encoding)}. Give a name such as utf-8 or "
+                    "cp1252."
                 ) from None

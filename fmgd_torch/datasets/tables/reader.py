@@ -13,6 +13,7 @@ from fmgd_torch.datasets.tables.columns import Column, choose_columns, find_colu
 from fmgd_torch.datasets.tables.decoding import CellError, Decoder
 from fmgd_torch.datasets.tables.formats import open_table
 from fmgd_torch.datasets.tables.options import TableOptions
+from fmgd_torch.utils.checks import listing, quoted
 from fmgd_torch.warnings import DataWarning, warn
 
 Matrix = NDArray[np.float64]
@@ -36,7 +37,8 @@ class TableReader:
         ]
         self._codes_in_use: list[Counter[int]] = [Counter() for _ in self._chosen]
         # At either end, a column without a name is a row index or a trailing separator.
-        inner = [j for j in range(1, len(names) - 1) if not names[j] and any(names[j:])]
+        last_named = max((j for j, name in enumerate(names) if name), default=0)
+        inner = [j for j in range(1, last_named) if not names[j]]
         if unread := set(inner) - {*self._chosen, *find_columns(names, options.exclude)}:
             number = min(unread) + 1
             warn(f"Column {number} has no name, and is left out.", DataWarning)
@@ -95,8 +97,9 @@ class TableReader:
             return values.T
         (j, first), *others = faults
         also = ", ".join(
-            f"{self._names[k]!r} ({str(cells[k][fault.row].as_py())[:20]!r})" for k, fault in others
-        )
+            f"{quoted(self._names[k])} ({str(cells[k][fault.row].as_py())[:20]!r})"
+            for k, fault in others[:12]
+        ) + ", ..." * (len(others) > 12)
         raise self._fault(first.row, j, str(first) + f" Also unreadable: {also}." * bool(also))
 
     def _warn_of_row_numbers(self, values: Matrix) -> None:
@@ -108,8 +111,9 @@ class TableReader:
             known_as = "" if name == "column1" and predictors > 1 else name
             if not self._decoders[j].holds_labels and numbers_the_rows(known_as, values[:, j]):
                 warn(
-                    f"{self._table.title}: the column {name!r} seems only to number the rows. "
-                    f"Leave it out with --exclude {name!r}, or list it in --columns to keep it.",
+                    f"{self._table.title}: the column {quoted(name)} seems only to number the "
+                    f"rows. Leave it out with --exclude {quoted(name)}, or list it in --columns to "
+                    "keep it.",
                     DataWarning,
                 )
 
@@ -122,7 +126,7 @@ class TableReader:
                 if self._codes_in_use[j][int(row[j])] == 1
             ]
             if any(map(names_a_summary, labels)) or totals.sums_the_others(row, numeric):
-                called = f" ({labels[0]!r})" if labels else ""
+                called = f" ({quoted(labels[0])})" if labels else ""
                 warn(
                     f"{self._table.title}, {self._table.place(number)}{called} looks like a total "
                     "of the other rows, but is read as data. If it is a total, delete it.",
@@ -140,8 +144,8 @@ class TableReader:
             raise self._fault(
                 row,
                 j,
-                f"the value is missing{f' ({written!r})' if written else ''}. Fill it in, drop "
-                "such rows with --drop-missing, or leave the column out with --exclude.",
+                f"the value is missing{f' ({quoted(written)})' if written else ''}. Fill it in, "
+                "drop such rows with --drop-missing, or leave the column out with --exclude.",
             )
         complete = values[~gaps.any(axis=1)]
         self.rows_dropped += len(values) - len(complete)
@@ -149,16 +153,18 @@ class TableReader:
 
     def _fault(self, row_in_chunk: int, j: int, problem: str) -> ValueError:
         place = self._table.place(self.rows + self.rows_dropped + row_in_chunk)
-        return ValueError(f"{self._table.title}, {place}, column {self._names[j]!r}: {problem}")
+        return ValueError(
+            f"{self._table.title}, {place}, column {quoted(self._names[j])}: {problem}"
+        )
 
     def _no_rows(self) -> ValueError:
         if not self.rows_dropped:
             return ValueError(f"{self._table.title} has column names, but no rows of data.")
         decoders = zip(self._names, self._decoders, strict=True)
-        empty = [repr(name) for name, decoder in decoders if decoder.holds_labels is None]
+        empty = [name for name, decoder in decoders if decoder.holds_labels is None]
         return ValueError(
             f"{self._table.title}: each of the {self.rows_dropped:,} rows has a missing value. "
-            f"Leave out {', '.join(empty) or 'the emptiest columns'} with --exclude."
+            f"Leave out {listing(empty) or 'the emptiest columns'} with --exclude."
         )
 
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 MISSING = ("na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", ".", "?")
 
-_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
+_NUMBER = r"^[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 _THOUSANDS = {None: "[ '’\u00a0\u202f]", ".": "[, '’\u00a0\u202f]", ",": "[. '’\u00a0\u202f]"}
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _FRACTION = {

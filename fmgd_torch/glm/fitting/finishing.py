@@ -7,9 +7,10 @@ from itertools import islice
 import numpy as np
 from tqdm import tqdm
 
-from fmgd_torch.glm.fitting.problem import Problem, listing, require_finite
+from fmgd_torch.glm.fitting.problem import Problem, require_finite
 from fmgd_torch.glm.fitting.rows import Array
 from fmgd_torch.glm.newton import Derivatives, newton_steps, spectrum
+from fmgd_torch.utils.checks import listing
 
 _MAX_STEPS = 60
 # A step that moves no row's η by more than δ changes no variance by more than that share. So it

@@ -20,6 +20,8 @@ from fmgd_torch.glm.fitting.design import design_matrix, term_names
 from fmgd_torch.glm.fitting.problem import require_finite
 from fmgd_torch.glm.fitting.rows import Array, BatchGroup, Rows, batched, between, held
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, read_runs
+from fmgd_torch.utils.checks import check_limit
+from fmgd_torch.utils.memory import CPU, free_bytes
 
 # A smaller file is read faster than a pack of it could be written.
 SMALL_FILE_BYTES = 2 * 2**20
@@ -122,6 +124,14 @@ def _from_table(source: Any, options: TableOptions, batch_size: int, seed: int) 
     reader = TableReader(source, options)
     values = reader.read()
     *predictors, target = reader.columns()
+    if any(column.levels for column in predictors) and (free := free_bytes(CPU)):
+        check_limit(
+            "The size in bytes of the table with its labels as indicators",
+            8 * len(values) * len(term_names(predictors)),
+            free,
+            "That is the free memory. Exclude columns with many labels, or make a pack of the "
+            "table with fmgd pack, and fit that.",
+        )
     x, y = design_matrix(values[:, :-1], predictors), values[:, -1].copy()
     return Data(predictors, target, batched(x, y, batch_size, seed), reader.rows_dropped)
 

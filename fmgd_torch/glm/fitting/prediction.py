@@ -12,6 +12,7 @@ from fmgd_torch.datasets.tables.options import TableOptions
 from fmgd_torch.datasets.tables.reader import TableReader
 from fmgd_torch.glm.fitting.inputs import as_matrix, is_frame
 from fmgd_torch.glm.fitting.rows import Array
+from fmgd_torch.utils.checks import listing, quoted
 
 
 def linear_effects(
@@ -26,7 +27,7 @@ def linear_effects(
         x = as_matrix(data)
         if labelled or x.shape[1] != len(names):
             raise ValueError(
-                f"An array of shape {x.shape} does not give the columns {', '.join(names)}. Pass "
+                f"An array of shape {x.shape} does not give the columns {listing(names)}. Pass "
                 "a data frame or a dict of columns or, if none holds labels, a row for each sample."
             )
         return x @ np.array([coefficients[name] for name in names])
@@ -41,8 +42,8 @@ def linear_effects(
             continue
         if unknown := [level for level in found.levels if level not in (fitted.levels or ())]:
             raise ValueError(
-                f"The column {fitted.name!r} holds {unknown[0]!r}, a label that the fit never "
-                "saw. Mend or leave out those rows."
+                f"The column {quoted(fitted.name)} holds {quoted(unknown[0])}, a label that the "
+                "fit never saw. Mend or leave out those rows."
             )
         effects = [coefficients.get(f"{fitted.name}[{level}]", 0.0) for level in found.levels]
         eta += np.array(effects)[cells.astype(np.intp)]

@@ -12,6 +12,7 @@ from fmgd_torch.glm.fitting.design import term_columns, term_names
 from fmgd_torch.glm.fitting.passes import FusedPasses, Passes, TorchPasses
 from fmgd_torch.glm.fitting.rows import Array, Rows
 from fmgd_torch.glm.newton import Derivatives, spectrum
+from fmgd_torch.utils.checks import listing, quoted
 from fmgd_torch.warnings import DataWarning, warn
 
 # A standardised combination of columns with less variance than this is zero, up to rounding.
@@ -79,16 +80,10 @@ def require_finite(rows: Rows, terms: list[str]) -> None:
         if not np.isfinite(x).all():
             row, column = np.argwhere(~np.isfinite(x))[0]
             raise ValueError(
-                f"Row {done + row} (from 0), column {terms[column]!r}: {x[row, column]} cannot be "
-                "fitted. Mend it, or drop rows that hold NaN with drop_missing=True."
+                f"Row {done + row} (from 0), column {quoted(terms[column])}: {x[row, column]} "
+                "cannot be fitted. Mend it, or drop rows that hold NaN with drop_missing=True."
             )
         done += len(x)
-
-
-def listing(names: list[str]) -> str:
-    names = list(dict.fromkeys(names))
-    shown = ", ".join(map(repr, names[:12]))
-    return shown if len(names) <= 12 else f"{shown} and {len(names) - 12} more"
 
 
 def _survey_response(rows: Rows, target: str, family: str) -> tuple[float, float]:
@@ -101,10 +96,13 @@ def _survey_response(rows: Rows, target: str, family: str) -> tuple[float, float
             log_factorials += gammaln(y + 1).sum()
             whole = whole and bool((y == y.round()).all())
     if lowest == highest:
-        raise ValueError(f"The response {target!r} is constant, so there is nothing to explain.")
+        raise ValueError(
+            f"The response {quoted(target)} is constant, so there is nothing to explain."
+        )
     if not whole:
         warn(
-            f"The response {target!r} holds fractions. Poisson standard errors assume counts.",
+            f"The response {quoted(target)} holds fractions. Poisson standard errors assume "
+            "counts.",
             DataWarning,
         )
     return float(total / rows.size), float(log_factorials)
@@ -119,7 +117,7 @@ def _require_in_range(y: Array, target: str, family: str) -> None:
         rule = "a Poisson response is a count, never negative. Mend it, or choose another family"
     else:
         return
-    raise ValueError(f"The response {target!r} holds {y[valid.argmin()]:.10g}, but {rule}.")
+    raise ValueError(f"The response {quoted(target)} holds {y[valid.argmin()]:.10g}, but {rule}.")
 
 
 def _link(family: str, mean: float) -> float:

@@ -1,7 +1,6 @@
 """What `fit` returns."""
 
 import dataclasses
-import json
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from fmgd_torch.datasets.tables.columns import Column
 from fmgd_torch.datasets.tables.extra import require_tables_extra
 from fmgd_torch.glm.families import FAMILIES
 from fmgd_torch.glm.fitting.design import INTERCEPT
+from fmgd_torch.utils.checks import read_json
 from fmgd_torch.utils.files import StrPath, write_json
 
 
@@ -89,11 +89,11 @@ class GLMFit:
     def load(cls, path: StrPath) -> "GLMFit":
         """Read what `save` wrote."""
         try:
-            saved = json.loads(Path(path).expanduser().read_bytes())
+            saved = read_json(Path(path).expanduser(), limit=2**32)
             return cls(**{item.name: saved[item.name] for item in dataclasses.fields(cls)})
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(
-                f"{path} is not a saved fit ({error!r}). Save the fit again."
+                f"{path} is not a saved fit ({type(error).__name__}: {error}). Save the fit again."
             ) from error
 
     def __str__(self) -> str:

@@ -1,6 +1,5 @@
 """Using a network that `fmgd catdog` has trained."""
 
-import json
 from collections.abc import Callable
 from pathlib import Path
 
@@ -11,10 +10,12 @@ from torch.nn.parameter import is_lazy
 
 from fmgd_torch.comparing.checkpoints import read_checkpoint
 from fmgd_torch.comparing.identity import describe_layers
+from fmgd_torch.datasets.photos.archive import MAX_FILE_BYTES
 from fmgd_torch.datasets.photos.decoding import decode, pixels_of
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
 from fmgd_torch.paper.catdog.models import BUILT_IN, CUSTOM, as_floats, build
 from fmgd_torch.paper.catdog.network import SIDE
+from fmgd_torch.utils.checks import read_json, read_limited
 from fmgd_torch.utils.devices import choose_device
 from fmgd_torch.utils.files import StrPath, latest
 from fmgd_torch.utils.memory import CPU
@@ -82,7 +83,7 @@ def load_classifier(
             if isinstance(photo, Image.Image):
                 pixels = pixels_of(photo, SIDE)
             else:
-                pixels = decode(Path(photo).expanduser().read_bytes(), SIDE)
+                pixels = decode(read_limited(Path(photo).expanduser(), MAX_FILE_BYTES), SIDE)
         except ValueError as error:
             raise ValueError(f"{photo} cannot be classified: {error}.") from error
         with torch.no_grad():
@@ -95,7 +96,7 @@ def load_classifier(
 
 def _classes(run: Path) -> list[str] | None:
     if (listed := run / "classes.json").exists():
-        return json.loads(listed.read_bytes())
+        return read_json(listed)
     if (packed := run / "packs" / "train.pack").exists():  # Release 0.1.0 wrote them only here.
         return PackedShardDataset(packed).metadata["classes"]
     return None

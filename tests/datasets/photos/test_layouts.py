@@ -160,15 +160,15 @@ def test_a_photo_is_not_blamed_when_memory_runs_out(tmp_path, monkeypatch):
 
 
 def test_a_skipped_photo_gets_another_try(tmp_path, monkeypatch):
-    def read_bytes(path):
+    def open_file(path, *args, **kwargs):
         if path.name == "3.jpg":
             raise PermissionError(13, "Permission denied")
-        return read(path)
+        return really_open(path, *args, **kwargs)
 
     write_pets(tmp_path / "pets", 4)
-    read = type(tmp_path).read_bytes
+    really_open = type(tmp_path).open
     with monkeypatch.context() as patch:
-        patch.setattr(type(tmp_path), "read_bytes", read_bytes)
+        patch.setattr(type(tmp_path), "open", open_file)
         assert packed(tmp_path) == 6
         shards = set(tmp_path.glob("packs/*/*.safetensors"))
         assert (packed(tmp_path), set(tmp_path.glob("packs/*/*.safetensors"))) == (6, shards)

@@ -187,7 +187,7 @@ def test_labels_become_indicators(frame):
     np.testing.assert_allclose(predicted, expected.fittedvalues[west])
     with pytest.raises(ValueError, match="'region' holds 'south'"):
         result.predict({"age": [1], "region": ["south"]})
-    with pytest.raises(ValueError, match="age, region"):
+    with pytest.raises(ValueError, match="'age', 'region'"):
         result.predict(np.ones((1, 2)))
 
 
