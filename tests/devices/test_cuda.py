@@ -1,4 +1,4 @@
-"""What only a real GPU shows, for `make check-gpu`, and choosing one without starting CUDA."""
+"""What only a real GPU shows, for `make check-gpu`, and a few cases in which one is mocked."""
 
 import subprocess
 import sys
@@ -13,7 +13,9 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from fmgd_torch import FixedLoader, cache_frozen, compare
 from fmgd_torch.batch.prefetch import prefetch_to_device
+from fmgd_torch.comparing.hardware import describe_hardware
 from fmgd_torch.fixed_loader.stores.batch_memory import BatchMemory
+from fmgd_torch.frozen.model import model_info
 from fmgd_torch.transforms.photos import convert
 from fmgd_torch.utils.devices import choose_device
 
@@ -47,6 +49,28 @@ def test_choosing_a_gpu_only_counts_them(monkeypatch):
     assert choose_device("cuda:1") == torch.device("cuda", 1)
     with pytest.raises(ValueError, match=r"'cuda:2' cannot be used \(torch finds 2 GPUs\)"):
         choose_device("cuda:2")
+
+
+@pytest.mark.parametrize("tf32", [False, True])
+def test_the_arithmetic_of_a_gpu_is_recorded(monkeypatch, tf32):
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda device: "A GPU")
+    with torch.backends.cudnn.flags(enabled=True, allow_tf32=tf32, deterministic=not tf32):
+        hardware = describe_hardware(torch.device("cuda"), None)
+    assert hardware["tf32"] == {"convolutions": tf32, "matmul": False}
+    assert hardware["deterministic_cudnn"] is not tf32
+
+
+def test_the_plain_model_runs_while_a_graph_is_captured(monkeypatch):
+    model = cache_frozen(nn.Sequential(nn.Linear(4, 4).requires_grad_(False), nn.Linear(4, 2)))
+    x = torch.ones(3, 4)
+    model(x)
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.cuda, "is_initialized", lambda: True)
+        patch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
+        model(x)
+    assert model_info(model).hits == 0
+    model(x)
+    assert model_info(model).hits == 1
 
 
 @needs_gpu

@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import fmgd_torch
 from fmgd_torch import FixedPartitionSampler, compare, fit, pack
+from fmgd_torch.comparing.from_dataset import from_dataset
 from fmgd_torch.fixed_loader.stores.batch_pack import BatchPack
 from fmgd_torch.frozen.hashing import digests
 from fmgd_torch.glm import theory
@@ -129,6 +130,13 @@ def test_compare_with_an_object_that_moves_itself(second_device):
 def test_compare_on_a_data_loader(second_device):
     loader = DataLoader(DATA, 8, shuffle=True)
     assert_compares_alike(second_device, linear, loader, nn.CrossEntropyLoss())
+
+
+def test_compare_pins_only_data_on_the_host(second_device):
+    for device, is_pinned in (("cpu", True), (second_device, False)):
+        data = TensorDataset(X.to(device), Y.to(device))
+        loaders = from_dataset(data, ["sfmgd"], batch_size=8, pin_memory=True)
+        assert loaders.makers["sfmgd"](0, 0).loader.pin_memory is is_pinned
 
 
 def test_seconds_from_two_devices_are_not_compared(second_device, tmp_path):
