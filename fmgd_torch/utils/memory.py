@@ -24,6 +24,7 @@ _LOCAL_RANKS = (
     *("MPI_LOCALNRANKS", "SLURM_STEP_TASKS_PER_NODE"),
 )
 _MOST_UNDECLARED_RANKS = 8
+_ASSUMED_TOTAL = 8 * 2**30  # This stands for the memory of a system that does not report it.
 _ROOT = Path("/")
 
 _budgets: WeakSet["MemoryBudget"] = WeakSet()
@@ -127,8 +128,28 @@ def _free_in_system() -> Iterator[int]:
     if (kilobytes := _number("proc/meminfo", "MemAvailable:")) is not None:
         yield kilobytes * 1024
         return
-    with suppress(AttributeError, ValueError, OSError):  # macOS gives only the total.
-        yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
+    total = _ASSUMED_TOTAL
+    if status := _windows_memory():
+        total, available = status
+        yield available
+    with suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    # macOS reports only the total, and Windows counts a cache in a temporary file as available.
+    # So half of the total is taken as free, less what the caches hold. Without that subtraction,
+    # each new measurement would let the caches grow further.
+    cached = sum(budget.used for budget in _budgets if budget.device.type in ("cpu", "mps"))
+    yield max(total // 2 - cached * _local_ranks(), 0)
+
+
+def _windows_memory() -> tuple[int, int] | None:
+    """Return the total and the available bytes on Windows, and None on other systems."""
+    # This is a MEMORYSTATUSEX structure. It starts with its own size in bytes.
+    status = (ctypes.c_uint64 * 8)(64)
+    libraries = getattr(ctypes, "windll", None)
+    if libraries is None or not libraries.kernel32.GlobalMemoryStatusEx(status):
+        return None
+    total, physical, _, with_page_file = status[1:5]
+    return total, min(physical, with_page_file)
 
 
 def _free_in_cgroups() -> Iterator[int]:

@@ -1,5 +1,7 @@
 """What is free, read from made-up system files, and how caches share it."""
 
+import ctypes
+import os
 from types import SimpleNamespace
 
 import pytest
@@ -102,6 +104,37 @@ def test_caches_that_fill_together_leave_a_quarter_free(monkeypatch, caches):
     while sum(budget.take(MB) for budget in budgets):
         pass
     assert sum(budget.used for budget in budgets) == pytest.approx(3 * GB, rel=0.02)
+
+
+@pytest.mark.parametrize(("caches", "ranks"), [(1, 1), (3, 1), (1, 4)])
+def test_macos_gives_caches_three_eighths_of_its_memory(monkeypatch, tmp_path, caches, ranks):
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    monkeypatch.setattr(os, "sysconf", {"SC_PHYS_PAGES": 16_000, "SC_PAGE_SIZE": MB}.get, False)
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", str(ranks))
+    budgets = [MemoryBudget(None) for _ in range(caches)]
+    while sum(budget.take(MB) for budget in budgets):
+        pass
+    assert ranks * sum(budget.used for budget in budgets) == pytest.approx(6 * GB, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("available", "counts_cache", "expected"), [(4, True, 3), (14, True, 6), (14, False, 6)]
+)
+def test_windows_is_asked_for_its_memory(monkeypatch, tmp_path, available, counts_cache, expected):
+    def report(status):
+        assert status[0] == ctypes.sizeof(status) == 64
+        free = available * GB - counts_cache * sum(budget.used for budget in memory._budgets)
+        status[1:5] = 16 * GB, free, 32 * GB, free + 16 * GB
+        return 1
+
+    libraries = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=report))
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    monkeypatch.setattr(ctypes, "windll", libraries, raising=False)
+    budget = MemoryBudget(None)
+    while budget.take(MB):
+        pass
+    assert budget.used == pytest.approx(expected * GB, rel=0.02)
 
 
 def test_a_gpus_budget_leaves_the_steps_peak_free(monkeypatch):
