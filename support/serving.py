@@ -17,11 +17,19 @@ class Server(ThreadingHTTPServer):
 
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
-        path = self.server.folder / self.path.lstrip("/")
+        path = self.server.folder / self.path.partition("?")[0].lstrip("/")
         with self.server.lock:
             self.server.requests.append(self.path)
             fault = next(self.server.faults, None)
         if fault == "drop":
+            return
+        if fault == "stall":
+            self.rfile.read()  # This returns when the client hangs up.
+            return
+        if isinstance(fault, tuple):  # It is a status and the value of its Retry-After header.
+            self.send_response(fault[0])
+            self.send_header("Retry-After", fault[1])
+            self.end_headers()
             return
         if fault in STATUSES or not path.is_file():
             self.send_error(STATUSES.get(fault, 404))
@@ -40,7 +48,9 @@ class Handler(BaseHTTPRequestHandler):
         # "short" is honest about its length; "cut" promises more than it sends.
         self.send_header("Content-Length", str(len(half if fault == "short" else body)))
         self.end_headers()
-        self.wfile.write(half if fault in ("short", "cut") else body)
+        self.wfile.write(half if fault in ("short", "cut", "stall-midway") else body)
+        if fault == "stall-midway":
+            self.rfile.read()
 
     def log_message(self, *arguments):
         pass

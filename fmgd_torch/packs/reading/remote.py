@@ -1,11 +1,14 @@
 """Reading a pack's files from any fsspec URL."""
 
 import os
+import re
+import sys
 import threading
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
 from functools import cache
 from json import JSONDecodeError
 from typing import Any, TypeVar
@@ -20,7 +23,10 @@ from fmgd_torch.packs.reading.local import missing, no_pack
 T = TypeVar("T")
 
 RETRY_PAUSES = (0.05, 0.2, 0.8, 3.2)
+_SILENT_SECONDS = 20  # An HTTP request fails when the server has sent nothing for this long.
+_LONGEST_PAUSE = 120  # A server's Retry-After header is obeyed up to this many seconds.
 _KEPT_BYTES = 64 * 2**20
+_HTTP = re.compile(r"(?:^|::)(https?)://")
 _WRONG_OPTIONS = {"TypeError", "ImportError", "NotImplementedError", "ParamValidationError"}
 _NOT_ALLOWED = {"PermissionError", "NoCredentialsError", "PartialCredentialsError"}
 
@@ -29,8 +35,10 @@ class RemoteFolder:
     """Range requests, each tried a few times."""
 
     def __init__(self, url: str, storage_options: dict[str, Any]) -> None:
-        self.location = url.rstrip("/")
+        # A query is often a signature that expires, so it is no part of the pack's name.
+        self._url, self.location = url, _split_query(url)[0]
         self._storage_options = storage_options
+        self._has_told_of_waiting = False
         self._connections: dict[int, _Connection] = {}
         self._kept_bytes = 0
 
@@ -78,13 +86,12 @@ class RemoteFolder:
     def _fetch(self, file: str, **span: int) -> bytes:
         connection = self._connection()
         with connection.turn:
-            return connection.filesystem.cat_file(f"{connection.root}/{file}", **span)
+            path = f"{connection.root}/{file}{connection.query}"
+            return connection.filesystem.cat_file(path, **span)
 
     def _connection(self) -> "_Connection":
         if os.getpid() not in self._connections:  # A connection does not survive a fork.
-            self._connections.setdefault(
-                os.getpid(), _connect(self.location, self._storage_options)
-            )
+            self._connections.setdefault(os.getpid(), _connect(self._url, self._storage_options))
         return self._connections[os.getpid()]
 
     def _retrying(self, file: str, attempt: Callable[[], T]) -> T:
@@ -101,7 +108,8 @@ class RemoteFolder:
                 if isinstance(error, PackError) and not (cut and pauses):
                     raise
                 failed = f"{self.location}/{file} cannot be read"
-                cause = f"({type(error).__name__}: {error})"
+                timed_out = isinstance(error, TimeoutError)
+                cause = "(it timed out)" if timed_out else f"({type(error).__name__}: {error})"
                 if remedy := _remedy_if_lasting(error):
                     raise PackError(f"{failed} {cause}. {remedy}") from error
                 if not pauses:
@@ -109,7 +117,11 @@ class RemoteFolder:
                         f"{failed} after {len(RETRY_PAUSES) + 1} tries {cause}. "
                         "Check the server, the connection and the file."
                     ) from error
-                time.sleep(pauses.pop(0))
+                asked = min(_retry_after(error), _LONGEST_PAUSE)
+                if (timed_out or asked > 1) and not self._has_told_of_waiting:
+                    self._has_told_of_waiting = True
+                    print(f"Waiting for the server of {self.location}.", file=sys.stderr)
+                time.sleep(max(pauses.pop(0), asked))
 
 
 class RemoteFile:
@@ -136,8 +148,11 @@ class RemoteFile:
 
 @dataclass(frozen=True)
 class _Connection:
+    """One process's fsspec filesystem. A file's name goes between `root` and `query`."""
+
     filesystem: Any
     root: str
+    query: str
     turn: AbstractContextManager[Any]
 
 
@@ -150,14 +165,36 @@ def _connect(url: str, options: dict[str, Any]) -> _Connection:
     if own_retries:  # Or else the tries of botocore, of s3fs and our own would multiply.
         config = {**options.get("config_kwargs", {}), "retries": {"total_max_attempts": 1}}
         options = {**options, "config_kwargs": config}
-    filesystem, root = url_to_fs(url, **options)
+    filesystem, root = url_to_fs(url, **_with_http_timeout(url, options))
     if own_retries:
         filesystem.retries = 1
     # Archives have one file position, caches one download for each file, and FTP one socket.
     takes_threads = "::" not in url and (
         type(filesystem).async_impl or protocol in ("file", "hf", "hdfs")
     )
-    return _Connection(filesystem, root, nullcontext() if takes_threads else _lock(os.getpid()))
+    turn = nullcontext() if takes_threads else _lock(os.getpid())
+    return _Connection(filesystem, *_split_query(root), turn)
+
+
+def _split_query(url: str) -> tuple[str, str]:
+    """Split a folder's URL before its "?". Only HTTP has queries: elsewhere "?" is in a name."""
+    folder, mark, query = url.partition("?") if _HTTP.search(url) else (url, "", "")
+    return folder.rstrip("/"), mark + query
+
+
+def _with_http_timeout(url: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Add a timeout for silence, unless the user gave one. aiohttp's own is five minutes."""
+    if not (found := _HTTP.search(url)):
+        return options
+    from aiohttp import ClientTimeout
+
+    # In a chain such as "zip://pack::https://...", each protocol has its options under its name.
+    is_nested = found.start() > 0 or found[1] in options
+    http = options.get(found[1], {}) if is_nested else options
+    if "get_client" not in http:
+        timeout = ClientTimeout(connect=_SILENT_SECONDS, sock_read=_SILENT_SECONDS)
+        http = {**http, "client_kwargs": {"timeout": timeout, **(http.get("client_kwargs") or {})}}
+    return {**options, found[1]: http} if is_nested else http
 
 
 @cache
@@ -181,9 +218,28 @@ def _remedy_if_lasting(error: BaseException) -> str | None:
     return None
 
 
+def _retry_after(error: BaseException) -> float:
+    """Return the seconds that the server's Retry-After header asks for, or else 0."""
+    response = _response(error)
+    if isinstance(response, dict):
+        headers = response.get("ResponseMetadata", {}).get("HTTPHeaders")
+    else:
+        headers = getattr(error, "headers", getattr(response, "headers", None))
+    text = (headers or {}).get("retry-after", "")
+    with suppress(ValueError):  # The header gives either a number of seconds or a date.
+        return float(text)
+    with suppress(ValueError):
+        return parsedate_to_datetime(text).timestamp() - time.time()
+    return 0
+
+
+def _response(error: BaseException) -> Any:
+    return getattr(error, "response", getattr(error.__cause__, "response", None))
+
+
 def _status(error: BaseException) -> int:
     """The HTTP status in an error of aiohttp, gcsfs, requests, Azure or botocore, or else 0."""
-    response = getattr(error, "response", getattr(error.__cause__, "response", None))
+    response = _response(error)
     if isinstance(response, dict):
         return response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
     places = (error, "status"), (response, "status_code"), (error, "code")

@@ -3,6 +3,8 @@ import shutil
 import subprocess
 import sys
 import time
+from email.utils import formatdate
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -72,6 +74,53 @@ def test_retries_are_bounded(tmp_path, local):
         with pytest.raises(PackError, match=r"/p/00000\.safetensors cannot be read after 5 tries"):
             packed[0]
     assert len(server.requests) == 1 + 5
+
+
+@pytest.mark.parametrize("fault", ["stall", "stall-midway"])
+def test_a_server_that_stalls_is_tried_again(tmp_path, local, monkeypatch, capsys, fault):
+    monkeypatch.setattr(remote, "_SILENT_SECONDS", 0.3)
+    with serving(tmp_path, [fault]) as server:
+        assert_same(PackedShardDataset(f"{server.url}/p")[0], local[0])
+    assert capsys.readouterr().err == f"Waiting for the server of {server.url}/p.\n"
+
+
+def test_the_users_own_timeout_holds(tmp_path, local):
+    from aiohttp import ClientTimeout
+
+    options = {"client_kwargs": {"timeout": ClientTimeout(total=0.05)}}
+    with (
+        serving(tmp_path, itertools.repeat("stall")) as server,
+        pytest.raises(PackError, match=r"after 5 tries \(it timed out\)"),
+    ):
+        PackedShardDataset(f"{server.url}/p", storage_options=options)
+
+
+@pytest.mark.parametrize(
+    ("status", "header", "pause"),
+    [(429, "6", 6), (503, formatdate(30, usegmt=True), 30), (429, "9999", 120), (429, "?", 0.001)],
+)
+def test_retry_after_is_obeyed(tmp_path, local, monkeypatch, status, header, pause):
+    pauses = []
+    monkeypatch.setattr(remote, "time", SimpleNamespace(sleep=pauses.append, time=lambda: 0))
+    with serving(tmp_path, [(status, header)]) as server:
+        assert_same(PackedShardDataset(f"{server.url}/p")[0], local[0])
+    assert pauses == [pause]
+
+
+@pytest.mark.parametrize("form", ["{}/p", "{}/p/", "simplecache::{}/p"])
+def test_every_request_keeps_the_query(tmp_path, local, form):
+    query = "?prefix=c/d&sig=a%2Bb"
+    with serving(tmp_path) as server:
+        assert_same(list(PackedShardDataset(form.format(server.url) + query)), list(local))
+    assert all(request.endswith(query) for request in server.requests)
+
+
+def test_a_new_signature_finds_the_cached_shards(tmp_path, local):
+    with serving(tmp_path) as server:
+        for signature in "ab":
+            server.requests.clear()
+            list(PackedShardDataset(f"{server.url}/p?sig={signature}", cache=tmp_path / "cache"))
+    assert server.requests == ["/p/manifest.json?sig=b"]
 
 
 def test_missing_and_damaged_files_are_named(tmp_path, local):
