@@ -66,6 +66,11 @@ def _attempt(path: Path) -> BaseFileLock | None:
         lock.acquire(blocking=False)
     except (Timeout, FileNotFoundError):  # The writer before us may be removing the folder.
         return None
+    except FileExistsError:
+        # `mkdir(exist_ok=True)` raises this if the folder is removed just after it was found.
+        if path.parent.is_file() or path.parent.is_symlink():
+            raise
+        return None
     return lock
 
 

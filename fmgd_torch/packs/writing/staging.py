@@ -6,9 +6,11 @@ so that at every moment the destination is a whole pack.
 """
 
 import errno
+import filecmp
 import os
 import re
 import shutil
+import time
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -23,6 +25,9 @@ from fmgd_torch.utils.files import StrPath, flush_to_disk, replacing
 
 # How long a writer that will not share another's pack waits for it.
 LOCK_WAIT_SECONDS = 10
+# Windows cannot rename, replace or delete what a reader or a virus scanner has open or mapped.
+# These are the pauses, in seconds, before each further try.
+_OPEN_FILE_PAUSES = (0.05, 0.2, 0.75, 2)
 # What file systems and file browsers leave in a folder, and our own unfinished work.
 _LITTER = re.compile(
     r"\.(_|nfs|smb|fuse_hidden|Trash|(.*\.)?partial).*"
@@ -78,14 +83,14 @@ class Stage:
         named = self._named(manifest)
         # No shard's number is above that of its first batch, so no rename hits one still to come.
         for shard, renamed in zip(manifest.shards, named.shards, strict=True):
-            (self.folder / shard.file).replace(self.folder / renamed.file)
+            _rename(self.folder / shard.file, self.folder / renamed.file)
         files = named.files()
         for name, data in files.items():
             (self.folder / name).write_bytes(data)
             flush_to_disk(self.folder / name)
         if not self.destination.exists():
             _sync_folder(self.folder)
-            self.folder.rename(self.destination)
+            _rename(self.folder, self.destination)
             _sync_folder(self.destination.parent)
             return
         names = [*(shard.file for shard in named.shards), *files]
@@ -96,7 +101,8 @@ class Stage:
                 _move(self.folder / name, self.destination / name)
             _sync_folder(self.destination)
         for name in unwanted:
-            (self.destination / name).unlink(missing_ok=True)
+            with suppress(PermissionError):  # It is open on Windows. The next packer removes it.
+                (self.destination / name).unlink(missing_ok=True)
 
     def _named(self, new: Manifest) -> Manifest:
         """With the files' final names. A pack like the old one takes its, so that readers go on."""
@@ -117,9 +123,22 @@ def scratch_folder(destination: Path) -> Path:
     return destination if inside and destination.is_dir() else destination.parent
 
 
+def _rename(source: Path, target: Path) -> None:
+    """Rename a file or a folder, and wait a little if Windows refuses because it is open."""
+    for pause in _OPEN_FILE_PAUSES:
+        try:
+            source.replace(target)
+            return
+        except PermissionError:
+            if target.is_file() and filecmp.cmp(source, target, shallow=False):
+                return  # A reader may keep its file, since the new one is the same.
+            time.sleep(pause)
+    source.replace(target)
+
+
 def _move(source: Path, target: Path) -> None:
     try:
-        source.replace(target)
+        _rename(source, target)
     except OSError as error:
         if error.errno != errno.EXDEV:  # A bind mount does not show as a mount point.
             raise
@@ -166,10 +185,11 @@ def check_destination(path: Path, overwrite: bool) -> None:
 
 
 def _bears_our_mark(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return f'"{FORMAT}"'.encode() in file.read(256)
+    with suppress(FileNotFoundError):  # Another packer may be removing an old shard.
+        if path.is_file():
+            with path.open("rb") as file:
+                return f'"{FORMAT}"'.encode() in file.read(256)
+    return False
 
 
 def _data_files(folder: Path) -> list[re.Match[str]]:
