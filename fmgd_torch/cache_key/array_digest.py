@@ -101,10 +101,12 @@ def joined(arrays: Sequence[Any]) -> Any:
     def join(piece: Sequence[Any]) -> Any:
         if isinstance(piece[0], np.ndarray):
             return np.concatenate(piece, axis=None)
-        try:
-            return torch.cat(list(piece)) if piece[0].ndim else torch.stack(list(piece))
-        except RuntimeError:  # The tensors' shapes differ.
-            return torch.cat([tensor.reshape(-1) for tensor in piece])
+        # Under the CPU's autocast, `torch.cat` refuses 16-bit floats of any type but its own.
+        with torch.autocast("cpu", enabled=False):
+            try:
+                return torch.cat(list(piece)) if piece[0].ndim else torch.stack(list(piece))
+            except RuntimeError:  # The tensors' shapes differ.
+                return torch.cat([tensor.reshape(-1) for tensor in piece])
 
     return (
         join(arrays[start : start + _JOINED_AT_ONCE])

@@ -122,7 +122,8 @@ def identifying_parts(value: Any, quick: bool) -> dict[str, Any] | None:
     # Quick fingerprints are compared between epochs. They ignore generators and built-in iterators,
     # because those advance as they are read, which is no change of the data.
     if isinstance(value, GeneratorType) and not quick:
-        return {"code": value.gi_code, "locals": inspect.getgeneratorlocals(value)}
+        # From Python 3.13 on, the locals come as a proxy whose contents the walk cannot see.
+        return {"code": value.gi_code, "locals": dict(inspect.getgeneratorlocals(value))}
     if isinstance(value, Iterator) and not hasattr(value, "__dict__"):
         return None if type(value).__module__ == "builtins" and not quick else {}
     if (

@@ -8,7 +8,7 @@ import dis
 import inspect
 from collections import ChainMap
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import lru_cache, partial, partialmethod
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -17,6 +17,8 @@ from fmgd_torch.utils.user_code import is_users
 
 Reference = tuple[str, Any, Usage]
 """A name, its value, and what the code does with it."""
+
+_PARTIALS = partial, partialmethod
 
 
 def globals_referenced_by(code: FunctionType | type) -> Iterator[Reference]:
@@ -27,8 +29,10 @@ def globals_referenced_by(code: FunctionType | type) -> Iterator[Reference]:
     if isinstance(code, type):
         if any(map(is_users, code.__mro__)):
             for name, value, usage in _named_attributes(code.__name__, code, usage_of_self(code)):
+                value = value.__func__ if isinstance(value, staticmethod) else value
                 # Methods and properties are skipped here, because the next loop follows them.
-                if not hasattr(type(value), "__get__"):
+                # A partial holds data, although it has `__get__` from Python 3.13 on.
+                if isinstance(value, _PARTIALS) or not hasattr(type(value), "__get__"):
                     yield name, value, usage
             for function in readers_of(code):
                 yield from globals_referenced_by(function)

@@ -1,9 +1,12 @@
 """A change between epochs to something that the dataset reads, but does not hold."""
 
+import multiprocessing
 import os
 import sys
 from argparse import Namespace
 from collections import Counter
+from functools import partial, partialmethod
+from operator import add
 from types import ModuleType
 
 import pytest
@@ -59,16 +62,58 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("workers", [0, 1])
+def workers_started_by(method):
+    if method is None:
+        return {}
+    if method not in multiprocessing.get_all_start_methods():
+        pytest.skip(f"needs {method}")
+    return {"num_workers": 1, "multiprocessing_context": method}
+
+
+@pytest.mark.parametrize("start_method", [None, "fork"])
 @pytest.mark.parametrize("mode", ["fixed", "shuffled"])
 @pytest.mark.parametrize("what", CHANGES)
-def test_it_takes_effect_as_in_the_stock_loader(what, mode, workers, monkeypatch):
+def test_it_takes_effect_as_in_the_stock_loader(what, mode, start_method, monkeypatch):
     transform, *change = CHANGES[what]
-    stock = DataLoader(Subset(Numbers(transform), range(40)), 8, True, num_workers=workers)
+    workers = workers_started_by(start_method)
+    stock = DataLoader(Subset(Numbers(transform), range(40)), 8, True, **workers)
     loader = FixedLoader(stock, mode=mode)
     before = samples(loader)
     monkeypatch.setattr(*change)
     assert samples(loader) == samples(stock) != before
+
+
+@pytest.mark.parametrize("mode", ["fixed", "shuffled"])
+def test_workers_that_import_the_module_anew_see_no_change(mode, monkeypatch):
+    """Such workers are the default on macOS and Windows, and on Linux from Python 3.14 on."""
+    stock = DataLoader(Numbers(shifted), 8, True, **workers_started_by("forkserver"))
+    loader = FixedLoader(stock, mode=mode)
+    before = samples(loader)
+    monkeypatch.setattr(HERE, "SHIFT", 100)
+    assert samples(loader) == samples(stock) == before
+
+
+@pytest.mark.filterwarnings("ignore:functools.partial will be a method descriptor")
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda shift: partial(lambda *arguments, shift: arguments[-1] + shift, shift=shift),
+        lambda shift: staticmethod(partial(add, shift)),
+        lambda shift: partialmethod(lambda self, index, shift: index + shift, shift=shift),
+    ],
+    ids=["partial", "staticmethod", "partialmethod"],
+)
+def test_a_class_attribute_that_is_a_partial_is_watched(make):
+    class Moved(Numbers):
+        move = make(0)
+
+        def __getitem__(self, index):
+            return self.move(index)
+
+    loader = FixedLoader(DataLoader(Moved(None), 8, True))
+    list(loader)
+    Moved.move = make(100)
+    assert samples(loader) == list(range(100, 140))
 
 
 @pytest.mark.parametrize("mode", ["fixed", "shuffled"])

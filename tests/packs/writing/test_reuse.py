@@ -152,6 +152,21 @@ def test_randomness_that_cannot_be_seeded_needs_a_version(reuse):
     assert "hook has changed" in reuse(relabelled, version=1)
 
 
+def test_a_generators_arguments_are_part_of_the_key(reuse):
+    def stream(scale):
+        yield from (scale * index for index in range(60))
+
+    reuse(stream(1), version=1)
+    assert reuse(stream(1), version=1) is None
+    assert "was 1 and is now 10" in reuse(stream(10), version=1)
+
+
+def test_autocast_does_not_change_the_key(reuse):
+    reuse(list(ROWS.half()), collate_fn=list)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert reuse(list(ROWS.half()), collate_fn=list) is None
+
+
 @pytest.mark.parametrize("harm", ["flip", "cut", "remove", "manifest"])
 def test_a_damaged_pack_is_rebuilt(reuse, tmp_path, monkeypatch, harm):
     monkeypatch.setattr(cache_key, "PROBED_BATCHES", 0)
