@@ -55,7 +55,7 @@ def cache_frozen(model: Model, *, max_memory: int | str | None = None) -> Model:
         warn(f"cache_frozen caches nothing of this model: {reason}.", CacheWarning)
         return model
     from fmgd_torch.frozen.capture import COMPILED, CachedCall
-    from fmgd_torch.frozen.store import ResultStore
+    from fmgd_torch.frozen.store import ResultStore, free_dropped_models
 
     is_wrapper = isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel)
     module = model.get_submodule("module") if is_wrapper else model
@@ -68,6 +68,7 @@ def cache_frozen(model: Model, *, max_memory: int | str | None = None) -> Model:
     for call in calls.values():
         call.module._compiled_call_impl = None
     module._compiled_call_impl = CachedCall(module, ResultStore(limit))
+    free_dropped_models()
     return model
 
 

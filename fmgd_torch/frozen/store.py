@@ -1,7 +1,9 @@
 """The cached results of a model's frozen parts, within one memory budget."""
 
+import gc
 from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
@@ -16,6 +18,8 @@ from fmgd_torch.warnings import CacheWarning, warn
 # A full cache has no hit before its first epoch ends, so it waits this many times its own length.
 _PATIENCE = 4
 _BYTES_OF_TENSOR_OBJECT = 500
+
+_stores: WeakSet["ResultStore"] = WeakSet()
 
 
 @dataclass(eq=False)
@@ -34,11 +38,14 @@ class FrozenPart:
 
 
 class ResultStore:
+    """The results of all the frozen parts of one model."""
+
     def __init__(self, max_memory: int | None) -> None:
         self.max_memory = max_memory
         self.parts: list[FrozenPart] = []
         self.is_full = self._has_warned = False
         self._budget: MemoryBudget | None = None
+        _stores.add(self)
 
     def run(self, part: FrozenPart, args: tuple[Any, ...]) -> Any:
         split = part.split
@@ -99,6 +106,16 @@ class ResultStore:
                 "max_memory.",
                 CacheWarning,
             )
+
+
+def free_dropped_models() -> None:
+    """Free the cached models that are no longer in use, and their results.
+
+    A cached model is part of a reference cycle, so only a full garbage collection frees it. Python
+    starts those rarely, because it counts objects and not the bytes of their tensors.
+    """
+    if any(store.parts for store in _stores):
+        gc.collect()
 
 
 def _copy(results: Any) -> Any:

@@ -125,6 +125,18 @@ def test_autocast_is_part_of_the_key():
     assert assert_trains_alike(model, epochs=5, call=call).hits > 0
 
 
+@pytest.mark.parametrize(
+    ("weights", "autocast"), [(torch.half, torch.bfloat16), (torch.bfloat16, torch.half)]
+)
+def test_a_backbone_of_another_precision_than_autocasts(weights, autocast):
+    def call(model, x):
+        with torch.autocast("cpu", autocast):
+            return model(x)
+
+    model = Net(body=frozen(nn.Linear(4, 4), nn.Tanh()).to(weights))
+    assert assert_trains_alike(model, call=call).hits == 6
+
+
 def test_inputs_that_differ_only_in_one_bit_or_in_order_or_in_shape():
     (x,) = batches(sizes=[4])
     nudged = x.clone()

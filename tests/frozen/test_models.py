@@ -87,6 +87,22 @@ def test_a_model_that_is_let_go_frees_its_cache():
     assert weight() is None
 
 
+def test_dropped_models_are_freed_by_the_next_call_of_cache_frozen():
+    held = []
+    gc.disable()
+    try:
+        for _ in range(3):
+            model = cache_frozen(Net())
+            model(*batches(sizes=[3]))
+            (results,) = model._compiled_call_impl.parts[0].results.values()
+            held += map(weakref.ref, [model.body[0].weight, *results])
+            del model, results
+        cache_frozen(Net())
+        assert all(reference() is None for reference in held)
+    finally:
+        gc.enable()
+
+
 @pytest.mark.parametrize("compiles_first", [False, True])
 def test_a_model_that_the_user_compiles_too_trains_right_and_says_why(compiles_first):
     def call(model, x):
