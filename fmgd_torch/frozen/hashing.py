@@ -24,9 +24,7 @@ def digests(inputs: Sequence[Any], weights: Sequence[Tensor]) -> tuple[bytes, by
     large_buffers = [
         w for w in weights if w.numel() > WATCHED_WHOLE and type(w) is not nn.Parameter
     ]
-    # Under the CPU's autocast, `torch.cat` refuses 16-bit floats of any type but autocast's own.
-    with torch.autocast("cpu", enabled=False):
-        values = read_bytes([*map(_content, tensors + large_buffers), *sample_weights(weights)])
+    values = read_bytes([*map(_content, tensors + large_buffers), *sample_weights(weights)])
 
     forms = [_form(value) if isinstance(value, Tensor) else value for value in inputs]
     autocast = [

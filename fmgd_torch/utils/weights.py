@@ -21,7 +21,9 @@ def sample_weights(weights: Iterable[Tensor]) -> list[Tensor]:
             else:
                 sample = weight if weight.ndim == 1 else weight.flatten()
             samples[weight.device, weight.dtype].append(sample)
-        return [torch.cat(alike).view(torch.uint8) for alike in samples.values()]
+        # Under the CPU's autocast, `torch.cat` refuses 16-bit floats of another type than its own.
+        with torch.autocast("cpu", enabled=False):
+            return [torch.cat(alike).view(torch.uint8) for alike in samples.values()]
 
 
 def read_bytes(pieces: Sequence[Tensor]) -> list[bytes]:
