@@ -14,6 +14,8 @@ collect_ignore = ["devices/simulated.py"]
 # Tests run side by side, and the processes that they start inherit this.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+# Without this, importing albumentations asks the internet for its newest version.
+os.environ["NO_ALBUMENTATIONS_UPDATE"] = "1"
 
 
 @pytest.fixture(autouse=True)

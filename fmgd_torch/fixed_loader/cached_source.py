@@ -11,6 +11,7 @@ from fmgd_torch.batch.prefetch import prefetch_to_device
 from fmgd_torch.cache_key.watcher import Change
 from fmgd_torch.fixed_loader.caches.batches import BatchCache
 from fmgd_torch.fixed_loader.caches.cache import Cache, NewFact
+from fmgd_torch.fixed_loader.caches.method import MethodCache
 from fmgd_torch.fixed_loader.caches.nothing import DisabledCache, NoCache
 from fmgd_torch.fixed_loader.caches.samples import SampleCache
 from fmgd_torch.fixed_loader.caches.stream import StreamCache
@@ -25,6 +26,7 @@ from fmgd_torch.warnings import StaleWarning
 _CACHES: dict[str, Callable[[Any, CachePlan, Stores], Cache]] = {
     "batches": BatchCache,
     "samples": SampleCache,
+    "method": MethodCache,
     "stream": StreamCache,
     "nothing": NoCache,
 }

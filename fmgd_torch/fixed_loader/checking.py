@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from fmgd_torch.batch.difference import Fields, first_difference, snapshots
+from fmgd_torch.fixed_loader.plan import HOW_TO_CACHE
 from fmgd_torch.fixed_loader.stores.protocols import ReadRecord
 from fmgd_torch.loading.batches import BatchMaker
 from fmgd_torch.transforms.cut import Cut
@@ -47,8 +48,7 @@ class Difference:
         return (
             f"The cached {self.place} is not what the source gives now: the source is random in a "
             "way that FixedLoader did not see at first. Earlier epochs may have been affected, and "
-            "nothing is cached from now on. To cache the loading, leave all that is random to the "
-            "dataset's transform, and let it draw from a seeded generator."
+            f"nothing is cached from now on. {HOW_TO_CACHE}"
         )
 
 

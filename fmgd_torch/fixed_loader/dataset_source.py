@@ -6,7 +6,7 @@ from functools import cached_property, partial
 from itertools import chain, starmap
 from typing import Any
 
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, default_collate
 
 from fmgd_torch.cache_key.key import CacheKey
 from fmgd_torch.cache_key.watcher import ChangeWatcher
@@ -28,8 +28,9 @@ from fmgd_torch.loading.workers import (
     unchanged,
     worker_options,
 )
+from fmgd_torch.transforms import huggingface
 from fmgd_torch.transforms.cut import Cut
-from fmgd_torch.transforms.probe import find_cut
+from fmgd_torch.transforms.probe import find_cut, find_cut_of_rows
 from fmgd_torch.transforms.records import sample_key
 from fmgd_torch.utils.generators import ANY_GENERATOR, Generators
 from fmgd_torch.utils.seeding import Seeds, derive_seed
@@ -58,7 +59,26 @@ class DatasetSource(SequenceSource):
             return self._distrusted
         if isinstance(self.loader, ResumableLoader) and self.maker.collate_fn is unchanged:
             return Cut("nothing", "a pack is read")
-        return find_cut(self.maker, self._sampling.some_indices())
+        indices, options = self._sampling.some_indices(), self.options
+        cut = find_cut(self.maker, indices, may_split=not options.cache_method)
+        is_stuck = cut.varies == "dataset" and not (
+            options.caches_random_output or options.cache_method
+        )
+        if is_stuck and self._rows:
+            return find_cut_of_rows(self.maker, self._rows, indices) or cut
+        return cut
+
+    @property
+    def sample_maker(self) -> BatchMaker:
+        """The maker to which `cut` applies."""
+        if not (self.cut.is_of_rows and self._rows):
+            return self.maker
+        self._rows.options = self.maker.options
+        return self._rows
+
+    @cached_property
+    def _rows(self) -> BatchMaker | None:
+        return huggingface.by_rows(self.maker)
 
     @cached_property
     def _is_in_memory(self) -> bool:
@@ -74,6 +94,14 @@ class DatasetSource(SequenceSource):
         return self.schedule.sampler_redraws or self.cut.varies != "nothing"
 
     @property
+    def views_share_samples(self) -> bool:
+        cut = self._split_for_views()
+        return (
+            bool(cut and cut.varies != "nothing" and cut.holding == "work")
+            and not self._makes_views
+        )
+
+    @property
     def can_remake(self) -> bool:
         return self.cut.is_repeatable and not self._makes_views
 
@@ -84,6 +112,8 @@ class DatasetSource(SequenceSource):
             cut=self.cut,
             redraws=redraws,
             in_memory=self._is_in_memory,
+            stacks=self.maker.collate_fn is default_collate,
+            is_distrusted=self._distrusted is not None,
             makes_views=self._makes_views,
         )
 
@@ -94,8 +124,8 @@ class DatasetSource(SequenceSource):
 
     def forget(self) -> None:
         super().forget()
-        vars(self).pop("cut", None)
-        vars(self).pop("_is_in_memory", None)
+        for name in ("cut", "_rows", "_is_in_memory"):
+            vars(self).pop(name, None)
         self._reader = None
 
     def is_due_a_check(self, passes: int) -> bool:
@@ -176,8 +206,11 @@ class DatasetSource(SequenceSource):
     def uncached(self, plan: CachePlan, epoch: int, start: int) -> Iterator[Batch]:
         if not plan.is_fresh:
             return super().uncached(plan, epoch, start)
+        if self._is_in_memory and not self.schedule.runs_sampler:
+            return self.maker.batches(indices for _, indices in self.schedule.steps(epoch, start))
         if not isinstance(self._reader, SampleReader):
-            self._reader = SampleReader(self.maker, plan.cut, self.context.warn_once)
+            maker = self.sample_maker if plan.cut else self.maker
+            self._reader = SampleReader(maker, plan.cut, self.context.warn_once)
         return self._reader.batches(self.requests(epoch, start), self.options.device)
 
     def unprepared(self) -> Iterable[Batch]:
@@ -228,7 +261,8 @@ class DatasetSource(SequenceSource):
         """A random dataset gets a seed for each batch, and any other is watched for draws."""
         if self.cut.varies == "nothing":
             return self.maker.watched_pool()
-        return SampleReader(self.maker, self._split_for_views(), self.context.warn_once)
+        cut, warn_once = self._split_for_views(), self.context.warn_once
+        return SampleReader(self.maker, cut, warn_once, self.sample_store, warns_if_full=False)
 
     def _split_for_views(self) -> Cut | None:
         return self.cut if self.cut.has_samples and not self._is_in_memory else None

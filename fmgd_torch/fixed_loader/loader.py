@@ -58,6 +58,8 @@ class FixedLoader(ResumableLoader):
         rank: This process's place among those that divide the data.
         world_size: Their number. `batch_size` stays that of one rank. With `rank=0` and
             `world_size=1`, FixedLoader does no sharding.
+        cache_method: For a `__getitem__` that cannot be split, the name of the dataset's
+            deterministic method that takes an index or a path. Only its results are cached.
         **rebuilt: Only for frameworks, which make a copy of a loader with another sampler.
 
     >>> from torch.utils.data import DataLoader
@@ -80,6 +82,7 @@ class FixedLoader(ResumableLoader):
         max_memory: int | str | None = None,
         rank: int | None = None,
         world_size: int | None = None,
+        cache_method: str | None = None,
         **rebuilt: Any,
     ) -> None:
         if rebuilt and "batch_sampler" not in rebuilt:
@@ -91,7 +94,17 @@ class FixedLoader(ResumableLoader):
         if not isinstance(pipeline, Pipeline):
             require_batches(loader)
             options = checked_options(
-                path, mode, seed, prepare, device, version, views, max_memory, rank, world_size
+                path,
+                mode,
+                seed,
+                prepare,
+                device,
+                version,
+                views,
+                max_memory,
+                rank,
+                world_size,
+                cache_method,
             )
             pipeline = Pipeline(loader, options)
         if rebuilt:

@@ -36,6 +36,7 @@ class LoaderOptions:
     max_memory: int | None
     ranks: tuple[int, int] | None
     is_disabled: bool = False
+    cache_method: str | None = None
 
     @property
     def caches_random_output(self) -> bool:
@@ -59,6 +60,7 @@ def checked_options(
     max_memory: Any,
     rank: Any,
     world_size: Any,
+    cache_method: Any,
 ) -> LoaderOptions:
     one_of("mode", mode, get_args(LoaderMode))
     if mode == "shuffled" and (views is not None or prepare is not None):
@@ -67,6 +69,8 @@ def checked_options(
             f"{name} caches finished batches, and mode='shuffled' makes new ones in every epoch. "
             f"Leave out {name}, or use mode='reordered'."
         )
+    if cache_method is not None:
+        _check_cache_method(cache_method, {"path": path, "views": views, "prepare": prepare})
     is_disabled, has_views = caching_is_disabled(), views is not None
     views = whole_number("views", views) if has_views else None
     folder = None if path is None or is_disabled else local_path(path).absolute()
@@ -85,4 +89,19 @@ def checked_options(
         None if max_memory is None else byte_count("max_memory", max_memory),
         checked_ranks(rank, world_size),
         is_disabled,
+        cache_method,
     )
+
+
+def _check_cache_method(name: Any, others: dict[str, Any]) -> None:
+    if not isinstance(name, str):
+        raise TypeError(
+            f"cache_method must be the name of the dataset's method, such as 'load_image', not a "
+            f"{type(name).__name__}."
+        )
+    for option, value in others.items():
+        if value is not None:
+            raise ValueError(
+                f"cache_method keeps a method's results in memory and makes the batches anew in "
+                f"each epoch, so it cannot be used with {option}. Leave out one of the two."
+            )

@@ -14,6 +14,7 @@ from fmgd_torch.fixed_loader.context import Context
 from fmgd_torch.fixed_loader.dataset_source import DatasetSource
 from fmgd_torch.fixed_loader.draws import Draws, script_seed
 from fmgd_torch.fixed_loader.info import Waits, describe
+from fmgd_torch.fixed_loader.named_method import require_method
 from fmgd_torch.fixed_loader.options import LoaderOptions
 from fmgd_torch.fixed_loader.schedule import BatchSchedule
 from fmgd_torch.fixed_loader.source import SequenceSource, Source
@@ -57,6 +58,13 @@ class Pipeline:
                 f"mode must be 'fixed' or 'reordered' for a {type(loader).__name__}, not "
                 "'shuffled': only a DataLoader on a map-style dataset can make new batches."
             )
+        if options.cache_method is not None:
+            if not self.user.is_indexed:
+                raise ValueError(
+                    f"cache_method needs a DataLoader on a map-style dataset, and this "
+                    f"{type(loader).__name__} can only be read as a stream. Leave it out."
+                )
+            require_method(self.user.inner.dataset, options.cache_method)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy starts with no cache, unless only the cache knows a stream's batches."""

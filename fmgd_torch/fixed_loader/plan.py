@@ -9,6 +9,15 @@ from fmgd_torch.transforms.cut import NOTHING_RANDOM, Cut
 from fmgd_torch.warnings import CacheWarning, StaleWarning
 
 _REDRAWS = "the sampler draws other samples"
+_NOTHING_SAVED = {
+    "slices": "the samples are in memory already",
+    "windows": "the samples are overlapping views of data that is in memory already",
+    "names": "the dataset gives only file names, which are loaded after its first random step",
+}
+HOW_TO_CACHE = (
+    "To cache the loading, move it into a method of the dataset that takes an index or a path, and "
+    "pass that method's name as cache_method=."
+)
 
 
 @dataclass(frozen=True)
@@ -23,6 +32,8 @@ class SourceFacts:
         cut: Where a dataset's deterministic work ends.
         redraws: Whether the sampler picks other samples in each epoch.
         in_memory: Whether a dataset's samples are just rows of tensors.
+        stacks: Whether `collate_fn` is the default one, which only stacks the samples.
+        is_distrusted: Whether a check has shown that what was cached is random.
         makes_views: Whether a dataset's `set_epoch` is what makes its views differ.
         can_restart: False for a stream that is an iterator.
         varies: Whether a stream has given other batches on being read again.
@@ -35,6 +46,8 @@ class SourceFacts:
     cut: Cut = NOTHING_RANDOM
     redraws: bool = False
     in_memory: bool = False
+    stacks: bool = False
+    is_distrusted: bool = False
     makes_views: bool = False
     can_restart: bool = True
     varies: bool = False
@@ -57,7 +70,7 @@ class CachePlan:
         is_fresh: Whether every epoch makes its batches with random draws of its own.
     """
 
-    unit: Literal["batches", "samples", "stream", "nothing"]
+    unit: Literal["batches", "samples", "method", "stream", "nothing"]
     views: int = 1
     cut: Cut | None = None
     reason: str = ""
@@ -68,8 +81,13 @@ def choose_plan(facts: SourceFacts, options: LoaderOptions) -> CachePlan:
     """Cache at the last point up to which the work is deterministic."""
     if facts.kind == "stream":
         return _plan_for_stream(facts, options)
-    if (facts.is_random or options.mode == "shuffled") and not options.caches_random_output:
-        return _plan_for_fresh_batches(facts, options)
+    if options.cache_method and facts.kind == "dataset":
+        return _plan_for_method(facts, options)
+    if not options.caches_random_output:
+        if facts.is_random or options.mode == "shuffled":
+            return _plan_for_fresh_batches(facts, options)
+        if facts.cut.holding == "windows" and facts.stacks:
+            return CachePlan("nothing", reason=_NOTHING_SAVED["windows"], is_fresh=True)
     # Several views would all be equal unless the source, or perhaps `prepare`, is random.
     views = (
         (options.views or 1) if facts.is_random or facts.makes_views or options.preparation else 1
@@ -77,6 +95,12 @@ def choose_plan(facts: SourceFacts, options: LoaderOptions) -> CachePlan:
     return CachePlan(
         "nothing" if facts.keeps_changing else "batches", views, None, facts.keeps_changing
     )
+
+
+def _plan_for_method(facts: SourceFacts, options: LoaderOptions) -> CachePlan:
+    obstacle = facts.cut.reason if facts.is_distrusted else facts.keeps_changing
+    obstacle = obstacle or ("max_memory is 0" if options.max_memory == 0 else "")
+    return CachePlan("nothing" if obstacle else "method", reason=obstacle, is_fresh=True)
 
 
 def _plan_for_stream(facts: SourceFacts, options: LoaderOptions) -> CachePlan:
@@ -90,8 +114,9 @@ def _plan_for_stream(facts: SourceFacts, options: LoaderOptions) -> CachePlan:
 
 def _plan_for_fresh_batches(facts: SourceFacts, options: LoaderOptions) -> CachePlan:
     cut, on_disk = facts.cut, options.path is not None and not facts.keeps_changing
-    if not cut.has_samples or (facts.in_memory and not on_disk):
-        obstacle = "the samples are in memory already" if cut.has_samples else cut.reason
+    holding = "slices" if facts.in_memory else cut.holding
+    if not cut.has_samples or holding != "work":
+        obstacle = _NOTHING_SAVED[holding] if cut.has_samples else cut.reason
         return CachePlan("nothing", reason=facts.keeps_changing or obstacle, is_fresh=True)
     if facts.keeps_changing or (options.max_memory == 0 and not on_disk):
         # The dataset is split all the same, so that the draws do not depend on what is cached.
@@ -140,18 +165,25 @@ def plan_warnings(
 
 
 def _why_uncached(facts: SourceFacts, options: LoaderOptions) -> str | None:
-    if facts.keeps_changing:
+    plan = choose_plan(facts, options)
+    if facts.keeps_changing and plan.unit == "nothing":
         return (
             f"The source changes from epoch to epoch ({facts.keeps_changing}), so nothing is "
             "cached while it does. To cache the rest of its work, do what varies in a transform or "
             "in collate_fn, or after loading."
         )
-    if facts.cut.varies == "dataset" and not options.caches_random_output:
-        return (
-            f"FixedLoader caches nothing, because {facts.cut.reason}. To cache the loading, leave "
-            "all that is random to the dataset's transform. Or pass views= to cache that many "
-            "versions of each batch."
-        )
+    if plan.unit == "nothing" and not options.cache_method:
+        if facts.cut.varies == "dataset" or plan.reason == _NOTHING_SAVED["names"]:
+            remedy = f"{HOW_TO_CACHE} Or pass" if facts.kind == "dataset" else "Pass"
+            return (
+                f"FixedLoader caches nothing, because {plan.reason}. {remedy} views= to cache that "
+                "many versions of each batch."
+            )
+        if options.path and plan.reason in _NOTHING_SAVED.values():
+            return (
+                f"FixedLoader writes no pack, because {plan.reason}, and reading one would be "
+                "slower. Leave out the path."
+            )
     if facts.varies and not options.caches_random_output:
         return (
             f"This {facts.name} gives other batches in each epoch, and can only be read as a "

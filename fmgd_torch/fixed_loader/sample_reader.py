@@ -1,12 +1,13 @@
 """Fresh batches from samples: those that a store has are read from it, and the rest are loaded."""
 
 from collections import deque
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from itertools import chain, starmap
 
 import torch
 from torch.utils.data import default_collate
 
+from fmgd_torch.fixed_loader.plan import HOW_TO_CACHE
 from fmgd_torch.fixed_loader.sample_work import SampleReply, SampleRequest, SampleWork
 from fmgd_torch.fixed_loader.stores.protocols import SampleStore
 from fmgd_torch.loading.batches import Batch, BatchIndices, BatchMaker
@@ -16,6 +17,7 @@ from fmgd_torch.transforms.finishing import Unconverted
 from fmgd_torch.transforms.records import sample_key
 from fmgd_torch.utils.memory import size_text
 from fmgd_torch.utils.seeding import Seeds
+from fmgd_torch.utils.shared_file import SharedFile
 from fmgd_torch.warnings import CacheWarning, WarnOnce
 
 
@@ -33,7 +35,9 @@ class SampleReader:
         cut: Cut | None,
         warn_once: WarnOnce,
         store: SampleStore | None = None,
+        warns_if_full: bool = True,
     ) -> None:
+        self._warns_if_full = warns_if_full
         self._maker, self._cut, self._warn_once, self._store = maker, cut, warn_once, store
         self._pool: WorkerPool | None = None
 
@@ -68,8 +72,7 @@ class SampleReader:
                 self._warn_once(
                     "trouble",
                     f"Some samples of the dataset cannot be cached, as {reply.trouble}. They are "
-                    "loaded anew in each epoch. To cache them, leave all that is random to the "
-                    "dataset's transform, and return its result as it is.",
+                    f"loaded anew in each epoch. {HOW_TO_CACHE}",
                     CacheWarning,
                 )
             if store:
@@ -79,15 +82,8 @@ class SampleReader:
     def _add_new_samples(
         self, store: SampleStore, reply: SampleReply, keys: list[Hashable]
     ) -> None:
-        if not reply.new:
-            return
-        size, start = sum(length for _, length in reply.new), 0
-        data = memoryview(reply.data) if isinstance(reply.data, bytes) else reply.data.view(size)
-        for place, length in reply.new:
-            if keys[place] is not None:
-                store.add(keys[place], data[start : start + length])
-            start += length
-        if store.is_full:
+        add_records(store, [(keys[place], length) for place, length in reply.new], reply.data)
+        if reply.new and store.is_full and self._warns_if_full:
             self._warn_once(
                 "samples full",
                 f"Only {len(store.places):,} samples ({size_text(store.nbytes)}) fit in memory, "
@@ -95,3 +91,15 @@ class SampleReader:
                 "them all on disk, or raise max_memory.",
                 CacheWarning,
             )
+
+
+def add_records(
+    store: SampleStore, lengths: Sequence[tuple[Hashable, int]], data: bytes | SharedFile
+) -> None:
+    """Store records that lie end to end in `data`, each under its key unless that is None."""
+    size, start = sum(length for _, length in lengths), 0
+    view = memoryview(data) if isinstance(data, bytes) else data.view(size)
+    for key, length in lengths:
+        if key is not None:
+            store.add(key, view[start : start + length])
+        start += length

@@ -121,10 +121,10 @@ class SampleWork:
         if trouble or not (missing and request.wants_new):
             return SampleReply(batch, trouble=trouble)
         new = list(zip(missing, map(len, encoded), strict=True))
-        return SampleReply(batch, new, _joined(encoded))
+        return SampleReply(batch, new, joined(encoded))
 
 
-def _joined(records: Sequence[bytes]) -> bytes | SharedFile:
+def joined(records: Sequence[bytes]) -> bytes | SharedFile:
     """Many bytes leave a worker in a file, which is faster than its pipe."""
     if get_worker_info() and can_send_files() and sum(map(len, records)) > _PIPE_BYTES:
         with suppress(OSError):

@@ -19,6 +19,7 @@ from fmgd_torch.cache_key.watcher import ChangeWatcher
 from fmgd_torch.fixed_loader.context import Context
 from fmgd_torch.fixed_loader.plan import CachePlan, SourceFacts
 from fmgd_torch.fixed_loader.schedule import BatchSchedule
+from fmgd_torch.fixed_loader.stores.protocols import SampleStore
 from fmgd_torch.loading.batches import Batch
 from fmgd_torch.loading.collation import STACKING, Layout
 from fmgd_torch.packs.reading.dataset import PackedShardDataset
@@ -140,17 +141,24 @@ class SequenceSource(Source):
 
     Attributes:
         input_digests: What `prepare` was given, by view and number, for later checks.
+        sample_store: While views are being filled, it keeps the samples that they all start from.
     """
 
     def __init__(self, loader: Any, context: Context) -> None:
         super().__init__(loader, context)
         self.input_digests: dict[tuple[int, int], dict[str, str]] = {}
+        self.sample_store: SampleStore | None = None
         self._peeked: dict[int, Batch] = {}
         self._distrusted: Cut | None = None
 
     @property
     def is_random(self) -> bool:
         return self._distrusted is not None
+
+    @property
+    def views_share_samples(self) -> bool:
+        """Whether each view is made from the same samples, which are worth loading only once."""
+        return False
 
     @property
     def can_remake(self) -> bool:
@@ -172,7 +180,7 @@ class SequenceSource(Source):
         return map(self._batch, self.schedule.order(self.count(0), epoch)[start:])
 
     def forget(self) -> None:
-        self._peeked = {}
+        self._peeked, self.sample_store = {}, None
 
     def count(self, view: int) -> int:
         return len(self.loader)

@@ -4,10 +4,14 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from fmgd_torch.transforms.steps import (
-    steps_of,
+    cuttable_steps,
     with_transforms,
 )
 from fmgd_torch.utils.generators import Randomness
+
+# What a cache of samples would hold: the result of some "work", "slices" of the dataset's own data,
+# such slices that overlap and so are "windows", or only the "names" of files.
+Holding = Literal["work", "slices", "windows", "names"]
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,8 @@ class Cut:
         cached, rerun: The names of the steps before and after the cut, when samples are cached.
         has_samples: Whether single samples can be cached.
         starts, lengths: The arguments that make a `SplitDataset` split at this cut.
+        holding: What the cached samples would be. Only "work" is worth caching.
+        is_of_rows: Whether this is the cut of `huggingface.by_rows(maker)`, and not of the maker.
         used: The sources of randomness that the trials saw in use.
         is_repeatable: Whether the same seeds make the same samples again.
         repeats_in_workers: Whether samples that cannot be seeded are alike in each new worker.
@@ -33,6 +39,8 @@ class Cut:
     has_samples: bool = False
     starts: dict[str, int] = field(default_factory=dict)
     lengths: dict[str, int] = field(default_factory=dict)
+    holding: Holding = "work"
+    is_of_rows: bool = False
     used: frozenset[Randomness] = frozenset()
     is_repeatable: bool = True
     repeats_in_workers: bool = False
@@ -45,6 +53,6 @@ def cached_part(dataset: Any, cut: Cut) -> Any:
     """Return the dataset without its rerun steps, so that they do not affect its fingerprint."""
 
     def shortened(name: str, transform: Any) -> Any:
-        return steps_of(transform)[: cut.starts[name]] if name in cut.starts else transform
+        return cuttable_steps(transform)[: cut.starts[name]] if name in cut.starts else transform
 
     return with_transforms(dataset, shortened)

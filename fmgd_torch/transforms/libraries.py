@@ -6,16 +6,13 @@ from typing import Any
 
 from torch import nn
 
-from fmgd_torch.transforms import timm, torchvision
+from fmgd_torch.transforms import albumentations, timm, torchvision
 from fmgd_torch.utils.classes import class_in_module
 
-# These steps convert a photo to floats, which makes it four times as large.
-TO_FLOAT = (*torchvision.TO_FLOAT, *timm.TO_FLOAT)
+_TO_FLOAT = (*torchvision.TO_FLOAT, *timm.TO_FLOAT)
 # These steps give a tensor, of floats or of bytes.
-TO_TENSOR = (*TO_FLOAT, *torchvision.TO_BYTE_TENSOR)
-# These steps cost so little that rerunning them is better than caching floats.
-CHEAP = (*TO_FLOAT, *torchvision.CHEAP)
-_RANDOM_WORDS = {*torchvision.RANDOM_WORDS, *timm.RANDOM_WORDS}
+TO_TENSOR = (*_TO_FLOAT, *torchvision.TO_BYTE_TENSOR)
+_RANDOM_WORDS = {*torchvision.RANDOM_WORDS, *timm.RANDOM_WORDS, *albumentations.RANDOM_WORDS}
 _PACKAGES = "torchvision.", "timm."
 
 
@@ -53,6 +50,16 @@ def only_returns(step: Any) -> bool:
     return bool(known_name(step)) and not has_parts and not getattr(step, "inplace", False)
 
 
+def gives_floats(step: Any) -> bool:
+    """Whether the step converts a photo to floats, which makes it four times as large."""
+    return known_name(step) in _TO_FLOAT or albumentations.gives_floats(step)
+
+
+def is_cheap(step: Any) -> bool:
+    """Whether the step costs so little that rerunning it is better than caching floats."""
+    return known_name(step) in (*_TO_FLOAT, *torchvision.CHEAP) or albumentations.is_cheap(step)
+
+
 def is_known_random(step: Any) -> bool:
     """Whether the step's class name says that it is random.
 
@@ -60,7 +67,7 @@ def is_known_random(step: Any) -> bool:
     already has the size of the crop. The name is enough here, since a mistake only caches less.
     """
     kind = type(step)
-    return kind.__module__.startswith(_PACKAGES) and any(
+    return kind.__module__.startswith((*_PACKAGES, "albumentations.")) and any(
         word in kind.__name__ for word in _RANDOM_WORDS
     )
 

@@ -14,12 +14,13 @@ from fmgd_torch.batch.tree import copied, tensors_in
 from fmgd_torch.loading.batches import BatchIndices, BatchMaker, Sample, fetch
 from fmgd_torch.loading.probes import spread
 from fmgd_torch.loading.workers import call_in_worker
-from fmgd_torch.transforms.cut import NOTHING_RANDOM, Cut
+from fmgd_torch.transforms import albumentations
+from fmgd_torch.transforms.cut import NOTHING_RANDOM, Cut, Holding
+from fmgd_torch.transforms.holding import find_holding
 from fmgd_torch.transforms.libraries import (
-    CHEAP,
-    TO_FLOAT,
+    gives_floats,
+    is_cheap,
     is_known_random,
-    known_name,
     only_returns,
 )
 from fmgd_torch.transforms.many_seeds import MANY_SEEDS, matches_under_many_seeds
@@ -27,9 +28,11 @@ from fmgd_torch.transforms.records import SplitDataset, decode, encode, sample_k
 from fmgd_torch.transforms.steps import (
     Step,
     TransformProxy,
+    can_cut,
+    cuttable_steps,
     name_of,
-    run_steps,
-    steps_of,
+    run_first,
+    run_rest,
     with_transforms,
 )
 from fmgd_torch.transforms.trials import Trial, run_trial
@@ -48,14 +51,39 @@ _WORKERS_SEED = "the dataset's samples depend on their worker's seed"
 _OTHER_SAMPLES = "the dataset gives other samples when its transform is split"
 
 
-def find_cut(maker: BatchMaker, indices: BatchIndices) -> Cut:
-    """Find the cut by trying a few samples. `indices` are those of one real batch."""
+def find_cut(maker: BatchMaker, indices: BatchIndices, may_split: bool = True) -> Cut:
+    """Find the cut by trying a few samples. `indices` are those of one real batch.
+
+    Without `may_split`, it only finds out whether the work is random.
+    """
     if indices is None:
         return Cut("nothing", "there is no batch")
     cut, first_read = call_in_worker(
-        maker.dataset, partial(_find_cut, maker, indices), maker.options
+        maker.dataset, partial(_find_cut, maker, indices, may_split), maker.options
     )
     return _after_another_worker(cut, first_read, maker) if first_read else cut
+
+
+def find_cut_of_rows(maker: BatchMaker, rows: BatchMaker, indices: BatchIndices) -> Cut | None:
+    """Find the cut of `huggingface.by_rows(maker)`, if that makes the same batches as `maker`."""
+    cut = find_cut(rows, indices)
+    if cut.varies != "collate_fn" or not cut.has_samples:
+        return None
+    work = partial(_make_the_same, maker, rows, indices[:_TRIAL_SAMPLES])
+    if not call_in_worker(maker.dataset, work, maker.options):
+        return None
+    reason, rerun = "the dataset's transform is random", "the transform, collate_fn"
+    return replace(cut, reason=reason, cached="decoding", rerun=rerun, is_of_rows=True)
+
+
+def _make_the_same(maker: BatchMaker, other: BatchMaker, indices: BatchIndices) -> bool:
+    generators = Generators(maker.dataset, maker.collate_fn)
+    with suppress(Exception):
+        real, again, ours = (
+            run_trial(generators, partial(each.batch, indices)) for each in (maker, maker, other)
+        )
+        return real.matches(ours) or not real.matches(again)  # It may be one that cannot be seeded.
+    return False
 
 
 class _FirstRead(NamedTuple):
@@ -66,10 +94,12 @@ class _FirstRead(NamedTuple):
     seed: int
 
 
-def _find_cut(maker: BatchMaker, indices: BatchIndices) -> tuple[Cut, _FirstRead | None]:
+def _find_cut(
+    maker: BatchMaker, indices: BatchIndices, may_split: bool
+) -> tuple[Cut, _FirstRead | None]:
     try:
         probe = _Probe(maker, indices)
-        cut = replace(probe.cut(), used=frozenset(probe.used))
+        cut = replace(probe.cut(may_split), used=frozenset(probe.used))
     except Exception as error:  # If the dataset is broken, the first epoch raises the error itself.
         return _unrepeatable(f"a trial of a few samples failed with {error!r}"), None
     return cut, probe.first_read if get_worker_info() else None
@@ -144,12 +174,12 @@ class _Probe:
         self.first_read: _FirstRead | None = None
 
         def note(name: str, transform: Any) -> Any:
-            self._steps[name] = steps_of(transform)
+            self._steps[name] = cuttable_steps(transform)
             return transform
 
         with_transforms(maker.dataset, note)
 
-    def cut(self) -> Cut:
+    def cut(self, may_split: bool) -> Cut:
         self._keys += self._spread_keys(_TRIAL_SAMPLES - len(self._keys))
         alone = self._read_alone()
         if alone.snapshot:
@@ -168,7 +198,7 @@ class _Probe:
         has_samples = is_list and alone.matches(together) and alone.snapshot is not None
         if not has_samples and not alone.matches(self._read_alone()):
             return _unrepeatable("the dataset gives other samples each time, even under one seed")
-        has_samples = has_samples and None not in map(sample_key, self._keys)
+        has_samples = may_split and has_samples and None not in map(sample_key, self._keys)
         if alone.has_drawn or together.has_drawn:
             if not has_samples:
                 return Cut("dataset", "the dataset is random, and does not give single samples")
@@ -209,19 +239,26 @@ class _Probe:
                 partial(self._read, with_transforms(self._maker.dataset, watch), self._keys)
             )
             return self._verified(self._starts(), expected)
-        except Exception as error:
-            return Cut("dataset", f"__getitem__ does more than call its random transform ({error})")
+        except Exception:
+            return Cut("dataset", "__getitem__ goes on working with its random transform's result")
 
     def _watched_call(self, name: str, transform: Any, /, *inputs: Any, **keywords: Any) -> Any:
-        """Run a transform step by step. A call with keyword arguments counts as a single step."""
-        is_whole = bool(keywords) or len(self._steps[name]) == 1
-        steps: list[Step] = [partial(transform, **keywords)] if is_whole else self._steps[name]
-        for number, step in enumerate(steps):
+        """Run a transform step by step, and note the first step that draws."""
+        steps, result = self._steps[name], None
+        is_whole = len(steps) == 1 or not can_cut(transform, inputs, keywords)
+        for number, step in enumerate([transform] if is_whole else steps):
             before = self._generators.states()
-            inputs = (step(*inputs),) if is_whole else run_steps([step], inputs)
+            if is_whole:
+                result = transform(*inputs, **keywords)
+            else:
+                inputs, keywords = run_first(transform, [step], inputs, keywords)
             if self._generators.states() != before:
                 self._first_draws[name] = min(number, self._first_draws.get(name, number))
-        result = inputs if len(inputs) > 1 else inputs[0]
+        if not is_whole:
+            before = self._generators.states()
+            result = run_rest(transform, [], inputs, keywords)
+            if self._generators.states() != before:  # albumentations' Compose draws once itself.
+                self._first_draws.setdefault(name, len(steps))
         if isinstance(result, tuple | list):
             self._lengths[name] = len(result)
         return result
@@ -241,10 +278,10 @@ class _Probe:
         starts = {}
         for name, steps in self._steps.items():
             start = cheap = self._first_random(name)
-            while cheap and known_name(steps[cheap - 1]) in CHEAP:
+            while cheap and is_cheap(steps[cheap - 1]):
                 cheap -= 1
-                start = cheap if known_name(steps[cheap]) in TO_FLOAT else start
-            if start < len(steps):
+                start = cheap if gives_floats(steps[cheap]) else start
+            if start < len(steps) or name in self._first_draws:
                 starts[name] = start
         return starts
 
@@ -280,15 +317,26 @@ class _Probe:
         rerun = [step for name, start in left.items() for step in self._steps[name][start:]]
         if (from_random or expected.has_drawn) and not self._holds_under_many_seeds(starts, rerun):
             return Cut("dataset", _OTHER_SAMPLES)
+        reason = f"{name_of(from_random[0]) if from_random else 'nothing'} is random"
+        if expected.has_drawn and not from_random:
+            reason = "the transform draws a random number"
+        if any(map(albumentations.has_boxes, rerun)):
+            reason += ", and is not cut since it has boxes or keypoints"
         return Cut(
-            "transform" if from_random else "nothing",
-            f"{name_of(from_random[0]) if from_random else 'nothing'} is random",
+            "transform" if from_random or expected.has_drawn else "nothing",
+            reason,
             ", ".join(["loading", *map(name_of, cached)]),
             ", ".join([*map(name_of, rerun), "collate_fn"]),
             has_samples=True,
             starts=starts,
             lengths=self._lengths,
+            holding=self._holding(starts),
         )
+
+    def _holding(self, starts: dict[str, int]) -> Holding:
+        with suppress(Exception), self._generators.seeded(1):
+            return find_holding(self._maker, starts, self._lengths, self._keys)
+        return "work"
 
     def _holds_under_many_seeds(self, starts: dict[str, int], rerun: Sequence[Step]) -> bool:
         if all(map(only_returns, rerun)) and not self._reads_workers_seed:

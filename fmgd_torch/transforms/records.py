@@ -28,7 +28,15 @@ from fmgd_torch.batch.structure import assemble_one, flatten
 from fmgd_torch.loading.batches import Sample, fetch
 from fmgd_torch.transforms.batched import BatchedStep
 from fmgd_torch.transforms.photos import PIL_MODES, PIXELS, as_image
-from fmgd_torch.transforms.steps import Step, TransformProxy, run_steps, steps_of, with_transforms
+from fmgd_torch.transforms.steps import (
+    Step,
+    TransformProxy,
+    can_cut,
+    cuttable_steps,
+    run_first,
+    run_rest,
+    with_transforms,
+)
 
 # A call holds the transform's name, the index of its first step to run, its positional inputs and
 # its keyword arguments. Packs store calls and records, so their form must not change.
@@ -114,8 +122,7 @@ class SplitDataset:
         name, start, inputs, keywords = call
         if not start:
             return self._transforms[name](*inputs, **keywords)
-        outputs = run_steps(self.steps[name][start:], inputs)
-        return outputs if len(outputs) > 1 else outputs[0]
+        return run_rest(self._transforms[name], self.steps[name][start:], inputs, keywords)
 
     def batched_steps(self, name: str) -> list[BatchedStep]:
         """Return a transform's steps, for running on a whole batch."""
@@ -123,8 +130,11 @@ class SplitDataset:
             self._batched[name] = list(map(BatchedStep, self.steps[name]))
         return self._batched[name]
 
+    def copy_input(self, value: Any) -> Any:
+        return _copy_input(value)
+
     def _proxy(self, name: str, transform: Any) -> TransformProxy:
-        self._transforms[name], self.steps[name] = transform, steps_of(transform)
+        self._transforms[name], self.steps[name] = transform, cuttable_steps(transform)
         return TransformProxy(transform, partial(self._call, name))
 
     def _call(self, name: str, /, *inputs: Any, **keywords: Any) -> Any:
@@ -133,17 +143,19 @@ class SplitDataset:
         if not (self._deferred and _deferred_in((inputs, keywords))):
             if name not in self._starts:
                 return self._transforms[name](*inputs, **keywords)
-            start = 0 if keywords else self._starts[name]
-            inputs = run_steps(self.steps[name][:start], inputs)
-        return _Deferred(self._deferred, (name, start, inputs, keywords), self._lengths.get(name))
+            transform = self._transforms[name]
+            start = self._starts[name] if can_cut(transform, inputs, keywords) else 0
+            inputs, keywords = run_first(transform, self.steps[name][:start], inputs, keywords)
+        # The inputs are copied now, since the dataset may close an image or refill a buffer.
+        call = _map_arguments(self.copy_input, (name, start, inputs, keywords))
+        return _Deferred(self._deferred, call, self._lengths.get(name))
 
 
 class _Deferred:
     """A placeholder for the result of a call that `SplitDataset.finish` will make."""
 
     def __init__(self, deferred: list["_Deferred"], call: Call, length: int | None = None) -> None:
-        # The inputs are copied now, since the dataset may close an image or refill a buffer.
-        self.call = _map_arguments(_copy_input, call)
+        self.call = call
         self.order, self._deferred, self._length = len(deferred), deferred, length
         self.hole: tuple[str, int] | None = None
         deferred.append(self)
@@ -162,9 +174,10 @@ class _Deferred:
         return partial(self._defer, name)
 
     def _defer(self, name: str, /, *inputs: Any, **keywords: Any) -> "_Deferred":
-        return _Deferred(self._deferred, (name, 0, (self, *inputs), keywords))
+        call = _map_arguments(_copy_input, (name, 0, (self, *inputs), keywords))
+        return _Deferred(self._deferred, call)
 
-    def _refuse(self, *_: Any) -> NoReturn:
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError("__getitem__ does more with what its transform gives")
 
     __bool__ = __eq__ = __reduce_ex__ = __array__ = __str__ = _refuse

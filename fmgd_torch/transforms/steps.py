@@ -1,12 +1,13 @@
 """Finding a dataset's transforms and their steps, and replacing them in a copy of the dataset."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from typing import Any
 
 from torch import nn
 from torch.utils.data import Dataset
 
+from fmgd_torch.transforms import albumentations
 from fmgd_torch.transforms.libraries import is_customized
 from fmgd_torch.transforms.torchvision import is_compose, is_transform_holder
 
@@ -27,6 +28,39 @@ def steps_of(transform: Any) -> list[Step]:
     if is_compose(call):
         return [step for part in transform.transforms for step in steps_of(part)]
     return [transform]
+
+
+def cuttable_steps(transform: Any) -> list[Step]:
+    """List the steps between which a dataset's transform can be cut."""
+    return (
+        list(transform.transforms) if albumentations.can_be_cut(transform) else steps_of(transform)
+    )
+
+
+def can_cut(transform: Any, inputs: Sequence[Any], keywords: Mapping[str, Any]) -> bool:
+    """Whether this call can be made step by step. Only albumentations passes keywords along."""
+    if albumentations.can_be_cut(transform):
+        return not inputs and "force_apply" not in keywords
+    return not keywords
+
+
+def run_first(
+    transform: Any, steps: Sequence[Step], inputs: tuple[Any, ...], keywords: dict[str, Any]
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Run some of a transform's steps, and return the arguments for the next one."""
+    if keywords and steps:
+        return inputs, albumentations.run_first(transform, steps, keywords)
+    return run_steps(steps, inputs), keywords
+
+
+def run_rest(
+    transform: Any, steps: Sequence[Step], inputs: tuple[Any, ...], keywords: dict[str, Any]
+) -> Any:
+    """Run a transform's last steps, and return what the transform would."""
+    if keywords:
+        return albumentations.run_rest(transform, steps, keywords)
+    outputs = run_steps(steps, inputs)
+    return outputs if len(outputs) > 1 else outputs[0]
 
 
 def run_steps(steps: Sequence[Step], inputs: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -61,7 +95,7 @@ def with_transforms(dataset: Any, replace: Callable[[str, Any], Any]) -> Any:
         if _holds_transforms(value):
             old = vars(value)
             new = {key: visit(part, f"{name}.{key}") for key, part in old.items()}
-            return value if all(new[key] is old[key] for key in old) else _copy_with(value, new)
+            return value if all(new[key] is old[key] for key in old) else copy_with(value, new)
         if _is_transform(value):
             return replace(name, value)
         if type(value) in (list, tuple, dict) and value:
@@ -92,7 +126,7 @@ def _is_transform(value: Any) -> bool:
     return callable(value) and not isinstance(value, type) and not hasattr(type(value), "keys")
 
 
-def _copy_with(value: Any, attributes: dict[str, Any]) -> Any:
+def copy_with(value: Any, attributes: dict[str, Any]) -> Any:
     """Make a shallow copy of `value` that has these attributes.
 
     `copy.copy` would recurse without end if `__getattr__` forwards to a wrapped dataset.

@@ -38,6 +38,10 @@ ROWS = {
         (dataset("dataset"), options()),
         (SourceFacts("stream", varies=True), options()),
     ],
+    "Anything, with `cache_method=`": [
+        (dataset("dataset"), options(cache_method="load")),
+        (dataset(), options(cache_method="load", mode="shuffled")),
+    ],
     "The data": [
         (dataset(keeps_changing="x"), options()),
         (dataset("transform", keeps_changing="x"), options(path="p")),
@@ -54,6 +58,7 @@ WORDS = {
     "batches": "Whole batches",
     "stream": "Whole batches",
     "samples": "Samples",
+    "method": "That method's results",
     "nothing": "Nothing",
 }
 
@@ -94,7 +99,7 @@ def test_views_are_kept_only_where_they_can_differ(facts, given, views):
     ("facts", "given", "unit", "is_split"),
     [
         (dataset(in_memory=True), options(mode="shuffled"), "nothing", False),
-        (dataset(in_memory=True), options(mode="shuffled", path="p"), "samples", True),
+        (dataset(in_memory=True), options(mode="shuffled", path="p"), "nothing", False),
         (dataset("transform"), options(max_memory=0), "nothing", True),
         (dataset("transform"), options(max_memory=0, path="p"), "samples", True),
     ],

@@ -1,5 +1,6 @@
 """A cache of whole batches, for a source that can make any batch by its number."""
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,6 +16,7 @@ from fmgd_torch.fixed_loader.plan import CachePlan
 from fmgd_torch.fixed_loader.source import SequenceSource
 from fmgd_torch.fixed_loader.stores.protocols import BatchStore
 from fmgd_torch.fixed_loader.stores.registry import Stores
+from fmgd_torch.fixed_loader.stores.sample_memory import SampleMemory
 from fmgd_torch.loading.batches import Batch
 from fmgd_torch.utils.memory import size_text
 from fmgd_torch.warnings import CacheWarning
@@ -28,6 +30,7 @@ class BatchCache(Cache):
         self._stores: dict[int, BatchStore]
         self._stores, source.input_digests = stores.find("contents", key) or ({}, {})
         stores.keep("contents", key, (self._stores, source.input_digests))
+        self._process = os.getpid()
         self._checked: set[tuple[int, int]] = set()
 
     def epoch(self, epoch: int, start: int) -> Iterator[Batch]:
@@ -35,6 +38,7 @@ class BatchCache(Cache):
         if view not in self._stores:
             self._stores[view] = new_store(source, view, self._views)
         store = self._stores[view]
+        self._lend_samples()
         for batch in _BatchPass(source, view, store).run(epoch, start):
             if store.is_full and source.options.max_memory != 0:
                 source.context.warn_once(
@@ -79,6 +83,15 @@ class BatchCache(Cache):
     def report(self) -> CacheReport:
         report = report_on(self._stores.values(), self._views, self._source.options)
         return replace(report, checked=len(self._checked))
+
+    def _lend_samples(self) -> None:
+        """Keep the loaded samples, in one view's share of memory, until every view is filled."""
+        source, limit = self._source, self._source.options.max_memory
+        filled = sum(store.is_whole or store.is_full for store in self._stores.values())
+        if filled == self._views or self._process != os.getpid():
+            source.sample_store = None  # A forked copy must not write to its parent's store.
+        elif self._views - filled > 1 and source.views_share_samples and not source.sample_store:
+            source.sample_store = SampleMemory(limit and limit // self._views, 0)
 
     def _fields(self, batch: Batch) -> Fields:
         """A batch in the form in which it is compared: as a copy on the host, or as digests."""

@@ -45,7 +45,7 @@ class SampleCache(Cache):
         )
 
     def check(self, epoch: int, turn: int) -> Difference | None:
-        store, maker = self._store, self._source.maker
+        store, maker = self._store, self._source.sample_maker
         if self._is_new or not store.places or self._process != os.getpid():
             return None
         keys = list(store.places)
@@ -85,7 +85,7 @@ class SampleCache(Cache):
 
     def _describe_cached_work(self) -> str:
         cut = self._source.cut
-        part = cached_part(self._source.maker.dataset, cut)
+        part = cached_part(self._source.sample_maker.dataset, cut)
         return json_digest([fingerprint(part, quick=True), cut.starts, cut.lengths])
 
     def _open(self) -> None:
@@ -101,7 +101,7 @@ class SampleCache(Cache):
                 ranks = source.context.process_group[1]
                 store = SamplePack(
                     options.path,
-                    source.maker,
+                    source.sample_maker,
                     source.cut,
                     keys,
                     options.version,
@@ -112,4 +112,6 @@ class SampleCache(Cache):
                 store = SampleMemory(options.max_memory, len(keys))
         self._stores.keep("contents", key, store)
         self._store = store
-        self._reader = SampleReader(source.maker, source.cut, source.context.warn_once, store)
+        self._reader = SampleReader(
+            source.sample_maker, source.cut, source.context.warn_once, store
+        )
