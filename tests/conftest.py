@@ -1,6 +1,7 @@
 import gc
 import multiprocessing
 import os
+import sys
 
 import pytest
 import torch
@@ -14,6 +15,10 @@ collect_ignore = ["devices/simulated.py"]
 # Tests run side by side, and the processes that they start inherit this.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+# Many tests define a dataset inside a function, which only a forked worker can have. Python 3.14 no
+# longer forks by default, and the tests of other start methods ask for them by name.
+if sys.platform == "linux" and multiprocessing.get_start_method(allow_none=True) is None:
+    multiprocessing.set_start_method(os.environ.get("FMGD_TEST_START_METHOD", "fork"))
 # Without this, importing albumentations asks the internet for its newest version.
 os.environ["NO_ALBUMENTATIONS_UPDATE"] = "1"
 

@@ -7,15 +7,11 @@ from fmgd_torch.utils.classes import class_in_module, is_instance
 
 # A step is random if its class name contains one of these words.
 RANDOM_WORDS = ("Rand", "OneOf", "SomeOf")
-_TO_FLOAT = "Normalize", "ToFloat"
 
 
-def gives_floats(step: Any) -> bool:
-    return is_instance(step, "albumentations", *_TO_FLOAT)
-
-
-def is_cheap(step: Any) -> bool:
-    return gives_floats(step) or is_instance(step, "albumentations.pytorch", "ToTensorV2")
+def ends_pipeline(step: Any) -> bool:
+    """Whether the step gives floats or tensors, which are larger to cache and cheap to make."""
+    return is_instance(step, "albumentations", "Normalize", "ToFloat", "pytorch.ToTensorV2")
 
 
 def can_be_cut(transform: Any) -> bool:

@@ -52,12 +52,14 @@ def only_returns(step: Any) -> bool:
 
 def gives_floats(step: Any) -> bool:
     """Whether the step converts a photo to floats, which makes it four times as large."""
-    return known_name(step) in _TO_FLOAT or albumentations.gives_floats(step)
+    return known_name(step) in _TO_FLOAT or albumentations.ends_pipeline(step)
 
 
 def is_cheap(step: Any) -> bool:
     """Whether the step costs so little that rerunning it is better than caching floats."""
-    return known_name(step) in (*_TO_FLOAT, *torchvision.CHEAP) or albumentations.is_cheap(step)
+    return known_name(step) in (*_TO_FLOAT, *torchvision.CHEAP) or albumentations.ends_pipeline(
+        step
+    )
 
 
 def is_known_random(step: Any) -> bool:

@@ -254,11 +254,11 @@ class _Probe:
                 inputs, keywords = run_first(transform, [step], inputs, keywords)
             if self._generators.states() != before:
                 self._first_draws[name] = min(number, self._first_draws.get(name, number))
-        if not is_whole:
-            before = self._generators.states()
+        if keywords and not is_whole:  # This is albumentations' Compose, which draws once itself.
+            result = keywords
+            self._first_draws.setdefault(name, len(steps))
+        elif not is_whole:
             result = run_rest(transform, [], inputs, keywords)
-            if self._generators.states() != before:  # albumentations' Compose draws once itself.
-                self._first_draws.setdefault(name, len(steps))
         if isinstance(result, tuple | list):
             self._lengths[name] = len(result)
         return result
