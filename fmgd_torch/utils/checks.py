@@ -41,7 +41,9 @@ def whole_number(name: str, value: Any, *, minimum: int = 1) -> int:
     return number
 
 
-def real_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
+def real_number(
+    name: str, value: Any, *, allow_zero: bool = False, limit: float = _LARGEST_REAL
+) -> float:
     """Check that `value` is finite and positive."""
     if isinstance(value, bool) or not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be a number, not {quoted(value)}.")
@@ -49,7 +51,7 @@ def real_number(name: str, value: Any, *, allow_zero: bool = False) -> float:
     if not 0 <= number < math.inf or (number == 0 and not allow_zero):
         wanted = "zero or more" if allow_zero else "above zero"
         raise ValueError(f"{name} must be finite and {wanted}, not {quoted(number)}.")
-    check_limit(name, number, _LIMITS.get(name, _LARGEST_REAL))
+    check_limit(name, number, _LIMITS.get(name, limit))
     return float(number)
 
 

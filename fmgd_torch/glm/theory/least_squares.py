@@ -1,6 +1,7 @@
 """Least squares at a constant learning rate: Propositions 1 and 2, Theorems 1 and 2."""
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -129,7 +130,8 @@ class LeastSquares:
 
         FMGD converges if and only if it is below 1.
         """
-        product = self._epoch_product(real_number("lr", lr), _checked_momentum(momentum))
+        lr = real_number("lr", lr, limit=sys.float_info.max)  # The factor may be infinite.
+        product = self._epoch_product(lr, _checked_momentum(momentum))
         if not product.isfinite().all():
             return math.inf
         return float(torch.linalg.eigvals(product).abs().max())
