@@ -46,7 +46,7 @@ def fit(
         batch_size: The rows in a batch. A pack keeps its own batches.
         epochs: The most FMGD epochs to run.
         seed: Decides the batches.
-        device: Where to compute. The CPU has a fused loop; other devices run torch operations.
+        device: Where to compute. The CPU has a fused loop for large tables.
         progress: Show progress on stderr when a stage takes over a second.
         **reading: `separator`, `decimal`, `encoding`, `header`, `skip_rows` and `missing`, for
             a file in which they are not detected rightly.

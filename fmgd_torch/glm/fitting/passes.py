@@ -1,4 +1,4 @@
-"""The two passes that a fit makes over its rows: fused on the CPU, in torch elsewhere."""
+"""The two passes that a fit makes over its rows, as fused Numba loops or as torch operations."""
 
 import operator
 from dataclasses import dataclass

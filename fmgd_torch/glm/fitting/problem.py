@@ -18,6 +18,8 @@ from fmgd_torch.warnings import DataWarning, warn
 # A standardised combination of columns with less variance than this is zero, up to rounding.
 _COLLINEAR = 1e-12
 _MOST_ROWS_OF_A_SMALL_TABLE = 100_000
+# Up to these sizes a fit is not worth compiling for. docs/fit.md gives the measurement.
+_MOST_UNCOMPILED_CELLS, _MOST_UNCOMPILED_BATCHES = 250_000, 500
 
 
 @dataclass(frozen=True)
@@ -57,11 +59,15 @@ def pose(
     start = np.append(np.zeros(len(terms)), _link(family, mean))
     pilot_size = max(5000, 100 * len(terms))
     large = rows.size > max(_MOST_ROWS_OF_A_SMALL_TABLE, 4 * pilot_size)
+    is_quick = (
+        rows.size * len(terms) <= _MOST_UNCOMPILED_CELLS
+        and rows.num_batches <= _MOST_UNCOMPILED_BATCHES
+    )
     # The first batches can lack a rare label. Only all rows can show that a column is redundant.
     for pilot in [rows.head(pilot_size), rows] if large else [rows]:
         centre = _centre(pilot)
         passes: Passes = FusedPasses(family, centre)
-        if device.type != "cpu":
+        if is_quick or device.type != "cpu":
             passes = TorchPasses(family, centre, device)
         at_start = passes.derivatives(pilot, start)
         if not at_start.finite:

@@ -10,7 +10,7 @@ import torch
 from torch.utils.data import TensorDataset
 
 from fmgd_torch import pack
-from fmgd_torch.glm.fitting import finishing
+from fmgd_torch.glm.fitting import finishing, passes, problem
 from fmgd_torch.glm.fitting.fit import fit
 from fmgd_torch.glm.fitting.result import GLMFit
 
@@ -39,6 +39,13 @@ LONGLEY = {
     "POP": (-0.0511041056535807, 0.226073200069370),
     "YEAR": (1829.15146461355, 455.478499142212),
 }
+
+
+@pytest.fixture(autouse=True, params=["as chosen", "fused"])
+def either_passes(request, monkeypatch):
+    """These tables are small, so the fused passes would otherwise go untested."""
+    if request.param == "fused":
+        monkeypatch.setattr(problem, "_MOST_UNCOMPILED_CELLS", 0)
 
 
 def draw(family, size=600, width=3, seed=0, slope=0.4):
@@ -312,3 +319,12 @@ def test_an_unfinished_fit_says_so(monkeypatch):
         result = fit(*draw("poisson"), family="poisson", epochs=1)
     assert not result.converged
     assert "NOT converged" in str(result)
+
+
+@pytest.mark.parametrize("either_passes", ["as chosen"], indirect=True)
+def test_only_a_large_table_or_many_batches_need_compiled_loops(monkeypatch):
+    monkeypatch.setattr(passes, "kernels", None)
+    assert fit(*draw("linear", 20_000, 10)).converged
+    for size, batch_size in [(30_000, 100), (1000, 1)]:
+        with pytest.raises(AttributeError, match="FAMILY_CODES"):
+            fit(*draw("linear", size, 10), batch_size=batch_size)
