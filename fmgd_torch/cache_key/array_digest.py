@@ -1,6 +1,7 @@
 """Digests of arrays and tensors, bit for bit, whatever device they are on."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from operator import attrgetter
 from typing import Any
 
@@ -68,7 +69,10 @@ def add_rows(digest: xxh3_128, rows: Any) -> None:
     digest.update(f"{rows.dtype}{tuple(rows.shape)}".encode())
     if not rows.nbytes:
         return
-    step = max(1, _PIECE_BYTES * len(rows) // rows.nbytes)
+    step = max(1, _PIECE_BYTES * rows.shape[0] // rows.nbytes)
+    if type(rows) is Tensor and rows.is_cpu:
+        with suppress(TypeError, RuntimeError):  # NumPy slices faster, but lacks some dtypes.
+            rows = rows.numpy()
     for start in range(0, len(rows), step):
         piece = rows[start : start + step]
         if isinstance(piece, Tensor):

@@ -10,6 +10,7 @@ import inspect
 import io
 import json
 import pickle
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property, lru_cache
@@ -137,13 +138,13 @@ def identifying_parts(value: Any, quick: bool) -> dict[str, Any] | None:
 def attributes(value: Any) -> dict[str, Any]:
     """Return an object's attributes, its slots, and any state that only pickling reveals."""
     kind: type = type(value)
-    slots, ignored, has_hidden_state = _layout(kind)
+    slots, ignored, is_hidden = _layout(kind)
     found = getattr(value, "__dict__", {})
     if ignored:
         found = {name: part for name, part in found.items() if name not in ignored}
     if slots:
         found = found | {name: getattr(value, name, None) for name in slots}
-    if has_hidden_state:
+    if is_hidden:
         with suppress(Exception):
             reduce = copyreg.dispatch_table.get(kind)
             parts = reduce(value) if reduce else value.__reduce_ex__(5)
@@ -151,6 +152,24 @@ def attributes(value: Any) -> dict[str, Any]:
             state = [list(part) if isinstance(part, Iterator) else part for part in parts]
             found = found | {"state": state}
     return found
+
+
+def holds_its_parts(value: Any) -> bool:
+    """Whether the objects in a value's parts are the same objects each time that they are listed.
+
+    Other parts may be made anew, as when a column of dates is converted to NumPy.
+    """
+    if is_instance(value, "pandas", "DataFrame", "Series"):
+        dtypes = [value.index.dtype, *(value.dtypes if value.ndim == 2 else [value.dtype])]
+        return value.index.nlevels == 1 and all(
+            isinstance(dtype, np.dtype) or dtype.type is str for dtype in dtypes
+        )
+    return isinstance(value, deque | DataLoader)
+
+
+def has_hidden_state(kind: type) -> bool:
+    """Whether `attributes` asks pickling for the state of this class's objects."""
+    return _layout(kind)[2]
 
 
 def cached_properties(value: Any) -> set[str]:

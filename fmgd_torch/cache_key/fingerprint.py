@@ -13,16 +13,17 @@ parts, for the reason given in `code_usage.py`.
 
 import marshal
 import os
-from collections import defaultdict
+import weakref
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from enum import Enum
 from functools import partial
 from itertools import chain
-from operator import attrgetter, itemgetter, methodcaller
+from operator import attrgetter, itemgetter
 from pathlib import PurePath
 from types import BuiltinMethodType, FunctionType, MethodType, NoneType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -34,6 +35,8 @@ from fmgd_torch.cache_key.attributes import (
     attributes,
     cached_properties,
     count_objects,
+    has_hidden_state,
+    holds_its_parts,
     identifying_parts,
 )
 from fmgd_torch.cache_key.code_usage import (
@@ -56,10 +59,12 @@ WEIGHTS, GENERATOR = " (weights)", " (generator)"
 LAZY = " (lazy)"
 
 _NUMBERS = {int, float, bool, complex, NoneType}
+_READ_IN_FULL = (str, PurePath, bytes, bytearray, np.generic, int, float, tuple, list, dict)
 _FEW = 32  # In a container of up to this many items, each item can get a path of its own.
 _MAX_DEPTH = 48
 _VALUES_PER_DIGEST = 4096
 _QUICK_OBJECTS = 2048  # A quick fingerprint reads about this many objects of a long list.
+_DEEP_TUPLES = 4096  # This many deeply nested tuples are walked before shared ones are skipped.
 _MISSING = type("Missing", (), {})()  # Fills a column where a row lacks the key.
 
 
@@ -77,20 +82,36 @@ def fingerprint(value: Any, name: str = "", *, quick: bool = False) -> dict[str,
 
 def fingerprint_all(values: dict[str, Any], *, quick: bool = False) -> dict[str, str]:
     """Fingerprint several named values together. An object that they share is walked once."""
-    walk = _Fingerprinter(quick)
+    walk = _QuickFingerprinter() if quick else _Fingerprinter(quick=False)
     walk.named(values)
     return walk.summary()
 
 
-def watch_fingerprint(values: dict[str, Any], ignored_methods: tuple[str, ...]) -> dict[str, str]:
+class Snapshot(NamedTuple):
+    """A quick fingerprint, and the modules that it met.
+
+    `marks` must be kept while the fingerprint is in use, since it contains their ids.
+    """
+
+    digests: dict[str, str]
+    modules: list[torch.nn.Module]
+    marks: list[Any]
+
+
+def watch_fingerprint(
+    values: dict[str, Any],
+    ignored_methods: tuple[str, ...],
+    idle_modules: Collection[torch.nn.Module] = (),
+) -> Snapshot:
     """Make a quick fingerprint that also covers the `LAZY` attributes.
 
-    It leaves out whatever an object's `ignored_methods` write to.
+    It leaves out whatever an object's `ignored_methods` write to, and the parameters and buffers
+    of the `idle_modules`.
     """
-    walk = _Fingerprinter(quick=True, ignored_methods=ignored_methods)
+    walk = _QuickFingerprinter(ignored_methods, idle_modules)
     walk.named(values)
     walk.lazy_attributes()
-    return walk.summary()
+    return Snapshot(walk.summary(), walk.modules, walk.marks)
 
 
 def _summary(notes: list[str | bytes]) -> str:
@@ -116,6 +137,8 @@ class _Fingerprinter:
         self._altered: dict[int, set[Steps]] = defaultdict(set)
         # The functions and classes met so far. The dict serves as an ordered set.
         self._code: dict[FunctionType | type, None] = {}
+        self._tuple_depth, self._tuples_left = 0, _DEEP_TUPLES
+        self._sort_keys: dict[int, tuple[str, Any]] = {}  # The sets' items are kept alive too.
 
     def named(self, values: dict[str, Any]) -> None:
         for name, value in values.items():
@@ -142,6 +165,7 @@ class _Fingerprinter:
             return
         kinds = list(dict.fromkeys(map(type, values)))
         self._depth += 1
+        tuple_depth = self._tuple_depth
         try:
             if _NUMBERS.issuperset(kinds):
                 self._plain(values, path)
@@ -154,7 +178,7 @@ class _Fingerprinter:
         except Exception:  # An object that cannot be inspected must not stop the training.
             self.notes[path].append(b"unreadable")
         finally:
-            self._depth -= 1
+            self._depth, self._tuple_depth = self._depth - 1, tuple_depth
 
     def dataset(self, dataset: Any, path: str, walk: Callable[[], None]) -> None:
         """Run `walk`, then record the strings that it met and the files that they name.
@@ -198,6 +222,7 @@ class _Fingerprinter:
 
     def _same_type(self, values: Sequence[Any], kind: type, path: str, altered: set[Steps]) -> None:
         """Record a column whose values all have the type `kind`."""
+        self._tuple_depth = self._tuple_depth + 1 if kind is tuple else 0
         if issubclass(kind, Enum):
             self.column(list(map(attrgetter("_name_", "_value_"), values)), path, altered)
         elif issubclass(kind, str | PurePath):
@@ -208,13 +233,13 @@ class _Fingerprinter:
             self.notes[path].append(array_digest(np.array(values), 2**62))
         elif issubclass(kind, int | float | range):
             self._plain(list(map(repr, values)), path)
-        elif kind is tuple:
+        elif kind is tuple and self._may_unfold(len(values)):
             self._sequences(values, path, altered)
         elif not (values := self._unseen(values, path)):
             pass
         elif issubclass(kind, np.ndarray | torch.Tensor):
             self._arrays(values, path, altered)
-        elif kind is list:
+        elif kind is list or kind is tuple:
             self._sequences(values, path, altered)
         elif kind is dict:
             self._dicts(values, path, altered)
@@ -225,6 +250,19 @@ class _Fingerprinter:
             self.dataset(values[0], path, lambda: self._objects(values, kind, path, altered))
         else:
             self._objects(values, kind, path, altered)
+
+    def _may_unfold(self, count: int) -> bool:
+        """Whether this many tuples can be walked without asking if they were met before.
+
+        Equal tuples must get one digest whether or not they are shared. But `x = (x, x)` doubles
+        the work at each level, so deep tuples have an allowance, which grows with the outer ones.
+        """
+        if self._tuple_depth <= 2:
+            self._tuples_left += 64 * count
+        elif self._tuple_depth > 3:
+            self._tuples_left -= count
+            return self._tuples_left >= 0
+        return True
 
     def _unseen(self, values: Sequence[Any], path: str) -> Sequence[Any]:
         """Return the objects not yet walked, and record where each of the others was first met.
@@ -277,10 +315,13 @@ class _Fingerprinter:
                 items = list(chain.from_iterable(rows))
             elif self._quick and len(some := _quick_selection(items)) < len(items):
                 # Only some items are walked, but the ids reveal any item that was replaced.
-                self._plain(list(map(id, items)), path)
+                self._identities(items, path)
                 items = some
             self.column(items, f"{path}[]", below(altered, ANY_ITEM))
         return None
+
+    def _identities(self, items: Sequence[Any], path: str) -> None:
+        self._plain(list(map(id, items)), path)
 
     def _dicts(self, rows: Sequence[dict[Any, Any]], path: str, altered: set[Steps]) -> None:
         """Record a column of dicts: records key by key, and lookup tables as keys and values."""
@@ -345,11 +386,9 @@ class _Fingerprinter:
             altered |= usage_of_self(kind).altered | ignored
             if len(values) == 1:
                 self._note_lazy(values[0], path, ignored)
-            parts = list(map(attributes, values))
+            parts = self._attributes_of(values)
             if issubclass(kind, set | frozenset):
-                self._sequences(
-                    [sorted(value, key=_stable_sort_key) for value in values], path, altered
-                )
+                self._sequences(self._ordered(values), path, altered)
             elif issubclass(kind, dict):
                 self._dicts([dict(dict.items(value)) for value in values], path, altered)
             elif issubclass(kind, list | tuple):
@@ -357,6 +396,23 @@ class _Fingerprinter:
                 base: Any = list if issubclass(kind, list) else tuple
                 self._sequences([list(base.__iter__(value)) for value in values], path, altered)
         self._attributes(parts, path, altered)
+
+    def _attributes_of(self, values: Sequence[Any]) -> list[dict[str, Any]]:
+        return list(map(attributes, values))
+
+    def _ordered(self, sets: Sequence[Any]) -> Sequence[Any]:
+        """Sort the items of each set, since a set's own order differs between processes."""
+        return [sorted(items, key=self._sort_key) for items in sets]
+
+    def _sort_key(self, value: Any) -> str:
+        if type(value) in _NUMBERS or isinstance(value, str | bytes | PurePath):
+            return repr(value)
+        if id(value) not in self._sort_keys:
+            walk = _Fingerprinter(quick=True)
+            walk._sort_keys = self._sort_keys
+            walk.named({"": value})
+            self._sort_keys[id(value)] = repr(sorted(walk.summary().items())), value
+        return self._sort_keys[id(value)][0]
 
     def _note_lazy(self, owner: Any, path: str, ignored: set[Steps]) -> None:
         kind: type = type(owner)
@@ -419,8 +475,101 @@ class _Fingerprinter:
             self._attributes([{name: held[name] for name in used if name in held}], path, altered)
 
 
+class _QuickFingerprinter(_Fingerprinter):
+    """A walk with shortcuts that hold only within one process.
+
+    They cannot go into the base class, because its quick walk decides the order of a set's items in
+    the fingerprints that packs store.
+    """
+
+    def __init__(
+        self,
+        ignored_methods: tuple[str, ...] = (),
+        idle_modules: Collection[torch.nn.Module] = (),
+    ) -> None:
+        super().__init__(quick=True, ignored_methods=ignored_methods)
+        self.modules: list[torch.nn.Module] = []
+        self.marks: list[Any] = []
+        self._idle = set(map(id, idle_modules))
+        self._are_lasting = True  # This is False among objects that the walk itself may have made.
+
+    def _same_type(self, values: Sequence[Any], kind: type, path: str, altered: set[Steps]) -> None:
+        """Read plain data in full, but only some objects of a long column, wherever it lies."""
+        if len(values) > _QUICK_OBJECTS:
+            if kind in (set, frozenset):
+                self._plain(list(map(len, values)), f"len({path})")
+                values = self._unseen(values, path)
+                return self.column(list(chain.from_iterable(values)), f"{path}[]", set())
+            if _is_bare_container(values, kind):
+                self.notes[f"type({path})"].append(kind.__name__)
+                walk = self._dicts if issubclass(kind, dict) else self._sequences
+                values = self._unseen(values, path)
+                return walk(values, path, altered) if values else None
+            if issubclass(kind, Enum):
+                self._identities(values, path)
+                values = list(dict(zip(map(id, values), values, strict=True)).values())
+            elif self._are_lasting and not issubclass(kind, _READ_IN_FULL):
+                self._mark(values, path)
+                values = spaced(values, _QUICK_OBJECTS)
+        return super()._same_type(values, kind, path, altered)
+
+    def _mark(self, values: Sequence[Any], path: str) -> None:
+        """Record which objects these are, so that one that is replaced is noticed.
+
+        A new object may get the id of a freed one. An object's weak reference has no such flaw as
+        long as we keep it, and it does not keep the user's data alive.
+        """
+        with suppress(TypeError):
+            values = list(map(weakref.ref, values))
+        self.marks.append(values)
+        self._identities(values, path)
+
+    def _identities(self, items: Sequence[Any], path: str) -> None:
+        self.notes[path].append(xxh3_128_digest(np.fromiter(map(id, items), np.uintp).data))
+
+    def _ordered(self, sets: Sequence[Any]) -> Sequence[Any]:
+        ordered = list(map(list, sets))
+        self.marks.append(ordered)
+        return ordered
+
+    def _unseen(self, values: Sequence[Any], path: str) -> Sequence[Any]:
+        """Remember only a few objects of a long column. They are enough to reveal a cycle."""
+        if len(values) > _QUICK_OBJECTS:
+            ids = list(map(id, values))
+            if self._seen.keys().isdisjoint(ids) and np.diff(np.sort(ids)).all():
+                super()._unseen(spaced(values, _FEW), path)
+                return values
+        return super()._unseen(values, path)
+
+    def _objects(self, values: Sequence[Any], kind: type, path: str, altered: set[Steps]) -> None:
+        were_lasting = self._are_lasting
+        if has_hidden_state(kind) or identifying_parts(values[0], quick=True) is not None:
+            self._are_lasting = were_lasting and all(map(holds_its_parts, values))
+        try:
+            super()._objects(values, kind, path, altered)
+        finally:
+            self._are_lasting = were_lasting
+
+    def _attributes_of(self, values: Sequence[Any]) -> list[dict[str, Any]]:
+        parts = super()._attributes_of(values)
+        if not isinstance(values[0], torch.nn.Module):
+            return parts
+        self.modules += values
+        return [
+            held | {"_parameters": {}, "_buffers": {}} if id(module) in self._idle else held
+            for module, held in zip(values, parts, strict=True)
+        ]
+
+
+def _is_bare_container(values: Sequence[Any], kind: type) -> bool:
+    """Whether these are named tuples or the standard library's dicts, with nothing but items."""
+    is_named_tuple = kind.__bases__ == (tuple,) and hasattr(kind, "_fields")
+    is_dict = kind in (OrderedDict, Counter) and not any(map(vars, values))
+    return is_dict or (is_named_tuple and not callable(values[0]))
+
+
 def _values_at(rows: Sequence[dict[Any, Any]], key: Any) -> list[Any]:
-    return list(map(methodcaller("get", key, _MISSING), rows))
+    return [row.get(key, _MISSING) for row in rows]
 
 
 def _quick_selection(items: Sequence[Any]) -> Sequence[Any]:
@@ -435,9 +584,3 @@ def _quick_selection(items: Sequence[Any]) -> Sequence[Any]:
 def _are_fields(keys: Collection[Any]) -> bool:
     """Whether a dict with these keys is a record, rather than a lookup table like a vocabulary."""
     return len(keys) <= _FEW and all(type(key) is str and key.isidentifier() for key in keys)
-
-
-def _stable_sort_key(value: Any) -> str:
-    """Return a sort key for a set's items. A set's own order differs between processes."""
-    is_plain = type(value) in _NUMBERS or isinstance(value, str | bytes | PurePath)
-    return repr(value if is_plain else sorted(fingerprint(value, quick=True).items()))

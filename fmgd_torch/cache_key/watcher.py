@@ -4,11 +4,16 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
+from torch import nn
+
 from fmgd_torch.cache_key.changes import changed_paths, describe_changes, holders_of, trial_batches
 from fmgd_torch.cache_key.code_usage import usage_of_self
-from fmgd_torch.cache_key.fingerprint import LAZY, watch_fingerprint
+from fmgd_torch.cache_key.fingerprint import LAZY, Snapshot, watch_fingerprint
+from fmgd_torch.cache_key.idle_weights import uses_weights
 from fmgd_torch.loading.batches import BatchMaker
 from fmgd_torch.loading.workers import call_in_worker
+from fmgd_torch.utils.generators import Generators
+from fmgd_torch.utils.seeding import Seeds, fork_rng
 
 _SAMPLES_READ = 4
 
@@ -31,7 +36,13 @@ class ChangeWatcher:
         usage_of_self.cache_clear()  # A notebook may have replaced a class's methods in place.
         self._maker = source if isinstance(source, BatchMaker) else None
         self._source, self._ignored_methods = source, ignored_methods
-        self._before = self._fingerprint()
+        self._idle_modules: list[nn.Module] = []
+        snapshot = self._snapshot()
+        if self._maker and any(list(module.parameters()) for module in snapshot.modules):
+            self._idle_modules = _idle_modules(self._maker)
+            snapshot = self._snapshot()
+        self._before, self._marks = snapshot.digests, snapshot.marks
+        self._lazy_marks: list[Any] = []
         # The paths that change merely because the dataset is read. They are never reported.
         self._altered: set[str] = set()
 
@@ -46,8 +57,9 @@ class ChangeWatcher:
         is_read_here = not (self._maker and self._maker.options["num_workers"])
         if is_read_here and any(LAZY in path for path in self._before):
             settled = {path: x for path, x in self._before.items() if LAZY not in path}
-            lazy = {path: x for path, x in self._fingerprint().items() if LAZY in path}
-            self._before = settled | lazy
+            now = self._snapshot()
+            self._before = settled | {path: x for path, x in now.digests.items() if LAZY in path}
+            self._lazy_marks = now.marks
 
     def changes(self) -> Change:
         """Describe at most two changes since the watcher was made."""
@@ -60,18 +72,56 @@ class ChangeWatcher:
         description = describe_changes(changed, self._before, now)
         return Change(description, bool(changed) and all(LAZY in path for path in changed))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A spawned worker gets a copy of the watcher, and weak references cannot be pickled."""
+        return vars(self) | {"_marks": [], "_lazy_marks": []}
+
+    def _snapshot(self) -> Snapshot:
+        holders = holders_of(self._source)
+        return watch_fingerprint(holders, self._ignored_methods, self._idle_modules)
+
     def _fingerprint(self) -> dict[str, str]:
-        return watch_fingerprint(holders_of(self._source), self._ignored_methods)
+        return self._snapshot().digests
 
     def _altered_by_reading(self, maker: BatchMaker) -> list[str]:
-        """Read a few samples, and return the paths that this changes.
+        """Read a few samples, and return the paths that this changes."""
+        altered, kept = [], []
 
-        They are read in two groups, since an attribute such as the open shard may end as it began.
-        """
-        size, altered = len(maker.dataset), []
-        keys = sorted({(size - 1) * step // (_SAMPLES_READ - 1) for step in range(_SAMPLES_READ)})
+        def fingerprint() -> dict[str, str]:
+            kept.append(self._snapshot())
+            return kept[-1].digests
+
         with suppress(Exception):  # The dataset's keys may not be integers.
-            for group in (keys[:2], keys[2:]):
-                indices = [group] if maker.batched else group
-                altered += trial_batches(maker, indices, self._fingerprint)[1]
+            for indices in _trial_indices(maker):
+                altered += trial_batches(maker, indices, fingerprint)[1]
         return altered
+
+
+def _idle_modules(maker: BatchMaker) -> list[nn.Module]:
+    """Return the modules that only `collate_fn` holds, if a few batches use none of their weights.
+
+    A dataset's modules are always watched, since it may run them for a few samples only.
+    """
+    held, datasets = (watch_fingerprint({"": x}, ()).modules for x in holders_of(maker).values())
+    modules = [module for module in held if all(module is not other for other in datasets)]
+    with suppress(Exception):  # The dataset's keys may not be integers.
+        work = partial(_trial_uses_weights, maker, modules)
+        if modules and not call_in_worker(maker.dataset, work, maker.options):
+            return modules
+    return []
+
+
+def _trial_uses_weights(maker: BatchMaker, modules: list[nn.Module]) -> bool:
+    indices = [keys for group in _trial_indices(maker) for keys in group]
+    with Generators(maker.dataset, maker.collate_fn).own_preserved(), fork_rng(Seeds.of(0)):
+        return uses_weights(modules, lambda: list(map(maker.batch, indices)))
+
+
+def _trial_indices(maker: BatchMaker) -> list[list[Any]]:
+    """Return the indices of a few batches.
+
+    They come in two groups, since an attribute such as the open shard may end as it began.
+    """
+    size = len(maker.dataset)
+    keys = sorted({(size - 1) * step // (_SAMPLES_READ - 1) for step in range(_SAMPLES_READ)})
+    return [[group] if maker.batched else group for group in (keys[:2], keys[2:]) if group]

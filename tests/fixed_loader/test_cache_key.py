@@ -2,18 +2,25 @@
 
 import os
 import random
+from collections import deque, namedtuple
+from copy import deepcopy
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from PIL import Image
+from torch import nn
 from torch.utils.data import ConcatDataset, DataLoader, Subset, default_collate
 from torchvision.datasets import ImageFolder
 from torchvision.transforms import v2
 
 from fmgd_torch import CacheWarning, FixedLoader, PackedShardDataset, pack
+from fmgd_torch.cache_key import fingerprint as fingerprints
+from fmgd_torch.cache_key.watcher import ChangeWatcher
+from fmgd_torch.loading.batches import BatchMaker
 from tests.fixed_loader.data import Counted, Stream, lists, samples
 from tests.packs.writing.helpers import Mapped, stamps
 
@@ -176,3 +183,117 @@ def test_in_a_long_list_of_tensors_one_that_is_replaced_is_noticed():
     assert sum(map(torch.sum, loader)) == 0
     rows[1234] = torch.ones(1)
     assert sum(map(torch.sum, loader)) == 1
+
+
+Pair = namedtuple("Pair", "number text")
+MANY = range(5000)
+CONTAINERS = {
+    "a set of tuples": lambda: {(number, "text") for number in MANY},
+    "a set of sets": lambda: {frozenset([number]) for number in MANY},
+    "a dict of objects": lambda: {number: Scale(number) for number in MANY},
+    "a dict of tensors": lambda: dict(enumerate(torch.zeros(len(MANY), 2))),
+    "a dict of sets": lambda: {number: {number} for number in MANY},
+    "a deque": lambda: deque(map(Scale, MANY)),
+    "named tuples": lambda: [Pair(number, "text") for number in MANY],
+    "an object array": lambda: np.array(list(map(Scale, MANY))),
+    "a series of arrays": lambda: pd.Series(list(np.zeros((len(MANY), 2)))),
+    "a series of times": lambda: pd.Series(pd.date_range("2020", periods=len(MANY), tz="UTC")),
+}
+
+
+@pytest.mark.parametrize("name", CONTAINERS)
+def test_in_a_large_container_one_item_that_is_replaced_is_noticed(name):
+    items = CONTAINERS[name]()
+    watcher = ChangeWatcher([items])
+    assert not watcher.changes().description
+    if isinstance(items, set):
+        kind = type(items.pop())
+        items.add(kind([-5]))
+    elif name in ("a dict of sets", "a deque", "named tuples", "a series of times"):
+        items[1234] = items[1235]
+    else:
+        for _ in range(2):  # The second copy may get the address of the original.
+            items[1234] = deepcopy(items[1234])
+    assert watcher.changes().description
+
+
+@pytest.mark.parametrize("name", list(CONTAINERS)[:-1])
+def test_a_large_container_is_not_walked_item_by_item(name, monkeypatch):
+    watcher, calls = ChangeWatcher([CONTAINERS[name]()]), []
+    for function in (fingerprints.attributes, fingerprints.array_digest):
+        counted = partial(lambda real, *args: calls.append(1) or real(*args), function)
+        monkeypatch.setattr(fingerprints, function.__name__, counted)
+    watcher.changes()
+    assert len(calls) < len(MANY) / 2
+
+
+@pytest.mark.parametrize("quick", [False, True])
+@pytest.mark.parametrize("nest", [lambda x: (x, x), lambda x: (x,) * 50, lambda x: [(x, 1), x]])
+def test_shared_parts_are_not_unfolded(nest, quick):
+    def nested(x):
+        for _ in range(20):
+            x = nest(x)
+        return x
+
+    first, other = nested("a"), nested("b")
+    digests = partial(fingerprints.fingerprint, quick=quick)
+    assert digests(first) == digests(first) != digests(other)
+
+
+class Tokens(nn.Linear):
+    shift = 0.0
+
+    def tokenize(self, rows):
+        return torch.tensor(rows)[:, None] + self.shift
+
+
+class Trained(nn.Sequential):
+    """Each of its methods is a `collate_fn` that reaches the tokenizer as `self[0]`."""
+
+    def __init__(self):
+        super().__init__(Tokens(1, 1), nn.BatchNorm1d(1))
+        self[0].shift = 0
+
+    def tokenizes(self, rows):
+        return self[0].tokenize(rows) * 1.0
+
+    def runs(self, rows):
+        return self[0](self.tokenizes(rows)).detach()
+
+    def reads_a_weight(self, rows):
+        return self.tokenizes(rows) + self[0].weight.item()
+
+    def reads_a_buffer(self, rows):
+        return self.tokenizes(rows) + self[1].num_batches_tracked
+
+    def train_a_little(self):
+        self(torch.randn(4, 1))
+        self[0].weight.data += 1
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_a_trained_model_that_only_tokenizes_is_cached(workers):
+    model = Trained()
+    stock = DataLoader(range(40), 4, collate_fn=model.tokenizes, num_workers=workers)
+    loader = FixedLoader(stock)
+    for _ in range(4):
+        assert lists(loader) == lists(stock)
+        model.train_a_little()
+    model[0].shift = 1
+    assert lists(loader) == lists(stock)
+
+
+@pytest.mark.parametrize("name", ["runs", "reads_a_weight", "reads_a_buffer"])
+def test_batches_that_depend_on_a_trained_model_are_noticed_at_once(name):
+    model = Trained()
+    watcher = ChangeWatcher(BatchMaker(range(40), getattr(model, name)))
+    model.train_a_little()
+    assert watcher.changes().description
+
+
+def test_a_model_that_the_dataset_runs_for_one_sample_is_watched():
+    model = Trained()
+    dataset = Mapped(40, lambda index: model(torch.ones(2, 1)).sum() if index == 17 else index)
+    watcher = ChangeWatcher(BatchMaker(dataset, model.tokenizes))
+    model.train_a_little()
+    assert watcher.changes().description
