@@ -29,8 +29,8 @@ def load_state(pipeline: Pipeline, state: Mapping[str, Any]) -> None:
         return
     pipeline.adopt_seed(state.get("seed", 0))
     settings = pipeline.settings()
-    if "draws" not in state:
-        state = _from_release_0_2_0(pipeline, state, settings)
+    if "draws" not in state or (pipeline.user.wrapper and _is_of_a_stream(state)):
+        state = _from_earlier_release(pipeline, state, settings)
     elif "size" in state and "batches" in settings:
         # The sampler had begun to redraw when the state was saved, and has not yet done so here.
         state = {"batches": settings["batches"], **state}
@@ -39,11 +39,18 @@ def load_state(pipeline: Pipeline, state: Mapping[str, Any]) -> None:
     pipeline.cached.source.load_state_dict(state)
 
 
-def _from_release_0_2_0(
+def _is_of_a_stream(state: Mapping[str, Any]) -> bool:
+    return not {"partition", "size"} & set(state)
+
+
+def _from_earlier_release(
     pipeline: Pipeline, state: Mapping[str, Any], settings: dict[str, Any]
 ) -> dict[str, Any]:
-    """That release froze every sampler, read wrappers as streams, and sharded for frameworks."""
-    schedule, was_stream = pipeline.schedule, not {"partition", "size"} & set(state)
+    """Release 0.2.0 froze every sampler, read wrappers as streams, and sharded for frameworks.
+
+    Release 0.3.0 still read a loader with an endless iterator as a stream.
+    """
+    schedule, was_stream = pipeline.schedule, _is_of_a_stream(state)
     had_other_batches = isinstance(schedule, IndexSchedule) and (
         was_stream or schedule.has_new_batches or pipeline.user.wrapper or not pipeline.may_shard
     )
@@ -54,7 +61,7 @@ def _from_release_0_2_0(
         return added_since | dict(state)
     if 0 < state["next_batch"] < (pipeline.steps or 0):
         warn(
-            "This state is from release 0.2.0, which made other batches of this source. The "
+            "This state is from an earlier release, which made other batches of this source. The "
             "rest of its epoch has the right length, but may miss or repeat samples.",
             CoverageWarning,
         )

@@ -88,7 +88,7 @@ class UserLoader:
         inner_start = start if is_one_to_one else 0
 
         def cycle(number: int) -> Iterator[Batch]:
-            if start == 0:
+            if start == 0 and wrapper.starts_each_pass:
                 self.take_base_seed()
             return inner_pass(epoch + number * _EPOCHS_BETWEEN_CYCLES, inner_start)
 

@@ -6,12 +6,14 @@ proxy in that DataLoader's place, which yields the cached batches.
 
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain, repeat
 from typing import Any
 
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from fmgd_torch.integrations import stands_for
 from fmgd_torch.loading.loader import ResumableLoader
+from fmgd_torch.loading.repeating import repeated_loader
 from fmgd_torch.utils.background import Turns
 from fmgd_torch.utils.checks import length_of
 
@@ -25,7 +27,10 @@ class Wrapper:
         outer: What the user iterates.
         is_direct: Whether it holds the DataLoader itself, and not through another object.
         was_used: Whether it has ever iterated the proxy.
+        starts_each_pass: Whether it calls `iter` on its DataLoader in every epoch.
     """
+
+    starts_each_pass = True
 
     def __init__(self, outer: Any, holder: Any, name: str | None) -> None:
         """`holder.name` is the DataLoader. Without a name, it is `holder`'s own base class."""
@@ -49,21 +54,26 @@ class Wrapper:
 
     def _run(self, passes: Callable[[int], Iterator[Any]]) -> Generator[Any, None, None]:
         proxy, end = _LoaderProxy(self.inner, passes), object()
-        with self._swapped_for(proxy):
+        swaps = self._swaps(proxy)
+        with self._swapped(swaps):
             batches = iter(self.outer)
         while True:
-            with self._swapped_for(proxy):
+            with self._swapped(swaps):
                 batch = next(batches, end)
             self.was_used |= proxy.count > 0
             if batch is end:
                 return
             yield batch
 
+    def _swaps(self, proxy: "_LoaderProxy") -> dict[str, Any]:
+        """The holder's attributes that make it read from `proxy`."""
+        if self._name:
+            return {self._name: proxy}
+        return {"_get_iterator": proxy.__iter__, "persistent_workers": False}
+
     @contextmanager
-    def _swapped_for(self, proxy: "_LoaderProxy") -> Iterator[None]:
+    def _swapped(self, swaps: dict[str, Any]) -> Iterator[None]:
         attributes = vars(self._holder)
-        swaps: dict[str, Any] = {self._name: proxy} if self._name else {}
-        swaps = swaps or {"_get_iterator": proxy.__iter__, "persistent_workers": False}
         before = {name: attributes[name] for name in swaps if name in attributes}
         attributes.update(swaps)
         try:
@@ -72,6 +82,23 @@ class Wrapper:
             for name in swaps:
                 del attributes[name]
             attributes.update(before)
+
+
+class _RepeatingWrapper(Wrapper):
+    """A loader that reads one endless iterator, as `repeating.py` describes."""
+
+    starts_each_pass = False
+
+    def __init__(self, outer: Any, holder: Any, iterator_name: str, one_epoch: Any) -> None:
+        super().__init__(outer, holder, iterator_name)
+        self._iterator_name, self._one_epoch = iterator_name, one_epoch
+
+    @property
+    def inner(self) -> Any:
+        return self._one_epoch
+
+    def _swaps(self, proxy: "_LoaderProxy") -> dict[str, Any]:
+        return {self._iterator_name: chain.from_iterable(repeat(proxy))}
 
 
 class _LoaderProxy:
@@ -123,7 +150,11 @@ def find_wrapper(outer: Any) -> Wrapper | None:
         if is_data_loader(holder):
             is_subclass = type(holder)._get_iterator is DataLoader._get_iterator  # noqa: SLF001
             is_subclass &= not (iterates_as_torch(holder) or isinstance(holder, ResumableLoader))
-            return Wrapper(outer, holder, None) if is_subclass and is_indexed(holder) else None
+            if not (is_subclass and is_indexed(holder)):
+                return None
+            if repeated := repeated_loader(holder):
+                return _RepeatingWrapper(outer, holder, *repeated)
+            return Wrapper(outer, holder, None)
         # A stream that holds a DataLoader may be read by a DataLoader's workers.
         if isinstance(holder, Dataset | Iterator):
             return None
