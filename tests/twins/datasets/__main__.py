@@ -32,6 +32,7 @@ def main(first, stop):
             tqdm.write("\n".join([str(scenario), *lines]))
     print(f"{scenarios['failures']} of {len(numbers)} datasets fail.")
     print_counts(failures)
+    print(f"{scenarios['is_cached']} datasets end with a cache.")
     print(f"{scenarios['told']} datasets differ, and a warning told of it in time.")
     print(f"No check reached {unreached.total()} differences in {scenarios['unreached']} datasets.")
     print_counts(unreached)

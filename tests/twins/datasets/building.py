@@ -76,8 +76,11 @@ def build(scenario, folder, log, seed):
         random_steps.append(steps.Mark(dice[IN_LATER_STEP]))
     if scenario.photos:
         transform = photo_transform(scenario)
+    elif scenario.reader is readers.Albumented:
+        transform = steps.as_albumentations([first, *random_steps, last])
     elif scenario.reader.is_chained:
-        transform = steps.CHAINS[scenario.chain]([first, *random_steps, last])
+        loading = [steps.read_file] if scenario.reader is readers.NamesFile else []
+        transform = steps.CHAINS[scenario.chain]([*loading, first, *random_steps, last])
     else:
         transform = random_steps[0] if random_steps else steps.Shift(0)
 
@@ -88,7 +91,8 @@ def build(scenario, folder, log, seed):
     if scenario.change is changes.shared_memory:
         dataset.shared = multiprocessing.Value("i", 0)
     edited = random.Random(scenario.number).sample(range(scenario.size), 3)
-    loader = stock_loader(scenario, nested(dataset, scenario.nesting), dice)
+    source = as_table(dataset, scenario.table) if scenario.table else dataset
+    loader = stock_loader(scenario, nested(source, scenario.nesting), dice)
     return Parts(loader, dataset, storage, dice.get(IN_STEP), first, last, edited)
 
 
@@ -98,6 +102,15 @@ def photo_transform(scenario):
         modules = [step for step in transform.transforms if isinstance(step, nn.Module)]
         scenario.customisation(modules[scenario.number % len(modules)], photos.halved)
     return transform
+
+
+def as_table(dataset, method):
+    """Put the values in Hugging Face's table, and the rest of the dataset in its transform."""
+    import datasets
+
+    values = dataset.storage.values
+    table = datasets.Dataset.from_dict({"index": range(len(values)), "value": values})
+    return getattr(table, method)(dataset.transform_rows) or table
 
 
 def nested(dataset, nesting):

@@ -31,7 +31,9 @@ def last_step(parts):
 
 def new_transform(parts):
     """Ends the augmentation, as some recipes do for their last epochs."""
-    parts.dataset.transform = steps.Compose([steps.Shift(100)])
+    is_albumented = isinstance(parts.dataset, readers.Albumented)
+    chain = steps.as_albumentations if is_albumented else steps.Compose
+    parts.dataset.transform = chain([steps.Shift(100)])
 
 
 def rate(parts):

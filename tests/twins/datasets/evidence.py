@@ -121,9 +121,12 @@ def seen(form, x, y, other=0):
         facts["input"] = [(row[INDEX], row[VALUE]) for row in inputs]
         facts["tie of input and label"] = x[TIE] - y[TIE]
     else:
-        red, _, blue = x
+        red, green, blue = x
         facts["colours"] = sorted({round(value, 3) for value in blue.unique().tolist()})
-        if isinstance(other, torch.Tensor):
+        if isinstance(other, torch.Tensor) and len(other) == 1:
+            column, row = (other[0, :2] + 0.5).int()
+            facts["pixel in the box"] = (int(red[row, column]), int(green[row, column]))
+        elif isinstance(other, torch.Tensor):
             facts["tie of photo and mask"] = torch.equal(other, red)
     draws = {column: [row[column] for row in (*inputs, y) if row[column]] for column in DRAWS}
     return Seen(int(y[INDEX]), facts, draws, None if inputs else x)

@@ -4,13 +4,14 @@
 that do not follow the script's generators.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from fmgd_torch import StaleWarning
+from fmgd_torch import CacheWarning, StaleWarning
 from tests.twins.datasets.building import dice_classes
 from tests.twins.datasets.dice import CallCounter
 from tests.twins.datasets.differences import differences
 from tests.twins.datasets.evidence import DRAWS, IN_STEP
+from tests.twins.datasets.readers import NamesFile
 from tests.twins.datasets.scenarios import AT_ONCE, BEHAVES, EPOCHS
 from tests.twins.datasets.script import fixed, run_script, stock
 
@@ -23,11 +24,13 @@ class Verdict:
         failures: For each kind of failure, the details of one case.
         told: The differences that a warning told of in time.
         unreached: The differences that no check reached, and no warning told of.
+        is_cached: Whether the loader had a cache at the end.
     """
 
     failures: dict = field(default_factory=dict)
     told: list = field(default_factory=list)
     unreached: list = field(default_factory=list)
+    is_cached: bool = False
 
 
 def judge(scenario, wrap=fixed):
@@ -36,6 +39,7 @@ def judge(scenario, wrap=fixed):
         raise theirs.error
     found = differences(scenario, theirs, ours)
     verdict = of_differences(scenario, found, ours) if found else Verdict()
+    verdict.is_cached = bool(ours.info) and not ours.info.startswith("Cached: nothing")
     if not ours.error:
         verdict.failures.update(of_false_alarms(scenario, ours))
         verdict.failures.update(of_generators(scenario, theirs, ours))
@@ -47,6 +51,8 @@ def judge(scenario, wrap=fixed):
 def of_differences(scenario, found, run):
     if scenario.promise == BEHAVES:
         return failed(found, "in a dataset that behaves")
+    if run.error and not run.warnings:
+        return failed(found[-1:], "that the stock loader does not raise")
     due = 0 if scenario.promise == AT_ONCE else first_check_to_reach(scenario, found, run)
     if due is None:
         return Verdict(told=found) if run.warnings else Verdict(unreached=found)
@@ -93,12 +99,36 @@ def shows(scenario, run, read, difference):
 def of_false_alarms(scenario, run):
     if scenario.promise != BEHAVES:
         return
+    if scenario.saves_nothing:
+        yield from of_pointless_cache(scenario, run)
+        return
     for _, warning in run.warnings:
         yield f"a needless {type(warning).__name__}", str(warning)
+    if scenario.table and "after decoding" in run.info and is_rerun(scenario):
+        return  # The log shows only the transform's calls, and not the decoding of the rows.
     for epoch in set(range(1, EPOCHS)) - set(scenario.change_epochs):
         indices = {read.index for read in run.reads if read.epoch == epoch}
         if len(indices) >= len(run.samples(epoch)):
             yield "a lost cache", f"epoch {epoch} read all samples again"
+
+
+def is_rerun(scenario):
+    """Whether a table's transform is random."""
+    return replace(scenario, collate_dice=None).is_random
+
+
+def of_pointless_cache(scenario, run):
+    has_names = scenario.reader is NamesFile
+    reason = "only file names" if has_names else "in memory already"
+    if not (run.info.startswith("Cached: nothing") and reason in run.info):
+        yield "a cache that saves nothing", run.info
+    due = [reason] if has_names else ["writes no pack"] if scenario.on_disk else []
+    given = [warning for _, warning in run.warnings]
+    if len(given) != len(due) or not all(
+        isinstance(warning, CacheWarning) and words in str(warning)
+        for warning, words in zip(given, due, strict=True)
+    ):
+        yield "other warnings than are due", f"{given}, not {due}"
 
 
 def of_generators(scenario, stock_run, run):

@@ -30,7 +30,7 @@ class Log:
 
 @dataclass
 class Read:
-    """One call of `__getitem__`.
+    """One call of `__getitem__`, or of the method that `cache_method` names.
 
     Attributes:
         is_early: Whether it came before its epoch's first batch.
@@ -43,7 +43,7 @@ class Read:
     draws: dict = field(default_factory=dict)
 
 
-def reads_in(path):
+def reads_in(path, of_method):
     reads, unfinished, epoch, is_early = [], {}, 0, True
     for line in path.read_text().splitlines():
         match line.split():
@@ -51,7 +51,9 @@ def reads_in(path):
                 epoch, is_early = int(number), True
             case [_, "batch"]:
                 is_early = False
-            case [thread, "read", index]:
+            case [_, "load", index] if of_method:
+                reads.append(Read(int(index), epoch, is_early))
+            case [thread, "read", index] if not of_method:
                 unfinished[thread] = Read(int(index), epoch, is_early)
                 reads.append(unfinished[thread])
             case [thread, "roll", column, draw] if thread in unfinished:

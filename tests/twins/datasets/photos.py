@@ -10,6 +10,8 @@ from timm.data import transforms as timm_steps
 from torchvision import transforms as v1
 from torchvision.transforms import v2
 
+from tests.twins.datasets.steps import albumentations
+
 SIDE = 12
 NORMAL = {"mean": (0.5, 0.4, 0.25), "std": (0.5, 0.25, 0.5)}
 
@@ -97,6 +99,16 @@ def validation(library):
 
 def with_mask(library):
     return v2.Compose([v2.ToImage(), v2.RandomCrop(8), v2.RandomHorizontalFlip()])
+
+
+def albumented(library, boxes=None):
+    library = albumentations()
+    steps = [library.Resize(24, 24, interpolation=0), library.RandomCrop(20, 20)]
+    return library.Compose([*steps, library.HorizontalFlip(), library.ToTensorV2()], boxes, seed=0)
+
+
+def albumented_with_box(library):
+    return albumented(library, albumentations().BboxParams("pascal_voc"))
 
 
 RANDOM = (

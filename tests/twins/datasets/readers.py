@@ -48,12 +48,27 @@ class Plain(Dataset):
 
     def __getitem__(self, index):
         with self.log.reading(index):
-            value = self.storage.get(index) + self.offset + self.options["offset"]
-            value += OFFSET + self.class_offset + int(os.getenv(VARIABLE, "0"))
-            value += self.shared.value if self.shared else 0
-            x = photo(value) if self.has_photos else record(self.record, index, value)
-            y = record(self.record, index, value)
-            return CONTAINERS[self.container](*self.finish(x, y))
+            return CONTAINERS[self.container](*self.finish(*self.load(index)))
+
+    def load(self, index):
+        """This is what `cache_method` names."""
+        self.log.write("load", index)
+        return self.input_and_label(index, self.storage.get(index))
+
+    def transform_rows(self, rows):
+        """This is what Hugging Face's table gets as its transform."""
+        samples = []
+        for index, value in zip(rows["index"], rows["value"], strict=True):
+            with self.log.reading(index):
+                samples.append(self.finish(*self.input_and_label(index, value)))
+        return CONTAINERS["dict"](*map(list, zip(*samples, strict=True)))
+
+    def input_and_label(self, index, value):
+        value += self.offset + self.options["offset"]
+        value += OFFSET + self.class_offset + int(os.getenv(VARIABLE, "0"))
+        value += self.shared.value if self.shared else 0
+        x = photo(value) if self.has_photos else record(self.record, index, value)
+        return x, record(self.record, index, value)
 
     def finish(self, x, y):
         return self.transform(x), y
@@ -99,6 +114,38 @@ class Masked(Plain):
     def finish(self, x, y):
         x, mask = self.transform(x, tv_tensors.Mask(np.array(x)[..., 0]))
         return x, y, mask
+
+
+class Albumented(Plain):
+    """Calls albumentations' `Compose` by keywords, and gives a photo a mask or a box."""
+
+    def finish(self, x, y):
+        if not self.has_photos:
+            return self.transform(image=x[None])["image"][0], y
+        image = np.array(x)
+        if self.transform.processors:
+            result = self.transform(image=image, bboxes=np.array([[5.0, 5, 6, 6]]))
+            return result["image"], y, result["bboxes"]
+        result = self.transform(image=image, mask=image[..., 0].copy())
+        return result["image"], y, result["mask"]
+
+
+class Slices(Plain):
+    """Its input and label are rows of an array of its own."""
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.rows = np.array([record("list", index, index + 1) for index in range(self.size)])
+
+    def load(self, index):
+        return self.rows[index], self.rows[index]
+
+
+class NamesFile(Plain):
+    """Its input is the name of a file, which the transform's first step reads."""
+
+    def load(self, index):
+        return str(self.storage.paths[index]), record("list", index, 0)
 
 
 class OpensFile(Plain):

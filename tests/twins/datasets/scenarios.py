@@ -2,7 +2,7 @@
 
 A scenario has at most one awkward part, so that it is clear what the loader owes the user:
 
-- `BEHAVES`: no difference, no warning, and a cache that lasts.
+- `BEHAVES`: no difference, no warning, and a cache that lasts, unless it `saves_nothing`.
 - `AT_ONCE`: no difference, unless a warning came before the first batch.
 - `WHEN_CHECKED`: a warning as soon as a check has reached a difference.
 """
@@ -33,6 +33,7 @@ class Scenario:
     record: str = "array"
     container: str = "tuple"
     nesting: str | None = None
+    table: str | None = None  # The method that gives Hugging Face's table its transform.
 
     chain: str = "own"
     photos: object = None
@@ -55,6 +56,7 @@ class Scenario:
     workers: int = 0
     persistent: bool = False
     on_disk: bool = False
+    names_method: bool = False  # Whether the loader gets `cache_method`.
 
     def __repr__(self):
         values = {field: getattr(self, field.name) for field in fields(self)}
@@ -70,12 +72,20 @@ class Scenario:
         has_dice = self.step_dice or self.later_dice or self.getitem_dice or self.collate_dice
         return bool(has_dice) or self.photos not in (None, photos.validation, photos.untransformed)
 
+    @property
+    def saves_nothing(self):
+        """Whether only slices or names come before the cut: our own chains cannot be split."""
+        is_bare = self.reader in (readers.Slices, readers.NamesFile)
+        return is_bare and self.chain in ("own", "function") and self.step_dice is not None
+
     @classmethod
     def drawn(cls, number):
         generator, scenario = random.Random(number), cls(number)
         draw_behaving(scenario, generator.choice)
         generator.choice(ODDITIES)(scenario, generator)
         reconcile(scenario, generator.choice)
+        if variant := generator.choice(VARIANTS):
+            variant(scenario, generator.choice)
         return scenario
 
 
@@ -224,3 +234,48 @@ def reconcile(scenario, pick):
         scenario.on_disk = False  # A pack limits the types in a batch.
     if scenario.indices or scenario.photos or not scenario.is_random:
         scenario.other_seed = None
+
+
+def albumentations(scenario, pick):
+    if scenario.photos and not scenario.customisation:
+        scenario.photos = pick((photos.albumented, photos.albumented_with_box))
+        scenario.reader = readers.Albumented
+    elif scenario.reader in readers.BEHAVING and not scenario.photos:
+        scenario.reader, scenario.record = readers.Albumented, "array"
+
+
+def table(scenario, pick):
+    """A table's length and values are fixed, and a worker cannot reach the dice through it."""
+    is_edited = scenario.change in (changes.length, *changes.EDITS)
+    if is_edited or dice.SeededByWorkerInit in (scenario.step_dice, scenario.getitem_dice):
+        return
+    scenario.table = pick(("with_transform", "set_transform"))
+    scenario.storage, scenario.container = storage.InList, "dict"
+    scenario.nesting = scenario.nesting and "Subset"
+    promise_for_rerun(scenario)
+
+
+def named_method(scenario, pick):
+    scenario.names_method, scenario.on_disk = True, False
+    if scenario.column:  # Draws are never cached, however rare they are.
+        scenario.promise = AT_ONCE
+    promise_for_rerun(scenario)
+
+
+def promise_for_rerun(scenario):
+    """A draw in `__getitem__` is not awkward if all that follows the loading is rerun."""
+    is_seen = scenario.names_method or scenario.promise == AT_ONCE
+    if scenario.getitem_dice in dice.BEHAVING and is_seen:
+        scenario.promise = BEHAVES
+
+
+def slices_or_names(scenario, pick):
+    is_steady = scenario.change in (None, changes.first_step, changes.last_step)
+    if scenario.promise == BEHAVES and is_steady and not scenario.photos:
+        scenario.reader = pick((readers.Slices, readers.NamesFile))
+        scenario.storage, scenario.chain = storage.InFiles, pick(("function", scenario.chain))
+        scenario.container, scenario.on_disk = "tuple", pick((True, False))
+
+
+# Each of these recasts a finished scenario, if its parts allow that.
+VARIANTS = (*[None] * 8, albumentations, albumentations, table, named_method, slices_or_names)

@@ -27,6 +27,7 @@ class Run:
         epochs: For each epoch its batches, each of which is a list of `Seen`.
         warnings: Our warnings, each with the first epoch whose first batch it preceded.
         generators: The states of the global generators after each epoch.
+        info: What `cache_info` said at the end.
         error: What ended the run, if it did not finish.
     """
 
@@ -34,6 +35,7 @@ class Run:
     warnings: list = field(default_factory=list)
     generators: list = field(default_factory=list)
     reads: list = field(default_factory=list)
+    info: str = ""
     error: Exception | None = None
 
     def samples(self, epoch):
@@ -44,12 +46,12 @@ class Run:
         return {draw for sample in samples for draw in sample.draws[column]}
 
 
-def stock(loader, path, mode):
+def stock(loader, path, mode, **options):
     return loader
 
 
-def fixed(loader, path, mode):
-    return FixedLoader(loader, path, mode=mode)
+def fixed(loader, path, mode, **options):
+    return FixedLoader(loader, path, mode=mode, **options)
 
 
 def run_script(scenario, wrap, epochs=EPOCHS, other_seed=None):
@@ -75,12 +77,14 @@ def run_script(scenario, wrap, epochs=EPOCHS, other_seed=None):
             parts = build(scenario, folder / "data", Log(file), seeds["own"])
             try:
                 path = folder / "pack" if scenario.on_disk else None
-                train(scenario, wrap(parts.loader, path, scenario.mode), parts, epochs, run)
+                options = {"cache_method": "load"} if scenario.names_method else {}
+                loader = wrap(parts.loader, path, scenario.mode, **options)
+                train(scenario, loader, parts, epochs, run)
             except Exception as error:
                 run.error = error
             finally:
                 changes.undo()
-        run.reads = reads_in(folder / "log")
+        run.reads = reads_in(folder / "log", scenario.names_method)
     return run
 
 
@@ -99,7 +103,8 @@ def train(scenario, loader, parts, epochs, run):
             run.epochs[-1].append(samples_in(batch))
         run.generators.append(generator_states())
     if isinstance(loader, FixedLoader):
-        assert cache_info(loader)
+        run.info = cache_info(loader)
+        assert run.info
 
 
 def generator_states():

@@ -1,10 +1,13 @@
 """Hand-written transforms: what a step alters, remembers or returns, and how steps are chained."""
 
+import os
+from pathlib import Path
+
 from torch import nn
 from torchvision import transforms as v1
 from torchvision.transforms import v2
 
-from tests.twins.datasets.evidence import INDEX, TIE, VALUE, copied
+from tests.twins.datasets.evidence import INDEX, TIE, VALUE, copied, record
 
 
 class Step:
@@ -118,6 +121,10 @@ class ReusesBuffer(Mark):
         return self.buffer
 
 
+def read_file(path):
+    return record("array", Path(path).stem, Path(path).read_text())
+
+
 class Compose:
     """A chain as detection code writes it."""
 
@@ -147,6 +154,29 @@ def as_function(steps):
         return Compose(steps)(*arguments)
 
     return transform
+
+
+def albumentations():
+    """Only the scenarios that use this library wait for its import."""
+    os.environ["NO_ALBUMENTATIONS_UPDATE"] = "1"  # Otherwise it asks PyPI for its latest version.
+    import albumentations
+
+    return albumentations
+
+
+def as_albumentations(steps):
+    """Each step gets a record, which travels between them as an image of one row."""
+    library = albumentations()
+
+    class OnRow(library.ImageOnlyTransform):
+        def __init__(self, step):
+            super().__init__(p=1)
+            self.step = step
+
+        def apply(self, image, **params):
+            return self.step(image[0])[None]
+
+    return library.Compose(list(map(OnRow, steps)), seed=0)
 
 
 CHAINS = {
