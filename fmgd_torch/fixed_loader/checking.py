@@ -8,7 +8,7 @@ from typing import Any
 
 from fmgd_torch.batch.difference import Fields, first_difference, snapshots
 from fmgd_torch.fixed_loader.plan import HOW_TO_CACHE
-from fmgd_torch.fixed_loader.stores.protocols import ReadRecord
+from fmgd_torch.fixed_loader.stores.protocols import ReadRecords
 from fmgd_torch.loading.batches import BatchMaker
 from fmgd_torch.transforms.cut import Cut
 from fmgd_torch.transforms.records import SplitDataset, decode, encode
@@ -61,7 +61,7 @@ def places_in_turn(size: int, turn: int, count: int = 1) -> list[int]:
 def compare_samples(
     maker: BatchMaker,
     cut: Cut,
-    read: ReadRecord,
+    read: ReadRecords,
     size: int,
     places: dict[Hashable, int],
     seed: int,
@@ -79,7 +79,7 @@ def compare_samples(
         return split.finish(decode(encode(split.load([key], maker.batched)[0])))
 
     for number, (key, place) in enumerate(places.items()):
-        if (record := read(place, size)) is None:
+        if (record := read([place], size)[0]) is None:
             continue
         real = seeded(number, partial(maker.sample, key))
         ours = seeded(number, partial(split.finish, record))

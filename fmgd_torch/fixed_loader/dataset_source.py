@@ -206,8 +206,12 @@ class DatasetSource(SequenceSource):
     def uncached(self, plan: CachePlan, epoch: int, start: int) -> Iterator[Batch]:
         if not plan.is_fresh:
             return super().uncached(plan, epoch, start)
-        if self._is_in_memory and not self.schedule.runs_sampler:
-            return self.maker.batches(indices for _, indices in self.schedule.steps(epoch, start))
+        if self.cut.varies == "nothing" and not self.schedule.runs_sampler:
+            if self._is_in_memory:
+                steps = self.schedule.steps(epoch, start)
+                return self.maker.batches(indices for _, indices in steps)
+            if self.cut.holding != "work":  # Seeding each batch would take longer than making it.
+                return self.as_stock(epoch, start)
         if not isinstance(self._reader, SampleReader):
             maker = self.sample_maker if plan.cut else self.maker
             self._reader = SampleReader(maker, plan.cut, self.context.warn_once)

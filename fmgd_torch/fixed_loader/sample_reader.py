@@ -7,6 +7,7 @@ from itertools import chain, starmap
 import torch
 from torch.utils.data import default_collate
 
+from fmgd_torch.fixed_loader.hand_over import Slot, Slots, can_lend_slots
 from fmgd_torch.fixed_loader.plan import HOW_TO_CACHE
 from fmgd_torch.fixed_loader.sample_work import SampleReply, SampleRequest, SampleWork
 from fmgd_torch.fixed_loader.stores.protocols import SampleStore
@@ -19,6 +20,9 @@ from fmgd_torch.utils.memory import size_text
 from fmgd_torch.utils.seeding import Seeds
 from fmgd_torch.utils.shared_file import SharedFile
 from fmgd_torch.warnings import CacheWarning, WarnOnce
+
+# Beside those that the workers fill, a loop holds its batch, the last one, and one on its way.
+_SLOTS_IN_USE = 3
 
 
 class SampleReader:
@@ -40,6 +44,8 @@ class SampleReader:
         self._warns_if_full = warns_if_full
         self._maker, self._cut, self._warn_once, self._store = maker, cut, warn_once, store
         self._pool: WorkerPool | None = None
+        self._slots: Slots | None = None
+        self._is_idle = True  # Whether all requests have been answered.
 
     def batches(
         self, requests: Iterable[tuple[BatchIndices, Seeds]], device: torch.device | None = None
@@ -51,23 +57,25 @@ class SampleReader:
         maker, store, requests = self._maker, self._store, iter(requests)
         if (first := next(requests, None)) is None:
             return
-        # Only persistent workers keep their copy of the dataset, as under a DataLoader.
-        if not (self._pool and maker.options.get("persistent_workers")):
-            work = SampleWork(maker, self._cut, store.read if store else None)
-            self._pool = WorkerPool(maker.dataset, work, maker.options)
         stacks_photos = self._cut is not None and maker.collate_fn is default_collate
-        converts = device is None or device.type == "cpu" or not stacks_photos
-        unanswered: deque[list[Hashable]] = deque()
+        converts_later = stacks_photos and device is not None and device.type != "cpu"
+        slots = self._start(stacks_photos and not converts_later)
+        assert self._pool
+        unanswered: deque[tuple[list[Hashable], Slot | None]] = deque()
 
         def request(indices: BatchIndices, seeds: Seeds) -> SampleRequest:
+            slot = slots.lend() if slots else None
+            given = indices if maker.batched else [indices]
+            keys = [key if type(key) is int else sample_key(key) for key in given] if store else []
+            unanswered.append((keys, slot))
+            plain = SampleRequest(indices, seeds, not (converts_later or slots), slot=slot)
             if store is None:
-                return SampleRequest(indices, seeds, converts)
-            keys = indices if maker.batched else [indices]
-            unanswered.append([key if type(key) is int else sample_key(key) for key in keys])
-            places = list(map(store.places.get, unanswered[-1]))
-            return SampleRequest(indices, seeds, converts, places, store.nbytes, not store.is_full)
+                return plain
+            places = list(map(store.places.get, keys))
+            return plain._replace(places=places, size=store.nbytes, wants_new=not store.is_full)
 
         for reply in self._pool.map(starmap(request, chain([first], requests)), first[1].torch):
+            keys, slot = unanswered.popleft()
             if reply.trouble:
                 self._warn_once(
                     "trouble",
@@ -76,8 +84,28 @@ class SampleReader:
                     CacheWarning,
                 )
             if store:
-                self._add_new_samples(store, reply, unanswered.popleft())
-            yield reply.batch if converts else Unconverted(reply.batch)
+                self._add_new_samples(store, reply, keys)
+            self._is_idle = not unanswered
+            if slots:
+                yield slots.unpacked(reply.batch, slot, reply.slot_bytes)
+            else:
+                yield Unconverted(reply.batch) if converts_later else reply.batch
+
+    def _start(self, may_lend_slots: bool) -> Slots | None:
+        """Have a pool for the next pass, and return its slots if it has any."""
+        maker, store, options = self._maker, self._store, self._maker.options
+        # Only persistent workers keep their copy of the dataset, as under a DataLoader.
+        if not (self._pool and self._is_idle and options.get("persistent_workers")):
+            workers = options.get("num_workers", 0)
+            if not (workers and may_lend_slots and can_lend_slots()):
+                self._slots = None
+            elif not (self._slots and self._is_idle):  # An abandoned pass never returns its slots.
+                self._slots = Slots(workers * (options.get("prefetch_factor") or 2) + _SLOTS_IN_USE)
+            read = store.read if store else None
+            work = SampleWork(maker, self._cut, read, self._slots.shared if self._slots else None)
+            self._pool = WorkerPool(maker.dataset, work, options)
+        self._is_idle = False
+        return self._slots
 
     def _add_new_samples(
         self, store: SampleStore, reply: SampleReply, keys: list[Hashable]

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 from torch.utils.data import get_worker_info
 
-from fmgd_torch.fixed_loader.stores.protocols import ReadRecord
+from fmgd_torch.fixed_loader.hand_over import Slot, SlotFile
+from fmgd_torch.fixed_loader.stores.protocols import ReadRecords
 from fmgd_torch.loading.batches import Batch, BatchIndices, BatchMaker
 from fmgd_torch.loading.workers import call_in_worker
 from fmgd_torch.transforms.cut import Cut
@@ -28,6 +29,7 @@ class SampleRequest(NamedTuple):
         places: Where each sample lies in the store, or None for one that is missing.
         size: The store's size in bytes.
         wants_new: Whether the store has room for the missing samples.
+        slot: Where a worker may put the batch's photos.
     """
 
     indices: BatchIndices
@@ -36,6 +38,7 @@ class SampleRequest(NamedTuple):
     places: Sequence[int | None] = ()
     size: int = 0
     wants_new: bool = False
+    slot: Slot | None = None
 
 
 class SampleReply(NamedTuple):
@@ -45,19 +48,27 @@ class SampleReply(NamedTuple):
         new: Each loaded sample's place in the batch, and the length of its record.
         data: Those records, end to end.
         trouble: Why the loaded samples cannot be cached, if they cannot.
+        slot_bytes: The size of a slot for this batch, or 0 if it was not made for one.
     """
 
     batch: Batch
     new: Sequence[tuple[int, int]] = ()
     data: bytes | SharedFile = b""
     trouble: str = ""
+    slot_bytes: int = 0
 
 
 class SampleWork:
     """Answers requests for batches. Without a `cut`, it runs the dataset as it is."""
 
-    def __init__(self, maker: BatchMaker, cut: Cut | None, read: ReadRecord | None = None) -> None:
-        self._maker, self._cut, self._read = maker, cut, read
+    def __init__(
+        self,
+        maker: BatchMaker,
+        cut: Cut | None,
+        read: ReadRecords | None = None,
+        slots: SlotFile | None = None,
+    ) -> None:
+        self._maker, self._cut, self._read, self._slots = maker, cut, read, slots
 
     # These two are made on first use, since `worker_init_fn` may change the dataset.
     @cached_property
@@ -73,8 +84,11 @@ class SampleWork:
         is_first, reply = "_generators" not in vars(self), self._reply(request)
         # A generator that the dataset made just now was not seeded, so the batch is made again.
         if is_first and len(vars(self).pop("_generators")) < len(self._generators):
-            return self._reply(request)
-        return reply
+            reply = self._reply(request)
+        if self._slots is None:
+            return reply
+        batch, slot_bytes = self._slots.packed(reply.batch, request.slot)
+        return reply._replace(batch=batch, slot_bytes=slot_bytes)
 
     def batch(self, request: SampleRequest) -> Batch:
         return self(request).batch
@@ -82,9 +96,11 @@ class SampleWork:
     def _reply(self, request: SampleRequest) -> SampleReply:
         trouble = ""
         if self._cut:
-            keys, read = request.indices if self._maker.batched else [request.indices], self._read
+            keys = request.indices if self._maker.batched else [request.indices]
             places = request.places or [None] * len(keys)
-            records = [read(at, request.size) if read and at is not None else None for at in places]
+            held = [place for place in places if place is not None]
+            stored = iter(self._read(held, request.size) if self._read and held else ())
+            records = [None if place is None else next(stored) for place in places]
             try:
                 with BatchDraws(self._generators, request.seeds) as draws:
                     return self._from_records(request, keys, records, draws)

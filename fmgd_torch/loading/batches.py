@@ -127,7 +127,7 @@ def _take(tensor: torch.Tensor, rows: Indices) -> torch.Tensor:
     if tensor.is_contiguous():
         with suppress(TypeError):  # NumPy lacks the dtype.
             return torch.from_numpy(tensor.numpy(force=True).take(rows, axis=0))
-    return tensor[torch.from_numpy(rows)].contiguous()
+    return tensor.index_select(0, torch.from_numpy(rows % len(tensor)))
 
 
 def _tensor_rows(dataset: Any) -> TensorRows | None:

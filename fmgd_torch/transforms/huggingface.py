@@ -4,6 +4,7 @@ Such a transform gets a whole batch of decoded rows, so it is really the first p
 Seen that way, the dataset is deterministic, and its rows are cached like any other samples.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -26,7 +27,8 @@ def by_rows(maker: BatchMaker) -> BatchMaker | None:
         return None
     settings = dataset.format
     columns = settings["columns"]
-    rows = dataset.with_format(None, None if settings["output_all_columns"] else columns)
+    rows = copy.copy(dataset)  # `with_format` would make a deep copy of the user's transform too.
+    rows.set_format(None, None if settings["output_all_columns"] else columns)
     for subset in reversed(subsets):
         rows = copy_with(subset, vars(subset) | {"dataset": rows})
     collate = _TransformAndCollate(

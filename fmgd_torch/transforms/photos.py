@@ -101,15 +101,17 @@ class Photos:
         return list(convert(self.stacked(), self.dtype, self.operations).unbind())
 
 
-def convert(pixels: Tensor, dtype: torch.dtype, operations: Sequence[Operation]) -> Tensor:
+def convert(
+    pixels: Tensor, dtype: torch.dtype, operations: Sequence[Operation], out: Tensor | None = None
+) -> Tensor:
     """Convert a stack of 8-bit photos to `dtype`, and apply `operations` to it.
 
     The operations are torchvision's, in its order, so the values equal its own to the last bit.
     """
     if dtype == torch.uint8:
-        return pixels
+        return pixels if out is None else out.copy_(pixels)
     operands = [_operand(tuple(numbers), dtype, pixels.device) for _, numbers in operations]
-    batch = torch.empty_like(pixels, dtype=dtype)
+    batch = torch.empty_like(pixels, dtype=dtype) if out is None else out
     rows = max(1, _FLOATS_AT_A_TIME // max(1, pixels[0].numel())) if pixels.is_cpu else len(pixels)
     for part, source in zip(batch.split(rows), pixels.split(rows), strict=True):
         part.copy_(source)

@@ -13,7 +13,7 @@ def can_send_files() -> bool:
 
 
 class SharedFile:
-    """A temporary file that one process appends to, and that others map. It goes with its users.
+    """A temporary file that one process makes, and that others map. It goes with its users.
 
     Unless `can_send_files()`, the process that made it must hold it until the others have it.
     """
@@ -32,6 +32,13 @@ class SharedFile:
         if size > len(self._view):
             self._view = memoryview(mmap.mmap(self._file.fileno(), size, access=mmap.ACCESS_READ))
         return self._view
+
+    def resize(self, size: int) -> None:
+        self._file.truncate(size)
+
+    def writable(self, offset: int, size: int) -> mmap.mmap:
+        """Map a part of the file, so that all processes see what is written to it."""
+        return mmap.mmap(self._file.fileno(), size, offset=offset)
 
     def __reduce__(self) -> tuple[Any, ...]:
         handle = reduction.DupFd(self._file.fileno()) if can_send_files() else self._file.name

@@ -1,5 +1,6 @@
 """albumentations' Compose and Hugging Face's transforms give the stock loader's samples."""
 
+import multiprocessing
 import random
 
 import numpy as np
@@ -122,3 +123,17 @@ def test_set_transform_takes_effect_in_the_next_epoch():
     list(loader := FixedLoader(DataLoader(table, 20)))
     table.set_transform(lambda rows: {"x": [x - random.random() for x in rows["x"]]})
     assert (next(iter(loader))["x"] < 0).all()
+
+
+def test_a_transform_that_cannot_be_copied():
+    class Noise:
+        def __init__(self):
+            self.strength = multiprocessing.Value("d", 1.0)
+
+        def __call__(self, rows):
+            return {"x": [x + self.strength.value * random.random() for x in rows["x"]]}
+
+    table = datasets.Dataset.from_dict({"x": [0.0] * 20}).with_transform(Noise())
+    (batch,) = FixedLoader(DataLoader(table, 20))
+    assert len(batch["x"].unique()) == 20
+    assert table.format["type"] == "custom"

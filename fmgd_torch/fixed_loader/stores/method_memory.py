@@ -9,7 +9,7 @@ import pickle
 from collections.abc import Hashable
 from typing import Any
 
-from fmgd_torch.fixed_loader.stores.protocols import ReadRecord
+from fmgd_torch.fixed_loader.stores.protocols import ReadRecords
 from fmgd_torch.fixed_loader.stores.sample_memory import SampleMemory
 from fmgd_torch.utils.shared_file import SharedFile
 
@@ -20,7 +20,7 @@ Sizes = tuple[int, int]
 class SharedIndex:
     """Where each result lies. The main process appends to a log, which the workers follow."""
 
-    def __init__(self, read: ReadRecord) -> None:
+    def __init__(self, read: ReadRecords) -> None:
         self._read, self._log = read, SharedFile()
         self._places: dict[Hashable, int] = {}
         self.sizes: Sizes = 0, 0
@@ -30,7 +30,7 @@ class SharedIndex:
 
     def __getitem__(self, key: Hashable) -> Any:
         """A new copy of that result."""
-        return self._read(self._places[key], self.sizes[0])
+        return self._read([self._places[key]], self.sizes[0])[0]
 
     def append(self, key: Hashable, place: int, size: int) -> None:
         self._log.append(entry := pickle.dumps((key, place)))

@@ -1,14 +1,14 @@
 """What a cache may ask of a store, whether that lies in memory or in a pack."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Protocol
 
 from fmgd_torch.loading.batches import Batch
 from fmgd_torch.loading.collation import Layout
 from fmgd_torch.transforms.records import Record
 
-# From a sample's place and the store's size to its record, or to None if it could not be stored.
-ReadRecord = Callable[[int, int], Record | None]
+# From samples' places and the store's size to their records, with None for one that has none.
+ReadRecords = Callable[[Sequence[int], int], Sequence[Record | None]]
 
 
 class BatchStore(Protocol):
@@ -68,7 +68,7 @@ class SampleStore(Protocol):
     """
 
     places: dict[Hashable, int]
-    read: ReadRecord
+    read: ReadRecords
     is_full: bool
     nbytes: int
     rounding: float

@@ -1,11 +1,11 @@
 """A store of samples in memory, which one process fills and its workers read."""
 
 import sys
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from functools import partial
 
-from fmgd_torch.fixed_loader.stores.protocols import ReadRecord
+from fmgd_torch.fixed_loader.stores.protocols import ReadRecords
 from fmgd_torch.transforms.records import Record, decode
 from fmgd_torch.utils.memory import MemoryBudget, size_text
 from fmgd_torch.utils.shared_file import SharedFile
@@ -25,7 +25,7 @@ class SampleMemory:
     def __init__(self, max_memory: int | None, count: int) -> None:
         self._file, self.nbytes, self.is_full = SharedFile(), 0, False
         self.places: dict[Hashable, int] = {}
-        self.read: ReadRecord = partial(_read_record, self._file)
+        self.read: ReadRecords = partial(_read_records, self._file)
         self._budget, self._estimate = MemoryBudget(max_memory), SizeEstimate(count)
 
     def add(self, key: Hashable, data: memoryview) -> None:
@@ -41,9 +41,10 @@ class SampleMemory:
                 self.places[key], self.is_full = self.nbytes - len(data), False
 
 
-def _read_record(file: SharedFile, offset: int, size: int) -> Record:
-    """`size` is the file's size at any time after this record was written."""
-    return decode(file.view(size)[offset:])
+def _read_records(file: SharedFile, places: Sequence[int], size: int) -> list[Record]:
+    """`size` is the file's size at any time after these records were written."""
+    view = file.view(size)
+    return [decode(view[place:]) for place in places]
 
 
 class SizeEstimate:

@@ -15,12 +15,12 @@ from fmgd_torch.cache_key.key import CacheKey
 from fmgd_torch.chosen_partition import ChosenPartition
 from fmgd_torch.fixed_loader.sample_work import SampleWork, load_records
 from fmgd_torch.fixed_loader.stores.batch_pack import BatchPack
-from fmgd_torch.fixed_loader.stores.protocols import ReadRecord
+from fmgd_torch.fixed_loader.stores.protocols import ReadRecords
 from fmgd_torch.fixed_loader.stores.sample_memory import SizeEstimate
 from fmgd_torch.loading.batches import BatchMaker
 from fmgd_torch.loading.collation import STACKING
 from fmgd_torch.loading.workers import WorkerPool
-from fmgd_torch.packs.reading.dataset import PackedShardDataset
+from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
 from fmgd_torch.transforms.cut import Cut, cached_part
 from fmgd_torch.transforms.records import Record, decode
 from fmgd_torch.utils.memory import size_text
@@ -74,14 +74,16 @@ class SamplePack:
             cache.pause()
         self.places, self.nbytes = {key: place for place, key in enumerate(keys)}, cache.nbytes
         self.rounding = cache.rounding
-        self.read: ReadRecord = partial(_read_record, PackedShardDataset(path))
+        self.read: ReadRecords = partial(_read_records, PackedShardDataset(path))
 
     def add(self, key: Hashable, data: memoryview) -> None:
         """The pack is full from the start."""
 
 
-def _read_record(records: PackedShardDataset, place: int, size: int) -> Record | None:
-    return records[place]
+def _read_records(
+    records: PackedShardDataset, places: Sequence[int], size: int
+) -> list[Record | None]:
+    return list(contents_of(records).read_batches(places))
 
 
 def _fill(cache: BatchPack, pool: WorkerPool, keys: Sequence[Any], path: Path) -> None:
