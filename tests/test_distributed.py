@@ -28,6 +28,7 @@ def test_two_and_three_ranks_equal_one_and_resume_each_other(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads thread names from /proc")
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="its gloo threads have no name")
 def test_compare_leaves_no_gloo_thread_to_abort_the_exit():
     assert torchrun(2, "-m", "tests.jobs.teardown").stdout.count("no thread left") == 2
 

@@ -109,7 +109,7 @@ def test_the_scaler_with_a_hook_a_copy_and_a_wrapper():
         assert_close(*(train_scaled(*change(*build(kind))) for kind in (Averaging, SGD)))
 
 
-@pytest.mark.filterwarnings("ignore:torch.distributed is ")
+@pytest.mark.filterwarnings("ignore:torch.distributed is ", "ignore:TypedStorage is deprecated")
 @pytest.mark.parametrize("flatten", [False, True])
 @pytest.mark.parametrize("stop", [0, 2, 4, 7])
 def test_a_distributed_checkpoint_resumes_exactly(tmp_path, stop, flatten):
@@ -176,6 +176,7 @@ def test_training_goes_on_after_an_average_in_inference_mode():
     assert torch.equal(train(model, optimizer, steps=range(5, 12)), train(*unbroken)[5:])
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="its FSDP2 does not run on a CPU")
 def test_fsdp2_gives_the_result_of_one_process(tmp_path):
     assert torchrun(2, "-m", "tests.jobs.optimizing", tmp_path).stdout.count("all equal") == 2
 

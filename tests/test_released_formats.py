@@ -109,6 +109,8 @@ def test_pack():
 
 @pytest.mark.parametrize("name", FORMAT_2_PACKS)
 def test_pack_of_format_2(name):
+    if name == "detection.pack" and torch.__version__ < "2.8":
+        pytest.skip("the fixture's boxes have an attribute that this torchvision lacks")
     dataset, options = FORMAT_2_PACKS[name]
     collate = options.get("collate_fn", default_collate)
     expected = [collate([dataset[i] for i in batch]) for batch in options.get("batches", BATCHES)]

@@ -195,7 +195,10 @@ def test_copies_go_on_alone(ours, torchs, rate):
         with_a_group_added,
         with_a_group_removed,
         made_again_midway,
-        resumed_by_last_epoch,
+        pytest.param(
+            resumed_by_last_epoch,
+            marks=pytest.mark.skipif(torch.__version__ < "2.7", reason="it decays twice there"),
+        ),
         sent_to_an_epoch,
     ],
 )

@@ -46,6 +46,10 @@ def process_group(device_name: str | torch.device) -> Iterator[torch.device]:
             dist.init_process_group(backend, timeout=timedelta(hours=2))
             leaving.callback(dist.destroy_process_group)
         yield device
+        if joins:
+            # A gloo thread needs the GIL to free the last collective's tensors, and torch 2.6 holds
+            # the GIL while it waits for that thread to end. A barrier lets the thread finish first.
+            dist.barrier()
 
 
 def _local_gpu() -> int:

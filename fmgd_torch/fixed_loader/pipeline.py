@@ -148,7 +148,9 @@ class Pipeline:
         if self.position.begins_an_epoch and not (
             user.wrapper or frameworks.resumes_by_itself(user.inner)
         ):
-            user.take_base_seed()
+            # Another thread may be trying the dataset, and would take this draw for the dataset's.
+            with self._turns.lock:
+                user.take_base_seed()
 
     def batches(self, epoch: int, start: int) -> Iterator[Batch]:
         self.is_deferring = frameworks.resumes_by_itself(self.user.inner)

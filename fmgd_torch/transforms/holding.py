@@ -30,11 +30,11 @@ def find_holding(
     for key in keys:
         one, other = (split.load([key], maker.batched)[0] for _ in range(2))
         kinds |= {_kind(*pair) for pair in zip(_fields(one), _fields(other), strict=True)}
-        if "work" in kinds or _has_batched_steps(split, one):
+        if "work" in kinds or kinds <= {None} or _has_batched_steps(split, one):
             return "work"
         samples.append([field for field in _fields(one) if _address(field)])
     if "slices" not in kinds:
-        return "names" if "names" in kinds else "work"
+        return "names"
     if starts or len(set(map(len, samples))) > 1:
         return "slices"
     columns = [list(map(_address, column)) for column in zip(*samples, strict=True)]

@@ -107,7 +107,7 @@ def test_an_edit_is_refused_and_nothing_is_lost(tmp_path, no_figure, before, edi
     assert edited_run(tmp_path, monitor="train_loss", **before).rows == rows
 
 
-@pytest.mark.filterwarnings("ignore:.*random")
+@pytest.mark.filterwarnings("ignore:.*(random|makes anew)")
 @pytest.mark.parametrize("as_loader", [False, True])
 def test_data_that_differ_at_each_reading_are_no_edit(tmp_path, no_figure, as_loader):
     class Unseeded(TensorDataset):

@@ -67,7 +67,7 @@ def test_a_hidden_change_refills_the_cache(path, transform, options, workers):
     dataset.write(range(100, 100 + SIZE))
     with pytest.warns(StaleWarning, match=r"\d, in (batch|sample)\['label'\]") as caught:
         assert labels(loader) == labels(loader) == list(range(100, 100 + SIZE))
-    assert [warning.filename for warning in caught] == [__file__]
+    assert [one.filename for one in caught if one.category is not DeprecationWarning] == [__file__]
     assert "Cached: nothing" not in cache_info(loader)
 
 

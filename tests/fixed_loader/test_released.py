@@ -29,7 +29,7 @@ def test_a_state_goes_on_with_the_same_batches(name):
 
 @pytest.mark.parametrize("name", ["weighted", "wrapper"])
 def test_the_state_of_a_source_that_was_frozen_keeps_its_place(name):
-    with pytest.warns(CoverageWarning, match="0.2.0"):
+    with pytest.warns(CoverageWarning, match="an earlier release"):
         assert len(resumed(name)) == len(SAVED[name]["rest"])
 
 

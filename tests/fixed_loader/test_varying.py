@@ -108,7 +108,8 @@ def test_a_dataset_that_changes_in_every_epoch(path, workers):
         for epoch in range(5):
             loader.dataset.set_epoch(epoch)
             seen.update(samples(loader))
-    assert (len(seen), len(caught)) == (320, 1)
+    ours = [one for one in caught if one.category is not DeprecationWarning]  # Forking gives those.
+    assert (len(seen), len(ours)) == (320, 1)
 
 
 def test_progressive_resizing():

@@ -4,6 +4,7 @@ import shutil
 import zipfile
 from http.client import HTTPException
 from pathlib import Path
+from urllib.error import HTTPError
 from urllib.request import urlopen
 
 from tqdm.auto import tqdm
@@ -26,6 +27,8 @@ def download_zip(url: str, path: Path, *, progress: bool = True) -> None:
             if size not in (None, scratch.stat().st_size) or not zipfile.is_zipfile(scratch):
                 raise OSError("what arrived is not a whole zip")
     except (OSError, HTTPException) as error:
+        if isinstance(error, HTTPError):
+            error.close()  # It holds the connection.
         raise OSError(
             f"Downloading {url} to {path} failed ({error}). "
             "Try again, or fetch it yourself and pass it as --data."

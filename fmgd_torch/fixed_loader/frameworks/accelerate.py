@@ -63,7 +63,7 @@ def prepare_if_asked(pipeline: "Pipeline") -> bool:
     if not frame or "self" not in frame.f_locals:
         return False
     source, accelerator = pipeline.loader, frame.f_locals["self"]
-    names = frame.f_locals.keys() & {"device_placement", "slice_fn_for_dispatch"}
+    names = {"device_placement", "slice_fn_for_dispatch"}.intersection(frame.f_locals)
     options = {name: frame.f_locals[name] for name in names}
     if not is_data_loader(source):  # Accelerate would leave it alone, or has prepared it already.
         return True

@@ -45,7 +45,7 @@ def test_rare_randomness_is_always_warned_of_once(tmp_path, sample, workers, run
     for seed in range(runs):
         with pytest.warns(StaleWarning, match="freezes") as caught:
             pack(Noisy(sample, seed), tmp_path / str(seed), 20, seed=seed, num_workers=workers)
-        assert [warning.filename for warning in caught] == [__file__]
+        assert [one.filename for one in caught if one.category is StaleWarning] == [__file__]
 
 
 @pytest.mark.parametrize("sample", STEADY.values(), ids=STEADY)
