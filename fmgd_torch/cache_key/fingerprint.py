@@ -50,7 +50,7 @@ from fmgd_torch.cache_key.code_usage import (
     usage_of_self,
 )
 from fmgd_torch.cache_key.named_files import NamedFiles, spaced
-from fmgd_torch.cache_key.referenced_globals import globals_referenced_by
+from fmgd_torch.cache_key.referenced_globals import class_attributes, globals_referenced_by
 from fmgd_torch.utils.seeding import GENERATORS
 
 # These suffixes mark the paths that hold a model's parameter or a random number generator.
@@ -549,6 +549,12 @@ class _QuickFingerprinter(_Fingerprinter):
             super()._objects(values, kind, path, altered)
         finally:
             self._are_lasting = were_lasting
+
+    def _used_attributes(self, owner: Any, names: set[str], path: str, altered: set[Steps]) -> None:
+        super()._used_attributes(owner, names, path, altered)
+        kind: type = type(owner)
+        for name, value, usage in class_attributes(kind, usage_of_self(kind, tuple(sorted(names)))):
+            self._variable(value, usage, name)
 
     def _attributes_of(self, values: Sequence[Any]) -> list[dict[str, Any]]:
         parts = super()._attributes_of(values)

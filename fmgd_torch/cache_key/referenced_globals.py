@@ -28,12 +28,7 @@ def globals_referenced_by(code: FunctionType | type) -> Iterator[Reference]:
     """
     if isinstance(code, type):
         if any(map(is_users, code.__mro__)):
-            for name, value, usage in _named_attributes(code.__name__, code, usage_of_self(code)):
-                value = value.__func__ if isinstance(value, staticmethod) else value
-                # Methods and properties are skipped here, because the next loop follows them.
-                # A partial holds data, although it has `__get__` from Python 3.13 on.
-                if isinstance(value, _PARTIALS) or not hasattr(type(value), "__get__"):
-                    yield name, value, usage
+            yield from class_attributes(code, usage_of_self(code))
             for function in readers_of(code):
                 yield from globals_referenced_by(function)
     elif is_users(code):
@@ -43,6 +38,15 @@ def globals_referenced_by(code: FunctionType | type) -> Iterator[Reference]:
                 yield from _named_attributes(name, value, usage)
             else:
                 yield name, value, usage
+
+
+def class_attributes(kind: type, usage_of_methods: Usage) -> Iterator[Reference]:
+    """Yield the data on the user's class that its methods name, but no methods or properties."""
+    for name, value, usage in _named_attributes(kind.__name__, kind, usage_of_methods):
+        value = value.__func__ if isinstance(value, staticmethod) else value
+        # A partial holds data, although it has `__get__` from Python 3.13 on.
+        if isinstance(value, _PARTIALS) or not hasattr(type(value), "__get__"):
+            yield name, value, usage
 
 
 def _named_attributes(path: str, owner: type | ModuleType, usage: Usage) -> Iterator[Reference]:

@@ -109,6 +109,18 @@ def test_only_a_change_to_what_the_method_reads_empties_the_cache(loads):
     assert columns(loader)[0] == list(range(100, 100 + SIZE))
 
 
+def test_a_class_attribute_that_the_method_reads_empties_it_too():
+    class Scaled(Mosaic):
+        scale = 1
+
+        def load(self, index):
+            return np.full(4, self.scale * index)
+
+    columns(loader := wrapped(Scaled()))
+    Scaled.scale = 2
+    assert columns(loader)[0] == list(range(0, 2 * SIZE, 2))
+
+
 def test_it_is_checked_like_any_cache(monkeypatch):
     list(loader := wrapped(Mosaic()))
     monkeypatch.setenv("SHIFT", "100")

@@ -11,7 +11,7 @@ from tests.twins.datasets.building import dice_classes
 from tests.twins.datasets.dice import CallCounter
 from tests.twins.datasets.differences import differences
 from tests.twins.datasets.evidence import DRAWS, IN_STEP
-from tests.twins.datasets.readers import NamesFile
+from tests.twins.datasets.readers import Albumented, NamesFile
 from tests.twins.datasets.scenarios import AT_ONCE, BEHAVES, EPOCHS
 from tests.twins.datasets.script import fixed, run_script, stock
 
@@ -132,7 +132,8 @@ def of_pointless_cache(scenario, run):
 
 
 def of_generators(scenario, stock_run, run):
-    if scenario.shuffle or scenario.is_random:
+    # albumentations' Compose draws a number in each call, even if none of its steps is random.
+    if scenario.shuffle or scenario.is_random or scenario.reader is Albumented:
         return
     for epoch, (theirs, ours) in enumerate(zip(stock_run.generators, run.generators, strict=True)):
         for name in theirs:
