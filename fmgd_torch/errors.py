@@ -1,5 +1,7 @@
 """The errors for a pack that cannot be trusted, and for a value that cannot go into one."""
 
+import re
+
 
 class PackError(RuntimeError):
     """A pack is damaged, unreachable or from a newer release. The message names the file."""
@@ -10,4 +12,9 @@ class Unstorable(Exception):
 
 
 def damaged(file: str, fault: str) -> PackError:
-    return PackError(f"{file}: {fault}. Copy the pack again or rebuild it with fmgd pack.")
+    return PackError(f"{file}: {fault}. Copy the pack again, or delete it and make it anew.")
+
+
+def fault_of(error: PackError, unit: str) -> str:
+    """The file and its fault, without the remedy. `unit` is what a stored batch stands for."""
+    return re.sub(r": batch (?=\d)", f": {unit} ", str(error).partition(". ")[0])

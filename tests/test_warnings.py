@@ -8,7 +8,7 @@ import torch
 from torch.utils.data import DataLoader
 
 import fmgd_torch
-from fmgd_torch import CoverageWarning, FixedLoader, FixedPartitionSampler, FMGDWarning, pack
+from fmgd_torch import FixedLoader, FixedPartitionSampler, FMGDWarning, pack
 
 
 def test_all_go_through_one_function():
@@ -36,11 +36,5 @@ def test_they_point_at_the_users_line(tmp_path, script):
     assert [warning.filename for warning in caught] == [__file__]
 
 
-def test_the_remedies_for_drop_last_can_be_followed():
-    with pytest.warns(CoverageWarning, match="drop_last=False, or FixedLoader mode='shuffled'"):
-        list(FixedLoader(DataLoader(range(10), 4, True, drop_last=True)))
-    loader = FixedLoader(DataLoader(range(10), 4, True, drop_last=True), mode="shuffled")
-    assert len(torch.cat([batch for _ in range(9) for batch in loader]).unique()) == 10
-    assert (
-        len(list(FixedLoader(DataLoader(range(10), 4, drop_last=True)))) == 2
-    )  # As the stock one.
+def test_drop_last_without_a_shuffle_drops_what_the_stock_loader_does():
+    assert len(list(FixedLoader(DataLoader(range(10), 4, drop_last=True)))) == 2

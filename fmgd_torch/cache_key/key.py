@@ -42,6 +42,7 @@ class CacheKey:
             ones, so it is recognised by the batch that it makes under a fixed seed.
         rounding: How much the output of a model in `prepare` may vary on this device.
         users_prepare: The user's own function inside `prepare`, which is fingerprinted.
+        unit: What messages call a stored batch. In a pack of samples, each one is a sample.
     """
 
     settings: dict[str, Any]
@@ -53,6 +54,7 @@ class CacheKey:
     random: bool = False
     rounding: float = 0.0
     users_prepare: Any = None
+    unit: str = "batch"
 
     def __post_init__(self) -> None:
         try:
@@ -172,7 +174,7 @@ class CacheKey:
             with fork_rng(0):
                 made, stored = self._prepared(batch), read(number)
             if not allclose(stored, made, rounding):
-                return f"batch {number} now comes out differently"
+                return f"{self.unit} {number} now comes out differently"
         return ""
 
     def _prepared(self, batch: Batch) -> Batch:
@@ -229,6 +231,13 @@ class _BatchesByNumber:
 
 def _settings_changes(before: dict[str, Any], now: dict[str, Any]) -> str:
     """Describe at most two settings that differ, or return "" if none does."""
+    if ("cut" in before) != ("cut" in now):  # Only a pack of samples has a cut.
+        held, wanted = ("samples", "batches") if "cut" in before else ("batches", "samples")
+        return f"it holds {held}, and {wanted} are to be cached now"
+    if "cut" in now and before.get("samples") != now["samples"]:
+        return "it holds other samples"
+    if before.get("cut") != now.get("cut"):
+        return "the transform is split at another step"
     if ("batches" in before) != ("batches" in now):
         return "its samples are batched in another way"
     return "; ".join(differences(before, now).split("; ")[:2])

@@ -36,8 +36,11 @@ def save_checkpoint(path: Path, state: dict[str, Any]) -> None:
     with replacing(path) as scratch:
         try:
             torch.save({"version": VERSION, **_without_numpy(state)}, scratch)
-        except RuntimeError as error:  # How torch reports a full disk.
-            raise OSError(f"{path} cannot be written ({error}). Free some space.") from error
+        except RuntimeError as error:  # torch reports a full or a read-only disk in this way.
+            raise OSError(
+                f"{path} cannot be written ({error}). Check that its disk has room, and that you "
+                "can write to it."
+            ) from error
 
 
 def read_histories(out: Path) -> dict[RunKey, History]:

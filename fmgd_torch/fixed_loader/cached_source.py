@@ -15,7 +15,12 @@ from fmgd_torch.fixed_loader.caches.method import MethodCache
 from fmgd_torch.fixed_loader.caches.nothing import DisabledCache, NoCache
 from fmgd_torch.fixed_loader.caches.samples import SampleCache
 from fmgd_torch.fixed_loader.caches.stream import StreamCache
-from fmgd_torch.fixed_loader.plan import CachePlan, choose_plan, plan_warnings
+from fmgd_torch.fixed_loader.plan import (
+    CachePlan,
+    choose_plan,
+    plan_warnings,
+    remedy_for_random_source,
+)
 from fmgd_torch.fixed_loader.source import Source
 from fmgd_torch.fixed_loader.stores.registry import Stores
 from fmgd_torch.fixed_loader.view_coverage import ViewCoverage
@@ -133,9 +138,8 @@ class CachedSource:
         self.cache = None
         # With `views` or `prepare`, a random source is still cached, and the plan says so itself.
         if difference.is_change or not source.options.caches_random_output:
-            source.context.warn_once(
-                "differs", difference.warning(), StaleWarning, instead_of="uncached"
-            )
+            message = difference.warning(remedy_for_random_source(source.facts(), source.options))
+            source.context.warn_once("differs", message, StaleWarning, instead_of="uncached")
 
     def _constant_change(self) -> str:
         """After one change the cache is filled again. After two in a row, that would be wasted."""

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 from fmgd_torch.batch.difference import Fields, first_difference, snapshots
-from fmgd_torch.fixed_loader.plan import HOW_TO_CACHE
 from fmgd_torch.fixed_loader.stores.protocols import ReadRecords
 from fmgd_torch.loading.batches import BatchMaker
 from fmgd_torch.transforms.cut import Cut
@@ -38,7 +37,7 @@ class Difference:
     def at(cls, unit: str, number: Any, field: str, is_change: bool) -> "Difference":
         return cls(f"{unit} {number!r}" + (f", in {unit}{field}," if field else ""), is_change)
 
-    def warning(self) -> str:
+    def warning(self, remedy_if_random: str) -> str:
         if self.is_change:
             return (
                 f"The cached {self.place} is not what the source gives now, so the data has "
@@ -48,7 +47,7 @@ class Difference:
         return (
             f"The cached {self.place} is not what the source gives now: the source is random in a "
             "way that FixedLoader did not see at first. Earlier epochs may have been affected, and "
-            f"nothing is cached from now on. {HOW_TO_CACHE}"
+            f"nothing is cached from now on. {remedy_if_random}"
         )
 
 

@@ -214,7 +214,7 @@ class DatasetSource(SequenceSource):
                 return self.as_stock(epoch, start)
         if not isinstance(self._reader, SampleReader):
             maker = self.sample_maker if plan.cut else self.maker
-            self._reader = SampleReader(maker, plan.cut, self.context.warn_once)
+            self._reader = SampleReader(maker, plan.cut, self.options, self.context.warn_once)
         return self._reader.batches(self.requests(epoch, start), self.options.device)
 
     def unprepared(self) -> Iterable[Batch]:
@@ -266,7 +266,9 @@ class DatasetSource(SequenceSource):
         if self.cut.varies == "nothing":
             return self.maker.watched_pool()
         cut, warn_once = self._split_for_views(), self.context.warn_once
-        return SampleReader(self.maker, cut, warn_once, self.sample_store, warns_if_full=False)
+        return SampleReader(
+            self.maker, cut, self.options, warn_once, self.sample_store, warns_if_full=False
+        )
 
     def _split_for_views(self) -> Cut | None:
         return self.cut if self.cut.has_samples and not self._is_in_memory else None

@@ -70,5 +70,5 @@ def describe(report: CacheReport, waits: Waits) -> str:
     ]
     lines += [f"Waited for data: {', and '.join(times) or 'no epoch has ended yet'}"]
     if waits.epochs and waits.epochs[0][0] <= _SLIGHT * waits.epochs[0][1]:
-        lines += ["There is little to gain here: even the first epoch hardly waited for data."]
+        lines += ["Faster loading can save little: even the first epoch hardly waited for data."]
     return "\n".join(filter(None, [*lines, report.note]))

@@ -7,7 +7,12 @@ import torch
 from torch.utils.data import DataLoader
 
 from fmgd_torch.fixed_loader.frameworks import accelerate, lightning, rebuilding, torchdata
-from fmgd_torch.fixed_loader.options import LoaderMode, checked_options
+from fmgd_torch.fixed_loader.options import (
+    LoaderMode,
+    checked_options,
+    explain_unknown_argument,
+    refuse_changed_option,
+)
 from fmgd_torch.fixed_loader.pipeline import Pipeline
 from fmgd_torch.fixed_loader.sampler_proxies import (
     BatchSamplerProxy,
@@ -86,10 +91,7 @@ class FixedLoader(ResumableLoader):
         **rebuilt: Any,
     ) -> None:
         if rebuilt and "batch_sampler" not in rebuilt:
-            raise TypeError(
-                f"FixedLoader has no argument {next(iter(rebuilt))!r}. Give a DataLoader's "
-                "arguments to the DataLoader that it wraps."
-            )
+            raise TypeError(explain_unknown_argument(next(iter(rebuilt))))
         pipeline: Any = rebuilt.pop("fmgd_pipeline", loader)
         if not isinstance(pipeline, Pipeline):
             require_batches(loader)
@@ -130,6 +132,8 @@ class FixedLoader(ResumableLoader):
     def __setattr__(self, name: str, value: Any) -> None:
         is_own = name.startswith("_") or (hasattr(type(self), name) and name not in _ATTRIBUTES)
         source = pipeline_of(self).loader if "loader" in vars(self) else None
+        if not is_own and not hasattr(source, name):
+            refuse_changed_option(name, value)
         if is_own or not hasattr(source, "__dict__"):
             vars(self)[name] = value
             return

@@ -1,10 +1,13 @@
 """`FixedLoader`'s arguments, checked."""
 
 from dataclasses import dataclass
+from difflib import get_close_matches
+from inspect import signature
 from pathlib import Path
 from typing import Any, Literal, get_args
 
 import torch
+from torch.utils.data import DataLoader
 
 from fmgd_torch.batch.move import to_device
 from fmgd_torch.fixed_loader.preparing import Preparation
@@ -91,6 +94,30 @@ def checked_options(
         is_disabled,
         cache_method,
     )
+
+
+def explain_unknown_argument(name: str) -> str:
+    ours = list(signature(checked_options).parameters)
+    if name in signature(DataLoader.__init__).parameters:
+        remedy = "Give it to the DataLoader that FixedLoader wraps."
+    elif close := get_close_matches(name, ours, n=1):
+        remedy = f"Did you mean {close[0]}?"
+    else:
+        remedy = f"Its options are {', '.join(ours)}."
+    return f"FixedLoader has no argument {name!r}. {remedy}"
+
+
+def refuse_changed_option(name: str, value: Any) -> None:
+    """An assignment goes to the wrapped loader, where one of our options would have no effect.
+
+    Scripts and frameworks also note things on a loader, so common names such as `device` pass.
+    """
+    is_mode = name == "mode" and isinstance(value, str) and value in get_args(LoaderMode)
+    if is_mode or name in ("views", "max_memory", "cache_method", "prepare"):
+        raise AttributeError(
+            f"{name} cannot be set on a FixedLoader that has been made. Make a new one with "
+            f"FixedLoader(loader, {name}=...)."
+        )
 
 
 def _check_cache_method(name: Any, others: dict[str, Any]) -> None:

@@ -255,7 +255,8 @@ class Pipeline:
             self._warn_once(
                 "unsharded",
                 f"rank= and world_size= shard only a DataLoader on a map-style dataset. This "
-                f"{type(self.loader).__name__} is read whole, so give each rank its own part.",
+                f"{type(self.loader).__name__} is read whole. Leave out both arguments, and give "
+                "each rank its own part.",
                 ShardingWarning,
             )
         if isinstance(inner, Sequence | PackedShardDataset):

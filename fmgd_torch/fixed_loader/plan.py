@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
+from fmgd_torch.fixed_loader.advice import how_to_cache_loading
 from fmgd_torch.fixed_loader.options import LoaderOptions
-from fmgd_torch.transforms.cut import NOTHING_RANDOM, Cut
+from fmgd_torch.transforms.cut import NEEDS_GRADIENTS, NOTHING_RANDOM, Cut
 from fmgd_torch.warnings import CacheWarning, StaleWarning
 
 _REDRAWS = "the sampler draws other samples"
@@ -14,10 +15,6 @@ _NOTHING_SAVED = {
     "windows": "the samples are overlapping views of data that is in memory already",
     "names": "the dataset gives only file names, which are loaded after its first random step",
 }
-HOW_TO_CACHE = (
-    "To cache the loading, move it into a method of the dataset that takes an index or a path, and "
-    "pass that method's name as cache_method=."
-)
 
 
 @dataclass(frozen=True)
@@ -164,21 +161,31 @@ def plan_warnings(
         yield "frozen", message, StaleWarning
 
 
+def remedy_for_random_source(facts: SourceFacts, options: LoaderOptions) -> str:
+    """How to cache a source whose deterministic work cannot be told apart from the rest."""
+    views = "views= to cache that many versions of each batch."
+    if facts.kind != "dataset":
+        return f"Pass {views}"
+    # Cached batches would lose their gradients, and the two options cannot be used with `views`.
+    forbids_views = (
+        facts.cut.reason == NEEDS_GRADIENTS or options.mode == "shuffled" or options.cache_method
+    )
+    return how_to_cache_loading(options) + ("" if forbids_views else f" Or pass {views}")
+
+
 def _why_uncached(facts: SourceFacts, options: LoaderOptions) -> str | None:
     plan = choose_plan(facts, options)
     if facts.keeps_changing and plan.unit == "nothing":
+        for_a_dataset = f" {how_to_cache_loading(options)}" if facts.kind == "dataset" else ""
         return (
             f"The source changes from epoch to epoch ({facts.keeps_changing}), so nothing is "
-            "cached while it does. To cache the rest of its work, do what varies in a transform or "
-            "in collate_fn, or after loading."
+            "cached while it does. If you can, leave the source as it is, and apply the change to "
+            f"each batch in your training loop.{for_a_dataset}"
         )
     if plan.unit == "nothing" and not options.cache_method:
         if facts.cut.varies == "dataset" or plan.reason == _NOTHING_SAVED["names"]:
-            remedy = f"{HOW_TO_CACHE} Or pass" if facts.kind == "dataset" else "Pass"
-            return (
-                f"FixedLoader caches nothing, because {plan.reason}. {remedy} views= to cache that "
-                "many versions of each batch."
-            )
+            remedy = remedy_for_random_source(facts, options)
+            return f"FixedLoader caches nothing, because {plan.reason}. {remedy}"
         if options.path and plan.reason in _NOTHING_SAVED.values():
             return (
                 f"FixedLoader writes no pack, because {plan.reason}, and reading one would be "

@@ -7,8 +7,9 @@ from itertools import chain, starmap
 import torch
 from torch.utils.data import default_collate
 
+from fmgd_torch.fixed_loader.advice import how_to_cache_loading, or_raise_max_memory
 from fmgd_torch.fixed_loader.hand_over import Slot, Slots, can_lend_slots
-from fmgd_torch.fixed_loader.plan import HOW_TO_CACHE
+from fmgd_torch.fixed_loader.options import LoaderOptions
 from fmgd_torch.fixed_loader.sample_work import SampleReply, SampleRequest, SampleWork
 from fmgd_torch.fixed_loader.stores.protocols import SampleStore
 from fmgd_torch.loading.batches import Batch, BatchIndices, BatchMaker
@@ -37,11 +38,12 @@ class SampleReader:
         self,
         maker: BatchMaker,
         cut: Cut | None,
+        options: LoaderOptions,
         warn_once: WarnOnce,
         store: SampleStore | None = None,
         warns_if_full: bool = True,
     ) -> None:
-        self._warns_if_full = warns_if_full
+        self._options, self._warns_if_full = options, warns_if_full
         self._maker, self._cut, self._warn_once, self._store = maker, cut, warn_once, store
         self._pool: WorkerPool | None = None
         self._slots: Slots | None = None
@@ -80,7 +82,7 @@ class SampleReader:
                 self._warn_once(
                     "trouble",
                     f"Some samples of the dataset cannot be cached, as {reply.trouble}. They are "
-                    f"loaded anew in each epoch. {HOW_TO_CACHE}",
+                    f"loaded anew in each epoch. {how_to_cache_loading(self._options)}",
                     CacheWarning,
                 )
             if store:
@@ -116,7 +118,7 @@ class SampleReader:
                 "samples full",
                 f"Only {len(store.places):,} samples ({size_text(store.nbytes)}) fit in memory, "
                 "and the others are loaded anew in each epoch. Give FixedLoader a path to cache "
-                "them all on disk, or raise max_memory.",
+                f"them all on disk{or_raise_max_memory(self._options)}.",
                 CacheWarning,
             )
 

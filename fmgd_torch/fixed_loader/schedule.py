@@ -130,12 +130,13 @@ class IndexSchedule(BatchSchedule):
             # A sampler that has begun to redraw must not be run a second time for this epoch.
             self._drawn_early = {} if batches is None else {epoch: batches}
         if sampling.behaviour == "shuffles" and not self.has_new_batches and sampling.dropped:
-            remedy = "" if options.caches_random_output else ", or FixedLoader mode='shuffled'"
+            can_shuffle = not options.caches_random_output
+            alternative = " Or give FixedLoader mode='shuffled'." if can_shuffle else ""
             self._context.warn_once(
                 "dropped",
                 f"drop_last hides the same {sampling.dropped} of {sampling.size} samples in every "
-                "epoch, because the batches are fixed. Give the DataLoader "
-                f"drop_last=False{remedy}.",
+                "epoch, because the batches are fixed. Set drop_last=False on the DataLoader, or "
+                f"on its batch sampler if you gave it one.{alternative}",
                 CoverageWarning,
             )
 

@@ -21,13 +21,17 @@ from torch.fx.experimental import _config as shape_config
 from torch.utils._pytree import tree_leaves
 
 from fmgd_torch.frozen.code_watcher import CodeWatcher
-from fmgd_torch.frozen.effects import restoring_modes
+from fmgd_torch.frozen.effects import DRAWS, restoring_modes
 from fmgd_torch.frozen.splitting import split_graph
 from fmgd_torch.frozen.store import FrozenPart, ResultStore
 from fmgd_torch.warnings import CacheWarning, warn
 
 COMPILED = "it is compiled with torch.compile. Use one of the two, or each on its own submodule"
 _MAX_CAPTURES = 8  # For each set of frozen parameters.
+_CHANGES_COURSE = (
+    f"it took another course in each of {_MAX_CAPTURES} calls, as when a hook appends to a list"
+)
+_WITHOUT_DROPOUT = " If it is dropout that you can do without, call .eval() on the frozen part."
 _DYNAMO_SETTINGS = {
     "skip_nnmodule_hook_guards": False,  # Notice a hook that is added later.
     "skip_tensor_guards_with_matching_dict_tags": False,
@@ -65,6 +69,10 @@ class CachedCall:
         self._has_started = self._has_failed_once = self._has_warned = False
         self._backend = partial(_call_weakly, weakref.WeakMethod(self._compile))
         self._forget_graphs()
+
+    @property
+    def keeps_changing_course(self) -> bool:
+        return _CHANGES_COURSE in (self.failure or self.bypass or "")
 
     def _forget_graphs(self) -> None:
         for part in self.parts:
@@ -125,7 +133,7 @@ class CachedCall:
                 self.store.clear(part)
         self._captures[frozen] += 1
         if self._captures[frozen] > _MAX_CAPTURES:
-            return self._fail(f"it took another course in {_MAX_CAPTURES} calls", args, kwargs)
+            return self._fail(_CHANGES_COURSE, args, kwargs)
         self._has_started, attributes = False, _count_attributes(self.module)
         try:
             with _capturing(), _dynamic_sizes([*args, *kwargs.values()]):
@@ -168,7 +176,8 @@ class CachedCall:
         if self.is_root and not self._has_warned and not any(p.split.cut for p in self.store.parts):
             self._has_warned = True
             name = type(self.module).__name__
-            warn(f"cache_frozen caches nothing of this {name}: {reason}.", CacheWarning)
+            remedy = _WITHOUT_DROPOUT if reason.endswith(DRAWS) else ""
+            warn(f"cache_frozen caches nothing of this {name}: {reason}.{remedy}", CacheWarning)
 
     def _compile(self, graph: fx.GraphModule, examples: list[Any]) -> Callable[..., Any]:
         if any(

@@ -13,6 +13,7 @@ from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+DRAWS = "draws random numbers"
 # What Dynamo records for `with` blocks of no_grad, inference_mode, autocast and sdpa_kernel.
 _MODE_SWITCHES = {
     *("_set_grad_enabled", "_enter_inference_mode", "_exit_inference_mode"),
@@ -126,7 +127,7 @@ class _OperatorLog(TorchDispatchMode):
         if op.namespace not in ("aten", "prim", "prims"):
             self._effects.obstacle = f"calls {op.name()}"
         elif torch.Tag.nondeterministic_seeded in op.tags and is_training and drops:
-            self._effects.obstacle = "draws random numbers"
+            self._effects.obstacle = DRAWS
         return op(*args, **kwargs)
 
 

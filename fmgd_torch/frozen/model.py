@@ -83,7 +83,7 @@ class ModelCacheInfo:
         nbytes: The memory that they take.
         hits: How often a result was reused.
         misses: How often one was computed.
-        notes: Whatever else has cost hits.
+        notes: Why there was no hit, and whatever else has cost hits.
     """
 
     cut: str | None
@@ -104,8 +104,6 @@ class ModelCacheInfo:
             f"Size: {self.batches} batch{'es' * (self.batches != 1)} in {size}",
             f"Hits: {self.hits} of {self.hits + self.misses}",
         ]
-        if self.misses and not self.hits:
-            lines += ["No batch has come twice yet. If you augment, give FixedLoader views=4."]
         return "\n".join([*lines, *self.notes])
 
 
@@ -153,9 +151,12 @@ def model_info(model: nn.Module) -> ModelCacheInfo:
     if changes := sum(part.invalidations for part in parts):
         notes.append(f"times that changed weights or buffers emptied the cache: {changes}")
     if any(part.has_given_up for part in parts):
-        notes.append("caching was given up, since the memory was full and no batch came twice")
+        notes.append("caching was given up, since the memory was full and no result was reused")
     elif any(call.store.is_full for call in calls):
         notes.append("the memory is full, so further batches are computed each time")
+    notes = [f"Note: {note}" for note in notes]
+    if any(part.misses for part in parts) and not any(part.hits for part in parts):
+        notes.insert(0, _why_no_hits(calls))
     names = list(dict.fromkeys(str(split.cut) for split in cuts))
     return ModelCacheInfo(
         cut=(", ".join(names) if len(names) < 4 else f"{names[0]}, ..., {names[-1]}") or None,
@@ -164,7 +165,25 @@ def model_info(model: nn.Module) -> ModelCacheInfo:
         nbytes=sum(part.nbytes for part in parts),
         hits=sum(part.hits for part in parts),
         misses=sum(part.misses for part in parts),
-        notes=tuple(f"Note: {note}" for note in notes),
+        notes=tuple(notes),
+    )
+
+
+def _why_no_hits(calls: list["CachedCall"]) -> str:
+    store = calls[0].store
+    changes_course = any(call.keeps_changing_course for call in calls)
+    if not (store.has_missed_a_repeat or changes_course):
+        return "No batch has come twice yet. If you augment, give FixedLoader views=4."
+    if not changes_course and any(part.invalidations for part in store.parts):
+        return (
+            "Batches have come twice, but the frozen weights were rewritten in between, as FSDP2 "
+            "does and as merging LoRA does. Only layers whose weights stay untouched can be cached."
+        )
+    if not changes_course and (store.is_full or any(part.has_given_up for part in store.parts)):
+        return "Batches have come twice, but their results did not fit in memory."
+    return (
+        "The forward pass keeps changing, as when a hook appends to a list, so it was captured "
+        "anew and its results were lost. Register such a hook only while you need it."
     )
 
 

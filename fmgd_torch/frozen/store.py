@@ -18,6 +18,7 @@ from fmgd_torch.warnings import CacheWarning, warn
 # A full cache has no hit before its first epoch ends, so it waits this many times its own length.
 _PATIENCE = 4
 _BYTES_OF_TENSOR_OBJECT = 500
+_REMEMBERED_INPUTS = 50_000
 
 _stores: WeakSet["ResultStore"] = WeakSet()
 
@@ -38,12 +39,17 @@ class FrozenPart:
 
 
 class ResultStore:
-    """The results of all the frozen parts of one model."""
+    """The results of all the frozen parts of one model.
+
+    Attributes:
+        has_missed_a_repeat: Whether an input has come again, and its result was no longer there.
+    """
 
     def __init__(self, max_memory: int | None) -> None:
         self.max_memory = max_memory
         self.parts: list[FrozenPart] = []
-        self.is_full = self._has_warned = False
+        self.is_full = self.has_missed_a_repeat = self._has_warned = False
+        self._missed: set[tuple[str | None, bytes]] = set()
         self._budget: MemoryBudget | None = None
         _stores.add(self)
 
@@ -66,6 +72,7 @@ class ResultStore:
             results = _copy(part.results[key])
         else:
             part.misses += 1
+            self._note_miss(split.cut, key)
             results = split.frozen(*args)
             self._add(part, key, results)
         return split.rest(*results, *args)
@@ -74,6 +81,11 @@ class ResultStore:
         if part.results:
             part.results, part.nbytes = {}, 0
             self._budget, self.is_full = None, False
+
+    def _note_miss(self, cut: str | None, key: bytes) -> None:
+        self.has_missed_a_repeat |= (cut, key) in self._missed
+        if len(self._missed) < _REMEMBERED_INPUTS:
+            self._missed.add((cut, key))
 
     def _add(self, part: FrozenPart, key: bytes, results: Any) -> None:
         tensors = [leaf for leaf in tree_leaves(results) if isinstance(leaf, Tensor)]
@@ -93,7 +105,10 @@ class ResultStore:
     def _give_up_in_time(self, part: FrozenPart) -> None:
         longest = max(len(other.results) for other in self.parts)
         # A part that found the budget spent, as in validation, had no chance of a hit.
-        if part.misses <= _PATIENCE * longest or (longest and not part.results):
+        if longest and not part.results:
+            return
+        # A part's first call runs inside its capture, where a warning would be silenced.
+        if part.misses <= _PATIENCE * max(longest, 1):
             return
         part.has_given_up = True
         self.clear(part)
@@ -101,9 +116,9 @@ class ResultStore:
             self._has_warned = True
             warn(
                 f"cache_frozen has stopped caching {part.split.cut}: its memory is full, and "
-                f"none of {part.misses} batches came twice. Wrap a loader that shuffles in "
-                "FixedLoader, and give it views= if it augments. If the batches do repeat, raise "
-                "max_memory.",
+                f"no result was reused in {part.misses} calls. Wrap a loader that shuffles in "
+                "FixedLoader, and give it views= if it augments. If the batches do repeat, give "
+                "cache_frozen a larger max_memory.",
                 CacheWarning,
             )
 

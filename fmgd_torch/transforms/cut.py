@@ -12,6 +12,7 @@ from fmgd_torch.utils.generators import Randomness
 # What a cache of samples would hold: the result of some "work", "slices" of the dataset's own data,
 # such slices that overlap and so are "windows", or only the "names" of files.
 Holding = Literal["work", "slices", "windows", "names"]
+NEEDS_GRADIENTS = "the samples require gradients"
 
 
 @dataclass(frozen=True)

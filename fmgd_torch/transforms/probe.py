@@ -15,7 +15,7 @@ from fmgd_torch.loading.batches import BatchIndices, BatchMaker, Sample, fetch
 from fmgd_torch.loading.probes import spread
 from fmgd_torch.loading.workers import call_in_worker
 from fmgd_torch.transforms import albumentations
-from fmgd_torch.transforms.cut import NOTHING_RANDOM, Cut, Holding
+from fmgd_torch.transforms.cut import NEEDS_GRADIENTS, NOTHING_RANDOM, Cut, Holding
 from fmgd_torch.transforms.holding import find_holding
 from fmgd_torch.transforms.libraries import (
     gives_floats,
@@ -192,7 +192,7 @@ class _Probe:
         if "entropy" in alone.used:
             return _unrepeatable("the dataset draws from a generator that it makes anew each time")
         if alone.snapshot and any(tensor.requires_grad for tensor in tensors_in(alone.value)):
-            return Cut("dataset", "the samples require gradients")
+            return Cut("dataset", NEEDS_GRADIENTS)
         together = self._trial(partial(self._read, self._maker.dataset, self._keys))
         is_list = type(together.value) is list
         has_samples = is_list and alone.matches(together) and alone.snapshot is not None

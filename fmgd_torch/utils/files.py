@@ -1,5 +1,6 @@
 """Files that appear whole or not at all."""
 
+import errno
 import json
 import os
 import secrets
@@ -45,6 +46,15 @@ def scratch_folder(parent: Path, prefix: str) -> Iterator[Path]:
         shutil.rmtree(abandoned, ignore_errors=True)
     with tempfile.TemporaryDirectory(prefix=prefix, dir=parent) as scratch:
         yield Path(scratch)
+
+
+def remedy_for_writing(error: OSError) -> str:
+    """What to do about a write that failed with this error."""
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return "Free some space, or choose another path."
+    if error.errno == errno.EFBIG:
+        return "Choose a path on a file system that allows larger files."
+    return "Choose a path that you can write to."
 
 
 def latest(path: Path) -> Path:

@@ -25,6 +25,7 @@ _LOCAL_RANKS = (
 )
 _MOST_UNDECLARED_RANKS = 8
 _ASSUMED_TOTAL = 8 * 2**30  # This stands for the memory of a system that does not report it.
+_SMALLEST_FLOAT_OF_BYTES = 1000  # People write 2e9 for bytes, but 0.5 or 8.0 for something else.
 _ROOT = Path("/")
 
 _budgets: WeakSet["MemoryBudget"] = WeakSet()
@@ -79,6 +80,11 @@ class MemoryBudget:
 
 def byte_count(name: str, value: Any) -> int:
     """Bytes, from a number or from text such as "8GB" or "512 MiB"."""
+    if isinstance(value, float) and 0 < value < _SMALLEST_FLOAT_OF_BYTES:
+        raise ValueError(
+            f"{name} counts bytes, not gigabytes or a share of the memory, so {value} would cache "
+            f"nothing. Give text such as '{value:g}GB'."
+        )
     if isinstance(value, float) and 0 <= value < float("inf"):
         return int(value)
     if not isinstance(value, str):

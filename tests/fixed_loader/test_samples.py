@@ -13,6 +13,7 @@ from torchvision import transforms as v1
 
 from fmgd_torch import FixedLoader
 from fmgd_torch.batch.allclose import allclose
+from fmgd_torch.fixed_loader.loader import pipeline_of
 from fmgd_torch.fixed_loader.sample_reader import SampleReader
 from fmgd_torch.fixed_loader.stores import sample_memory
 from fmgd_torch.fixed_loader.stores.sample_memory import SampleMemory
@@ -37,7 +38,7 @@ def reader_of(dataset, workers=None, path=None, max_memory=None, keys=None):
         store = SamplePack(path, maker, cut, keys, None, {}, 1)
     else:
         store = None if max_memory == 0 else SampleMemory(max_memory, len(keys))
-    reader = SampleReader(maker, cut, WarnOnce(), store)
+    reader = SampleReader(maker, cut, pipeline_of(FixedLoader([])).options, WarnOnce(), store)
     reader.store = store
     return reader
 

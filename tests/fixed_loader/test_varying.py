@@ -271,4 +271,4 @@ def test_cache_info_gives_the_time_spent_waiting(monkeypatch, step_seconds, is_s
             Clock.now += step_seconds
     info = cache_info(loader)
     assert f"3 s of the first epoch's {3 + 2 * step_seconds} s, and 0 s of the latest" in info
-    assert ("little to gain" in info) == is_slight
+    assert ("loading can save little" in info) == is_slight

@@ -52,6 +52,11 @@ def detect_layout(path: Path, options: TableOptions) -> TextLayout:
         rows = list(records(head, separator, skipped))
     except csv.Error as error:
         raise ValueError(f"{path} is not a CSV file, or a quote is left open: {error}.") from error
+    if not rows and options.skip_rows:
+        raise ValueError(
+            f"{path} has no rows after the {options.skip_rows:,} lines that --skip-rows leaves "
+            "out. Give it only the number of lines above the header."
+        )
     if not rows:
         raise ValueError(f"{path} is empty. It should hold a table, one row a line.")
 

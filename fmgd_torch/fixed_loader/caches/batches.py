@@ -8,6 +8,7 @@ from functools import partial
 from fmgd_torch.batch.difference import Fields, digests, first_difference, snapshots
 from fmgd_torch.batch.move import to_device
 from fmgd_torch.batch.tree import clone, copied, map_tensors
+from fmgd_torch.fixed_loader.advice import or_raise_max_memory
 from fmgd_torch.fixed_loader.caches.cache import Cache, NewFact
 from fmgd_torch.fixed_loader.caches.filling import FillingPass, new_store, report_on
 from fmgd_torch.fixed_loader.checking import REMAKES, Difference, places_in_turn
@@ -45,7 +46,7 @@ class BatchCache(Cache):
                     "full",
                     f"Only {len(store):,} batches ({size_text(store.nbytes)}) fit in memory, and "
                     "the others are loaded anew in each epoch. Give FixedLoader a path to cache "
-                    "them all on disk, or raise max_memory.",
+                    f"them all on disk{or_raise_max_memory(source.options)}.",
                     CacheWarning,
                 )
             yield batch

@@ -8,6 +8,7 @@ from itertools import chain
 from fmgd_torch.batch.digest import json_digest
 from fmgd_torch.cache_key.fingerprint import fingerprint
 from fmgd_torch.cache_key.named_files import FILES
+from fmgd_torch.fixed_loader.advice import or_raise_max_memory
 from fmgd_torch.fixed_loader.caches.cache import Cache
 from fmgd_torch.fixed_loader.checking import SAMPLES_AT_A_CHECK, Difference, places_in_turn
 from fmgd_torch.fixed_loader.dataset_source import DatasetSource
@@ -57,7 +58,8 @@ class MethodCache(Cache):
                 self._warn(
                     "samples full",
                     f"Only {len(store.places):,} results of {self._name} fit in memory, and the "
-                    "others are loaded anew in each epoch. Raise max_memory if there is room.",
+                    "others are loaded anew in each epoch. Have the method return less, such as a "
+                    f"resized photo in uint8{or_raise_max_memory(source.options)}.",
                 )
             yield reply.batch
         if not store.places and not store.is_full and start == 0:

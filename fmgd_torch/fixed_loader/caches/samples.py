@@ -113,5 +113,5 @@ class SampleCache(Cache):
         self._stores.keep("contents", key, store)
         self._store = store
         self._reader = SampleReader(
-            source.sample_maker, source.cut, source.context.warn_once, store
+            source.sample_maker, source.cut, options, source.context.warn_once, store
         )

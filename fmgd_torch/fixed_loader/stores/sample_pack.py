@@ -13,6 +13,7 @@ from tqdm import tqdm
 from fmgd_torch.batch.digest import json_digest
 from fmgd_torch.cache_key.key import CacheKey
 from fmgd_torch.chosen_partition import ChosenPartition
+from fmgd_torch.errors import PackError, fault_of
 from fmgd_torch.fixed_loader.sample_work import SampleWork, load_records
 from fmgd_torch.fixed_loader.stores.batch_pack import BatchPack
 from fmgd_torch.fixed_loader.stores.protocols import ReadRecords
@@ -20,7 +21,9 @@ from fmgd_torch.fixed_loader.stores.sample_memory import SizeEstimate
 from fmgd_torch.loading.batches import BatchMaker
 from fmgd_torch.loading.collation import STACKING
 from fmgd_torch.loading.workers import WorkerPool
+from fmgd_torch.packs.format.manifest import Manifest
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
+from fmgd_torch.packs.reading.local import LocalFolder
 from fmgd_torch.transforms.cut import Cut, cached_part
 from fmgd_torch.transforms.records import Record, decode
 from fmgd_torch.utils.memory import size_text
@@ -55,6 +58,7 @@ class SamplePack:
             batch=lambda number: load_records(maker, cut, [keys[number]])[0],
             version=version,
             settings=settings,
+            unit="sample",
         )
         cache = BatchPack(path, key, [], world_size)
         cache.open()
@@ -83,7 +87,27 @@ class SamplePack:
 def _read_records(
     records: PackedShardDataset, places: Sequence[int], size: int
 ) -> list[Record | None]:
-    return list(contents_of(records).read_batches(places))
+    contents = contents_of(records)
+    try:
+        return list(contents.read_batches(places))
+    except PackError as error:
+        path = contents.location
+        if _holds_other_shards(path, contents.manifest):
+            raise PackError(
+                f"Two loaders cache their samples in {path}, and the other has replaced those of "
+                "this one. Give each loader a path of its own."
+            ) from None
+        raise PackError(
+            f"The cached samples in {path} are damaged ({fault_of(error, 'sample')}). Delete that "
+            "folder, and the next run caches them again."
+        ) from None
+
+
+def _holds_other_shards(path: str, ours: Manifest) -> bool:
+    try:
+        return LocalFolder(Path(path)).read_manifest().shards != ours.shards
+    except (FileNotFoundError, PackError):
+        return False
 
 
 def _fill(cache: BatchPack, pool: WorkerPool, keys: Sequence[Any], path: Path) -> None:

@@ -57,8 +57,8 @@ class ShardCache:
             self._warned = True
             warn(
                 f"The cache {self._folder.parent} cannot be written ({self.failure}), so the rest "
-                f"of {self._store.location} is streamed, in every epoch. Free some space there, "
-                "or give another folder.",
+                f"of {self._store.location} is streamed, in every epoch. Give cache= a folder "
+                "that you can write to, with room for the pack.",
                 CacheWarning,
             )
         return self._store.open(shard)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from fmgd_torch.cache_key.key import CacheKey
-from fmgd_torch.errors import PackError
+from fmgd_torch.errors import PackError, fault_of
 from fmgd_torch.packs.format.manifest import MANIFEST_NAME, Manifest
 from fmgd_torch.packs.reading.contents import Contents
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
@@ -28,7 +28,7 @@ def check_pack(path: Path, key: CacheKey) -> PackedShardDataset | str:
             return reason
         _verify_likely_damage(path, contents)
     except PackError as error:
-        return f"it is damaged ({str(error).partition('. ')[0]})"
+        return f"it is damaged ({fault_of(error, key.unit)})"
     return packed
 
 

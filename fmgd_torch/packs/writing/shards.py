@@ -24,6 +24,7 @@ from fmgd_torch.packs.reading.local import LocalFolder
 from fmgd_torch.packs.reading.shard import Shard
 from fmgd_torch.packs.writing.staging import Stage
 from fmgd_torch.utils.background import submit
+from fmgd_torch.utils.files import remedy_for_writing
 
 SHARD_BYTES = 32 * 2**20
 
@@ -209,6 +210,6 @@ def _save(
     except OSError as error:
         raise OSError(
             f"{stage.destination / path.name} cannot be written ({error}). "
-            "Nothing was changed. Free some space, or choose another path."
+            f"Nothing was changed. {remedy_for_writing(error)}"
         ) from error
     return receipt

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from fmgd_torch.chosen_partition import AnyPartition
 from fmgd_torch.packs.writing.staging import scratch_folder
 from fmgd_torch.partition import Indices, Partition
+from fmgd_torch.utils.files import remedy_for_writing
 
 BUCKET_BYTES = 8 * 2**20
 # A disk reads this much at a time anyway, so a record as large is best read where it lies.
@@ -199,7 +200,9 @@ def _explained(destination: Path) -> Iterator[None]:
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES):
             raise
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        room = " Shuffling needs room for twice the pack beside it." if is_full else ""
         raise OSError(
-            f"{destination} cannot be written ({error.strerror}). Nothing was changed. Shuffling "
-            "needs room for twice the pack beside it. Free some space, or choose another path."
+            f"{destination} cannot be written ({error.strerror}). Nothing was changed.{room} "
+            f"{remedy_for_writing(error)}"
         ) from error

@@ -211,6 +211,11 @@ def test_parquet_types(tmp_path):
         TableReader(path, TableOptions(exclude="day")).read()
 
 
+def test_skipping_every_row_is_not_called_an_empty_file(read):
+    with pytest.raises(ValueError, match="no rows after the 5 lines that --skip-rows leaves out"):
+        read("a,b\n1,2\n", skip_rows=5)
+
+
 @pytest.mark.parametrize(
     "option", [{"separator": "::"}, {"decimal": ";"}, {"encoding": "klingon"}, {"skip_rows": -1}]
 )

@@ -1,11 +1,13 @@
 """A pack appears whole or not at all."""
 
+import errno
 import itertools
 import multiprocessing
 import os
 import random
 import signal
 import sys
+import tempfile
 import tracemalloc
 
 import pytest
@@ -182,3 +184,16 @@ def test_two_packers_at_one_path(tmp_path, monkeypatch):
     go_on.set()
     first.join()
     assert (names(tmp_path), values(tmp_path / "p")) == (["p"], list(range(8)))
+
+
+@pytest.mark.parametrize(
+    ("code", "remedy"),
+    [(errno.EROFS, "Choose a path that you can write to"), (errno.ENOSPC, "Free some space")],
+)
+def test_the_remedy_for_a_failed_write_fits_its_cause(code, remedy, tmp_path, monkeypatch):
+    def refuse(*args, **options):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", refuse)
+    with pytest.raises(OSError, match=rf"cannot be written \({os.strerror(code)}\).* {remedy}"):
+        pack(iter(range(4)), tmp_path / "p", 2)
