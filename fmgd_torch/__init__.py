@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from fmgd_torch.warnings import ShardingWarning as ShardingWarning
     from fmgd_torch.warnings import StaleWarning as StaleWarning
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Names load on first use, so that `fmgd --help` does not wait for torch.
 _MODULES = {

@@ -1,7 +1,8 @@
-"""Run folders of release 0.3.0 open and continue. The files in fixtures/ are never rewritten.
+"""Run folders that releases wrote open and continue. The files in fixtures/ are never rewritten.
 
-That release made each folder by `run(name, folder, epochs=2)`, and the `three-epochs.csv` in it is
-the `curves.csv` of an unbroken run of three.
+Release 0.3.0 made each folder by `run(name, folder, epochs=2)`, and the `three-epochs.csv` in it is
+the `curves.csv` of an unbroken run of three. Release 0.4.0 made its folder by `run_with_steps`, and
+there that file is the `steps.csv`.
 """
 
 import csv
@@ -19,6 +20,7 @@ from fmgd_torch import Comparison, FixedPartitionSampler, compare
 
 pytestmark = pytest.mark.usefixtures("no_figure")
 RUNS = Path(__file__).parents[1] / "fixtures" / "release-0.3.0" / "runs"
+RUN_WITH_STEPS = RUNS.parents[1] / "release-0.4.0" / "run"
 X = torch.arange(24, dtype=torch.float64).view(12, 2) % 7 / 4 - 0.6
 DATA = TensorDataset(X, X[:, :1] - 2 * X[:, 1:])
 
@@ -37,7 +39,7 @@ OTHER_METHODS = {
 }
 
 
-def run(name, out, epochs, activation=torch.relu):
+def run(name, out, epochs, activation=torch.relu, **options):
     class Net(nn.Linear):
         def forward(self, x):
             return super().forward(activation(x))
@@ -48,7 +50,7 @@ def run(name, out, epochs, activation=torch.relu):
         return model
 
     loader = (SAME_METHODS | OTHER_METHODS)[name]()
-    options = {"lr": 0.1, "validation": DataLoader(DATA, 6), "device": "cpu", "progress": False}
+    options |= {"lr": 0.1, "validation": DataLoader(DATA, 6), "device": "cpu", "progress": False}
     replications = 2 if name in SAME_METHODS else 1
     return compare(
         make_model, loader, F.mse_loss, epochs=epochs, replications=replications, out=out, **options
@@ -91,3 +93,26 @@ def test_another_meaning_or_model_is_refused_and_nothing_is_lost(
     with pytest.raises(ValueError, match=reason):
         run(name, tmp_path, 3, activation)
     assert contents(tmp_path) == before
+
+
+def run_with_steps(out, epochs):
+    return run(
+        "fixed-sampler",
+        out,
+        epochs,
+        metrics={"error": F.l1_loss},
+        monitor="val_error",
+        greater_is_better=False,
+        eval_every=2,
+    )
+
+
+def test_a_run_with_metrics_and_steps_opens_and_continues(tmp_path):
+    shutil.copytree(RUN_WITH_STEPS, tmp_path, dirs_exist_ok=True)
+    saved = Comparison.load(tmp_path)
+    assert saved.verdict["measure"] == "val_error"
+    assert {row["step"] for row in saved.step_rows} == {0, 2, 4, 6}
+    with (tmp_path / "three-epochs.csv").open() as file:
+        expected = [float(row["val_error"]) for row in csv.DictReader(file)]
+    rows = run_with_steps(tmp_path, 3).step_rows
+    assert [row["val_error"] for row in rows] == pytest.approx(expected)
