@@ -26,13 +26,15 @@ from fmgd_torch.utils.seeding import fork_rng
 from fmgd_torch.warnings import ShardingWarning, warn
 
 PATIENCE_SECONDS = 30
-_SECONDS_FOR_ANOTHER_LOADER = 2  # Ranks may build two loaders in either order.
+# Ranks may build two loaders in different orders. So a rank that finds other data at the same line
+# of code waits this long for the other ranks to build a loader that matches.
+_SECONDS_FOR_ANOTHER_LOADER = 2
 
 _notes_on: Counter[str] = Counter()
 
 
 def can_be_sharded(loader: DataLoader[Any]) -> bool:
-    """Whether it is just what `shuffle=True` gives."""
+    """Whether the loader's batch sampler is exactly what `shuffle=True` gives."""
     batching: Any = loader.batch_sampler
     is_torchs = type(batching) is BatchSampler and type(batching.sampler) is RandomSampler
     return is_torchs and has_plain_sampler(batching, len(loader.dataset))  # type: ignore[arg-type]
@@ -55,7 +57,7 @@ class AutoSharding:
 
     @cached_property
     def shards(self) -> bool:
-        """The first rank to decide does so for all that hold this data."""
+        """Whether to shard. The first rank to decide does so for all that hold this data."""
         key = f"{self._keys[0]}/verdict"
         if shards := shared_store().compare_set(key, "", str(self._decide(key))) == b"True":
             rank, world_size = self.ranks
@@ -88,7 +90,11 @@ class AutoSharding:
 
 
 def first_ranks_seed(own: int, rank: int, topic: str) -> int:
-    """Ranks that divide one partition must agree on it, though scripts often seed them apart."""
+    """Return rank 0's seed.
+
+    Ranks that divide one partition must agree on its seed, though scripts often seed each rank
+    differently.
+    """
     if (store := shared_store()) is None:
         return own
     key = _next_key(f"seed/{topic}")
@@ -127,7 +133,8 @@ def _data_digest(loader: DataLoader[Any]) -> str:
     maker = BatchMaker(loader.dataset, loader.collate_fn, worker_options(loader))
     held = fingerprint_all({"dataset": maker.dataset})
     samples = call_in_worker(maker.dataset, partial(_samples_digest, maker), maker.options)
-    # A single number, such as a seed, may differ by rank. The samples show whether it matters.
+    # Single values, such as a seed, may differ between ranks that hold the same data. They are left
+    # out if the samples have a digest, which shows any difference that matters.
     data = {
         path: value
         for path, value in held.items()

@@ -1,4 +1,4 @@
-"""A source behind the cache that its plan calls for, and the question whether that plan holds."""
+"""A source together with its cache, and the checks that the cache is still valid."""
 
 from collections.abc import Callable, Generator, Iterator
 from contextlib import suppress
@@ -48,8 +48,10 @@ class CachedSource:
         self.source, self._stores = source, stores
         self.plan: CachePlan | None = None
         self.cache: Cache | None = DisabledCache(source) if source.options.is_disabled else None
-        self._changes: list[str] = []  # What changed before each of the latest epochs in a row.
-        self._given_up = ""  # Why nothing will be cached again, once checks have shown that.
+        # This list describes the last one or two changes to the data, in consecutive epochs.
+        self._changes: list[str] = []
+        # Once two checks in a row find changed data, this holds the reason why caching has stopped.
+        self._given_up = ""
         self._passes = self._passed_checks = 0
         self._last_pass_ended = self._last_check_failed = False
         self._coverage = ViewCoverage(source.context.warn_once)
@@ -68,13 +70,16 @@ class CachedSource:
             for step, batch in enumerate(batches, start + 1):
                 if step == 1 and source.times_opened == times_opened:
                     source.stand_in_for_iter()
-                if step == count:  # A loop that takes exactly `len` batches never asks again.
+                if step == count:
+                    # The pass ends before its last batch is yielded, because a loop that takes
+                    # exactly `len(loader)` batches never resumes this generator.
                     self._after_pass(epoch, has_gradients, has_ended=True)
                 yield batch.converted() if type(batch) is Unconverted else batch
             self._after_pass(epoch, has_gradients, has_ended=True)
         finally:
             self._after_pass(epoch, has_gradients, has_ended=False)
-            # Reading a stream may alter it, which must not count as a change of its data.
+            # Iterating a stream may alter its attributes. A new watcher starts from the altered
+            # state, so that this is not mistaken for a change of the data.
             if source.times_opened != times_opened and source.watcher:
                 source.watcher = source.new_watcher()
 
@@ -103,7 +108,9 @@ class CachedSource:
                 yield batch
             return
         except NewFact:
-            pass  # The new cache runs outside this block, so that the old one can be freed.
+            # The pass continues after this block, since the exception's traceback would keep the
+            # old cache in memory.
+            pass
         yield from self._from_cache(epoch, step)
 
     def _planned_cache(self) -> Cache:
@@ -115,7 +122,7 @@ class CachedSource:
             source.context.warn_once(*warning)
         plan = choose_plan(facts, source.options)
         if self.cache is None or plan != self.plan:
-            self.cache = None  # The old cache's memory is needed for the new one.
+            self.cache = None  # The old cache is freed first, to make room for the new one.
             self.plan, self.cache = plan, _CACHES[plan.unit](source, plan, self._stores)
         return self.cache
 
@@ -126,7 +133,9 @@ class CachedSource:
             difference = cache.check(epoch, self._passed_checks)
         had_failed, self._last_check_failed = self._last_check_failed, difference is not None
         if difference is None:
-            self._passed_checks += 1  # After a difference, the same part is checked once more.
+            # The count selects the part of the cache to check. It advances only after a success, so
+            # a part that differed is checked again.
+            self._passed_checks += 1
             return
         reason = f"{difference.place} came out differently when it was made again"
         if not difference.is_change:
@@ -136,7 +145,8 @@ class CachedSource:
         source.refills += 1
         source.forget()
         self.cache = None
-        # With `views` or `prepare`, a random source is still cached, and the plan says so itself.
+        # With `views` or `prepare`, a random source is still cached, so the warning that nothing is
+        # cached would be wrong. `plan_warnings` covers that case.
         if difference.is_change or not source.options.caches_random_output:
             message = difference.warning(remedy_for_random_source(source.facts(), source.options))
             source.context.warn_once("differs", message, StaleWarning, instead_of="uncached")
@@ -150,7 +160,8 @@ class CachedSource:
         source = self.source
         if source.options.preparation:
             source.options.preparation.warn_if_weights_changed()
-        # An inherited watcher tells whether the stores from before a rebuild still hold.
+        # A rebuilt source takes over the previous source's watcher, which tells whether the data
+        # cached before the rebuild is still valid.
         source.watcher = source.watcher or self._stores.find("watcher", source.identity())
         change, escapes_key = source.watcher.changes() if source.watcher else Change()
         was_changing = bool(self._constant_change())
@@ -166,7 +177,9 @@ class CachedSource:
             self.cache = None
         if change or source.watcher is None:
             source.watcher = source.new_watcher()
-            source.facts()  # This reads a few samples.
+            # Finding the facts reads a few samples, which is the first read that the watcher notes
+            # below.
+            source.facts()
             if source.watcher:
                 source.watcher.note_first_read()
         self._stores.keep("watcher", source.identity(), source.watcher)

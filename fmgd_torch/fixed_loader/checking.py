@@ -15,7 +15,8 @@ from fmgd_torch.utils.generators import Generators
 from fmgd_torch.utils.seeding import derive_seed
 
 SAMPLES_AT_A_CHECK = 8
-# After a difference, the source is asked this many more times, to tell a change from chance.
+# After a mismatch, the batch or sample is made this many more times. If the results all agree, the
+# data has changed. Otherwise the source is random.
 REMAKES = 3
 _GOLDEN_RATIO = 0.618
 
@@ -84,7 +85,8 @@ def compare_samples(
         ours = seeded(number, partial(split.finish, record))
         if (field := first_difference(real, ours, rounding)) is not None:
             if len(Generators(maker.dataset, maker.collate_fn)) > len(generators):
-                # The dataset has just made a generator, which was not seeded.
+                # The dataset has just created a random generator, which was not seeded and may
+                # explain the mismatch. So the comparison starts again with that generator included.
                 return compare_samples(maker, cut, read, size, places, seed, rounding)
             remakes = (seeded(number, partial(loaded_anew, key)) for _ in range(REMAKES))
             is_change = all(first_difference(real, again, rounding) is None for again in remakes)

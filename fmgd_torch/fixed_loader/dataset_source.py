@@ -49,12 +49,13 @@ class DatasetSource(SequenceSource):
         self.maker = BatchMaker(
             loader.dataset, loader.collate_fn, options, batched=sampling.batched
         )
-        self._reader: SampleReader | WorkerPool | None = None  # It holds persistent workers.
+        # The reader is kept between epochs, so that persistent workers stay alive.
+        self._reader: SampleReader | WorkerPool | None = None
         self._pools_started = 0
 
     @cached_property
     def cut(self) -> Cut:
-        """Up to where the dataset's work is deterministic."""
+        """The point up to which the dataset's work is deterministic."""
         if self._distrusted:
             return self._distrusted
         if isinstance(self.loader, ResumableLoader) and self.maker.collate_fn is unchanged:
@@ -129,7 +130,11 @@ class DatasetSource(SequenceSource):
         self._reader = None
 
     def is_due_a_check(self, passes: int) -> bool:
-        """Starting a worker is dear where the stock loader would not fork one in every epoch."""
+        """Whether to check the cache after this many passes.
+
+        A check starts a worker. Unless the user's loader forks workers in every epoch anyway, that
+        is costly, so the gaps between checks then double.
+        """
         options = self.maker.options
         is_cheap = not options["num_workers"] or (
             not options["persistent_workers"] and starts_workers_quickly(options)
@@ -155,7 +160,9 @@ class DatasetSource(SequenceSource):
     def as_stock(self, epoch: int, start: int) -> Iterator[Batch]:
         maker = self.maker
         if not (isinstance(self._reader, WorkerPool) and maker.options["persistent_workers"]):
-            # In fixed batches, a generator that the dataset owns would repeat in each new worker.
+            # Each epoch's workers copy the dataset's own random generators in the same state, so
+            # fixed batches would repeat their draws. The generators are therefore seeded in each
+            # worker, unless the user has a `worker_init_fn`.
             start_worker = maker.options["worker_init_fn"] or partial(
                 seed_own_generators, maker.collate_fn
             )
@@ -180,7 +187,8 @@ class DatasetSource(SequenceSource):
     def layout(self, view: int) -> Layout:
         maker, indices = self.maker, self.schedule.fixed_indices(view)
         partition, collation = self._sampling.partition_of(indices), STACKING
-        # What `prepare` does to a batch's rows cannot be learnt without running it again.
+        # With `prepare`, the collation is not probed, since learning how `prepare` arranges a
+        # batch's samples would mean running it again.
         if partition is not None and not self.options.preparation:
             collation = probe_collation(
                 maker.dataset, maker.collate_fn, len(indices[0]), maker.options
@@ -210,7 +218,9 @@ class DatasetSource(SequenceSource):
             if self._is_in_memory:
                 steps = self.schedule.steps(epoch, start)
                 return self.maker.batches(indices for _, indices in steps)
-            if self.cut.holding != "work":  # Seeding each batch would take longer than making it.
+            if self.cut.holding != "work":
+                # The samples are so cheap to fetch that seeding each batch would take longer than
+                # making it.
                 return self.as_stock(epoch, start)
         if not isinstance(self._reader, SampleReader):
             maker = self.sample_maker if plan.cut else self.maker
@@ -225,7 +235,7 @@ class DatasetSource(SequenceSource):
         return self._load(0, range(self.count(0)), repeats=False)
 
     def state_dict(self) -> dict[str, Any]:
-        """The bases are drawn now, so that a state saved before the first pass holds them too."""
+        """Draw the base seeds now, so that a state saved before the first pass holds them too."""
         if not (self.options.caches_random_output or self.context.is_wrapped):
             if not self.options.is_disabled:
                 self._transform_bases()
@@ -294,7 +304,7 @@ class DatasetSource(SequenceSource):
 
 
 def _has_set_epoch(dataset: Any) -> bool:
-    """Whether the dataset has that method, or one that it wraps does."""
+    """Whether the dataset, or one that it wraps, has a `set_epoch` method."""
     parts = [getattr(dataset, "__dict__", {}).get(name) for name in ("dataset", "datasets")]
     inner = [parts[0], *(parts[1] if isinstance(parts[1], list) else ())]
     return hasattr(dataset, "set_epoch") or any(

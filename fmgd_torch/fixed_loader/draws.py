@@ -1,4 +1,4 @@
-"""The bases of a loader's random draws, which come from the script's own generators."""
+"""The base seeds ("bases") of a loader's random draws, taken from the script's own generators."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
@@ -37,7 +37,8 @@ class Draws:
                 first, saved_seed, *others = self._loaded[name]
             else:
                 saved_seed, (first, *others) = seed, draw()
-            # All ranks may load rank 0's state. Those that the script seeds apart must stay apart.
+            # All ranks may load rank 0's checkpoint. If the script gives them different seeds, each
+            # mixes its seed into the loaded bases, so that their draws still differ.
             if saved_seed != seed and current_ranks()[1] > 1:
                 first, *others = (derive_seed(base, seed) for base in (first, *others))
             self._bases[name] = [first, seed, *others]
@@ -64,8 +65,9 @@ def draw_bases(loader: DataLoader[Any], used: Collection[Randomness]) -> list[in
     if not loader.num_workers:
         seeds = generators.draw_seeds(used)
         return [seeds.torch, seeds.python, seeds.numpy, *seeds.own]
-    # Workers seed the global generators from torch's. The dataset's own stay as they are in the
-    # script, unless `worker_init_fn` may seed them too.
+    # A DataLoader's workers seed all global generators from one number that torch draws. They copy
+    # the dataset's own generators unchanged, so those supply their own bases. But a
+    # `worker_init_fn` may seed them too, and then they follow that one number.
     base = draw_seed(loader.generator)
     moved: list[Randomness] = ["own"] if "own" in used else []
     own = () if loader.worker_init_fn else generators.draw_seeds(moved).own
@@ -77,7 +79,8 @@ def seeds_at(bases: Sequence[int], *place: int) -> Seeds:
     seed = derive_seed(bases[0], *place)
     if len(bases) == 1:
         return Seeds.of(seed)
-    # The other bases are mixed with a hash of the place, which is quicker than hashing each.
+    # The other bases are XORed with one hash of `place`, which is quicker than deriving a seed from
+    # each base.
     for_python, for_others = np.random.SeedSequence(1, spawn_key=place).generate_state(2).tolist()
     own = tuple(base ^ for_others for base in bases[3:])
     return Seeds(seed, bases[1] ^ for_python, bases[2] ^ for_others, own)

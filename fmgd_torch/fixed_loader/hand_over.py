@@ -20,9 +20,9 @@ from fmgd_torch.transforms.photos import convert
 from fmgd_torch.transforms.records import map_values
 from fmgd_torch.utils.shared_file import SharedFile, can_send_files
 
-Slot = tuple[int, int]  # These are its offset and its size, in bytes.
+Slot = tuple[int, int]  # A slot is an offset into the shared file and a size, both in bytes.
 
-# A smaller tensor travels faster inside the worker's message than in memory of its own.
+# A tensor up to this size is faster to pickle into the worker's reply than to put in shared memory.
 _SMALL_TENSOR_BYTES = 2**15
 
 
@@ -32,7 +32,7 @@ def can_lend_slots() -> bool:
 
 
 class SlotFile:
-    """The side that the workers have too."""
+    """The shared file of slots, which both the main process and the workers map."""
 
     def __init__(self, file: SharedFile | None = None) -> None:
         self.file = file or SharedFile()
@@ -66,7 +66,10 @@ class SlotFile:
 
 
 class Slots:
-    """The main process's side. A script that keeps its batches gets the later ones as usual."""
+    """Lends slots to requests, in the main process.
+
+    If a script keeps its batches, the slots run out, and later batches travel in torch's usual way.
+    """
 
     def __init__(self, most: int) -> None:
         self.shared, self._most = SlotFile(), most
@@ -74,7 +77,7 @@ class Slots:
         self._count = self._end = self._size = 0
 
     def lend(self) -> Slot | None:
-        """There is none until a reply has shown how large a batch is."""
+        """Return a free slot, or None if all are in use or the size of a batch is not yet known."""
         if self._free:
             return self._free.pop()
         if not self._size or self._count == self._most:
@@ -88,7 +91,8 @@ class Slots:
         """Return the batch that a worker has `packed`. The first one sets the size of a slot."""
         pages = math.ceil(needed / mmap.ALLOCATIONGRANULARITY)
         self._size = self._size or pages * mmap.ALLOCATIONGRANULARITY
-        # Each tensor in the slot keeps this array alive, through any views and the autograd graph.
+        # Each tensor in the slot keeps this array alive, as do its views and the autograd graph. So
+        # the slot is free to reuse once the array has been garbage-collected.
         owner = slot and np.frombuffer(self.shared.memory(slot), np.uint8)
         if slot:
             weakref.finalize(owner, self._free.append, slot)

@@ -8,7 +8,8 @@ from typing import Any
 
 from fmgd_torch.utils.memory import size_text
 
-_SLIGHT = 0.1  # Waiting for less than this share of an epoch is not worth saving.
+# If training waits for data for at most this fraction of an epoch, faster loading saves little.
+_SLIGHT = 0.1
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,9 @@ class Waits:
 
     def __init__(self) -> None:
         self.epochs: list[tuple[float, float]] = []
-        self._unfinished = 0.0  # A peek does some of the first epoch's work.
+        # A pass that is abandoned, as after `next(iter(loader))`, does some of the first epoch's
+        # work. Its waiting time is kept here and added to that epoch's.
+        self._unfinished = 0.0
 
     def timed(self, batches: Iterator[Any], steps: int | None) -> Iterator[Any]:
         start = asked = perf_counter()
@@ -41,7 +44,9 @@ class Waits:
         try:
             for batch in batches:
                 waited, step = waited + perf_counter() - asked, step + 1
-                if step == steps:  # A loop that takes exactly `len` never asks again.
+                if step == steps:
+                    # The time is recorded before the last batch is yielded, because a loop that
+                    # takes exactly `len(loader)` batches never resumes this generator.
                     self._note(waited, start)
                 yield batch
                 asked = perf_counter()

@@ -29,7 +29,8 @@ from fmgd_torch.position import Position
 from fmgd_torch.utils.checks import length_of
 from fmgd_torch.utils.files import StrPath
 
-# A DataLoader's attributes, each with the value that it gets if the source is no DataLoader.
+# This maps each public attribute of a DataLoader to the default that a FixedLoader reports if its
+# source lacks that attribute.
 _ATTRIBUTES = {
     name: None if name in ("dataset", "sampler", "batch_sampler", "batch_size") else value
     for name, value in vars(DataLoader([], None)).items()  # type: ignore[arg-type]
@@ -111,7 +112,8 @@ class FixedLoader(ResumableLoader):
             pipeline = Pipeline(loader, options)
         if rebuilt:
             pipeline = rebuilding.rebuilt(pipeline, rebuilt)
-        # Lightning rebuilds a loader from its attribute `loader`, and ignite from `fmgd_pipeline`.
+        # Frameworks copy a loader by passing its attributes back to `__init__`. Lightning passes
+        # `loader` and ignite passes `fmgd_pipeline`, so the pipeline is stored under both names.
         self.__setstate__({"loader": pipeline, "fmgd_pipeline": pipeline})
         self._take_over_state()
         pipeline.automatic_sharding()

@@ -65,7 +65,7 @@ class MethodWork:
         self._new: dict[Hashable, bytes] = {}
         self._wants_new, self._fault = True, ""
 
-    # These two are made on first use, since `worker_init_fn` may change the dataset.
+    # The next two properties are computed lazily, since `worker_init_fn` may change the dataset.
     @cached_property
     def _generators(self) -> Generators:
         return Generators(self._maker.dataset, self._maker.collate_fn)
@@ -75,7 +75,8 @@ class MethodWork:
         maker, call = self._maker, weakref.WeakMethod(self._call)
 
         def cached(number: int, method: Method) -> Method:
-            # Without a cycle, the store is freed as soon as its loader is.
+            # `call` is a weak reference, which avoids a reference cycle, so that the store is freed
+            # as soon as its loader is.
             return lambda *inputs, **keywords: call()(number, method, inputs, keywords)  # type: ignore[misc]
 
         dataset = with_method(maker.dataset, self._name, cached)
@@ -120,7 +121,8 @@ class MethodWork:
     def _call(
         self, number: int, method: Method, inputs: tuple[Any, ...], keywords: dict[str, Any]
     ) -> Any:
-        # A fault is noted and not raised, since `__getitem__` may catch errors and try again.
+        # A reason not to cache is recorded instead of raised, since `__getitem__` may catch errors
+        # and try again.
         keys = [x if type(x) in (int, str) else _key(x) for x in (*inputs, *keywords.values())]
         if _NO_KEY in keys:
             self._fault = "is given something else than an index or a path"

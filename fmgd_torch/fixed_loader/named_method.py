@@ -33,7 +33,8 @@ def with_method(dataset: Any, name: str, replace: Callable[[int, Method], Method
 
     def visit(value: Any) -> Any:
         if id(value) not in done:
-            done[id(value)] = value  # This ends the recursion if the dataset refers to itself.
+            # This early entry ends the recursion if the dataset refers to itself.
+            done[id(value)] = value
             done[id(value)] = replaced(value)
         return done[id(value)]
 
@@ -43,7 +44,8 @@ def with_method(dataset: Any, name: str, replace: Callable[[int, Method], Method
         attributes = getattr(value, "__dict__", None)
         if attributes is None:
             return value
-        # A wrapper's `__getattr__` does not count: the dataset inside it would call its own method.
+        # A method that a wrapper only forwards through `__getattr__` is not replaced on the
+        # wrapper, since the dataset inside would still call its original method.
         if (name in attributes or hasattr(type(value), name)) and callable(getattr(value, name)):
             return _sharing_attributes(value, name, replace(next(numbers), getattr(value, name)))
         inner = {key: visit(part) for key, part in attributes.items() if _is_dataset(key, part)}
@@ -72,7 +74,10 @@ def _is_dataset(attribute: str, value: Any) -> bool:
 
 
 def _sharing_attributes(dataset: Any, name: str, method: Method) -> Any:
-    """Whatever `__getitem__` or the script assigns later, both objects see."""
+    """Return a stand-in with `method` in place, which shares the dataset's `__dict__`.
+
+    So both objects see whatever `__getitem__` or the script assigns later.
+    """
     kind: type = type(dataset)
     stand_in: Any = object.__new__(_subclass(kind, name))
     object.__setattr__(stand_in, "__dict__", vars(dataset))

@@ -74,7 +74,7 @@ class Pipeline:
         dropped: dict[str, Any] = {"_latest_copy": None, "_automatic": None}
         return vars(self) | dropped | ({} if is_kept else {"_cached": None, "_built_from": []})
 
-    # These four methods are the verbs by which `frameworks/` changes a pipeline.
+    # The code in `frameworks/` changes a pipeline only through the next four methods.
 
     def replace_source(self, loader: Any, device: torch.device | None = None) -> None:
         """Read this loader from now on, and deliver to `device` unless the user has named one."""
@@ -102,7 +102,10 @@ class Pipeline:
 
     @property
     def cached(self) -> CachedSource:
-        """It is built anew once a part of the loader is replaced, or the process group starts."""
+        """The source with its cache.
+
+        It is rebuilt when a part of the loader is replaced, or when the process group starts.
+        """
         with self._turns.lock:
             parts: list[Any] = [current_ranks(), self.may_shard, *self.user.parts()]
             if self._cached is None or not are_same(parts, self._built_from):
@@ -116,7 +119,7 @@ class Pipeline:
     def schedule(self) -> BatchSchedule:
         return self.cached.source.schedule
 
-    # These five members are what `Position` asks of its `Epochs`.
+    # The next five members implement the `Epochs` protocol, which `Position` relies on.
 
     @property
     def mode(self) -> Mode:
@@ -136,7 +139,8 @@ class Pipeline:
         return current_ranks()
 
     def settings(self) -> dict[str, Any]:
-        settings = self.schedule.settings()  # This comes first, since building settles the seed.
+        # Reading `schedule` builds the source, which sets `self.seed`, so it must come first.
+        settings = self.schedule.settings()
         return {"mode": self.mode, "seed": self.seed, **settings}
 
     def on_iter(self) -> None:
@@ -148,7 +152,8 @@ class Pipeline:
         if self.position.begins_an_epoch and not (
             user.wrapper or frameworks.resumes_by_itself(user.inner)
         ):
-            # Another thread may be trying the dataset, and would take this draw for the dataset's.
+            # Another thread may be testing the dataset for randomness. Without the lock, it would
+            # mistake this draw for one of the dataset's.
             with self._turns.lock:
                 user.take_base_seed()
 
@@ -164,7 +169,7 @@ class Pipeline:
         return self._waits.timed(batches, steps and steps - start)
 
     def uncached_batches(self) -> Iterator[Batch]:
-        """Those of a first pass, with nothing cached."""
+        """Return the batches of a first pass, without caching anything."""
         source = self.cached.source
         return map(self.options.finished, self.loader if self.user.wrapper else source.unprepared())
 
@@ -196,11 +201,12 @@ class Pipeline:
             self.seed, self._cached = seed, None
 
     def reseed(self, seed: int) -> None:
-        """This is for a copy that has yet to run."""
+        """Change the seed of a copy that has not run yet."""
         self.options, self.seed = replace(self.options, seed=seed), seed
 
     def info(self) -> str:
-        if self._latest_copy and not self.position.has_run:  # A framework runs its own copy.
+        if self._latest_copy and not self.position.has_run:
+            # A framework iterates its own copy of this loader, so that copy has the cache.
             return self._latest_copy.info()
         if self._cached is None or self._cached.cache is None:
             return "Nothing is cached yet: the first pass fills the cache."
@@ -215,7 +221,10 @@ class Pipeline:
         return (self.options.ranks or _UNSHARDED)[1] > 1 and self.user.is_plain
 
     def automatic_sharding(self) -> auto_sharding.AutoSharding | None:
-        """It is None where it does not apply. The first call leaves a note for the other ranks."""
+        """Return what decides on automatic sharding, or None where that does not apply.
+
+        The first call tells the other ranks which data this rank holds.
+        """
         is_open = self.may_shard and self.options.ranks is None and current_ranks()[1] > 1
         if not (is_open and self.user.is_plain and auto_sharding.can_be_sharded(self.loader)):
             return None
@@ -269,9 +278,11 @@ class Pipeline:
     def _cache_device(self) -> torch.device | None:
         user = self.user
         if user.wrapper and not user.only_moves:
-            return None  # The wrapper expects the batches where its DataLoader would leave them.
+            # The wrapper expects the batches on the device where its DataLoader would leave them.
+            return None
         if isinstance(user.inner, ResumableLoader) and user.is_indexed:
-            return self.options.device or vars(user.inner)["device"]  # A pack's loader has its own.
+            # A pack's loader has a `device` option of its own, which serves as the default.
+            return self.options.device or vars(user.inner)["device"]
         return self.options.device
 
     def _settled_seed(self, ranks: tuple[int, int]) -> int:

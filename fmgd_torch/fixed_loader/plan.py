@@ -85,7 +85,8 @@ def choose_plan(facts: SourceFacts, options: LoaderOptions) -> CachePlan:
             return _plan_for_fresh_batches(facts, options)
         if facts.cut.holding == "windows" and facts.stacks:
             return CachePlan("nothing", reason=_NOTHING_SAVED["windows"], is_fresh=True)
-    # Several views would all be equal unless the source, or perhaps `prepare`, is random.
+    # Only one view is cached unless views can differ: through a random source, the dataset's
+    # `set_epoch`, or a `prepare` that may be random.
     views = (
         (options.views or 1) if facts.is_random or facts.makes_views or options.preparation else 1
     )
@@ -116,7 +117,8 @@ def _plan_for_fresh_batches(facts: SourceFacts, options: LoaderOptions) -> Cache
         obstacle = _NOTHING_SAVED[holding] if cut.has_samples else cut.reason
         return CachePlan("nothing", reason=facts.keeps_changing or obstacle, is_fresh=True)
     if facts.keeps_changing or (options.max_memory == 0 and not on_disk):
-        # The dataset is split all the same, so that the draws do not depend on what is cached.
+        # The plan keeps the cut although nothing is cached, so that the random draws are the same
+        # with and without a cache.
         obstacle = facts.keeps_changing or "max_memory is 0"
         return CachePlan("nothing", cut=cut, reason=obstacle, is_fresh=True)
     reasons = [cut.reason] if cut.varies != "nothing" else []
@@ -166,7 +168,8 @@ def remedy_for_random_source(facts: SourceFacts, options: LoaderOptions) -> str:
     views = "views= to cache that many versions of each batch."
     if facts.kind != "dataset":
         return f"Pass {views}"
-    # Cached batches would lose their gradients, and the two options cannot be used with `views`.
+    # `views` is not suggested if the samples need gradients, which cached batches would lose, or
+    # with mode="shuffled" or `cache_method`, which cannot be combined with it.
     forbids_views = (
         facts.cut.reason == NEEDS_GRADIENTS or options.mode == "shuffled" or options.cache_method
     )

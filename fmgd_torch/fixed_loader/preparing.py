@@ -77,7 +77,8 @@ class Preparation:
         return read_bytes(sample_weights(w for w in self._weights if not w.is_meta))
 
     def _watched_call(self, batch: Any) -> Any:
-        # The batch is tried again only if numbers were drawn, so `prepare` is seldom run twice.
+        # A copy of the batch is kept, to test whether the result of `prepare` varies. That test
+        # runs only if this call draws random numbers, so `prepare` seldom runs twice.
         spare, generators = copied(batch), Generators(self.function)
         before = generators.states()
         with _noting_modules() as ran:
@@ -94,7 +95,9 @@ class Preparation:
         self._layers_in_eval = [layer for layer in layers if not layer.training]
         training = [layer for layer in layers if layer.training]
         if norm := next(filter(_tracks_statistics, training), None):
-            self.is_random |= has_drawn  # A second call would move the layer's statistics.
+            # `prepare` is not called again to test for randomness, since that would update the
+            # layer's running statistics.
+            self.is_random |= has_drawn
             self._warn_of_mode(norm, "holds each batch's own statistics, not the model's")
         elif has_drawn and is_random(lambda: self.function(copied(spare)), thorough=True):
             self.is_random = True
@@ -104,7 +107,8 @@ class Preparation:
 
     def _warn_of_draws(self, training: list[nn.Module]) -> None:
         if training:
-            # A parent may read its mode only to pass it on, so a layer without parts comes first.
+            # The warning names the layer with the fewest submodules, since a parent module may read
+            # `self.training` only to pass it on.
             layer = min(training, key=lambda layer: len(list(layer.modules())))
             self._warn_of_mode(layer, "freezes its random draws")
         else:

@@ -22,7 +22,8 @@ from fmgd_torch.utils.seeding import Seeds
 from fmgd_torch.utils.shared_file import SharedFile
 from fmgd_torch.warnings import CacheWarning, WarnOnce
 
-# Beside those that the workers fill, a loop holds its batch, the last one, and one on its way.
+# Besides the slots that workers are filling, three are in use: for the training loop's current
+# batch, for its previous batch, and for the batch being delivered.
 _SLOTS_IN_USE = 3
 
 
@@ -47,7 +48,7 @@ class SampleReader:
         self._maker, self._cut, self._warn_once, self._store = maker, cut, warn_once, store
         self._pool: WorkerPool | None = None
         self._slots: Slots | None = None
-        self._is_idle = True  # Whether all requests have been answered.
+        self._is_idle = True  # The reader is idle once all requests have been answered.
 
     def batches(
         self, requests: Iterable[tuple[BatchIndices, Seeds]], device: torch.device | None = None
@@ -94,14 +95,17 @@ class SampleReader:
                 yield Unconverted(reply.batch) if converts_later else reply.batch
 
     def _start(self, may_lend_slots: bool) -> Slots | None:
-        """Have a pool for the next pass, and return its slots if it has any."""
+        """Make a worker pool ready for the next pass, and return its slots if it has any."""
         maker, store, options = self._maker, self._store, self._maker.options
-        # Only persistent workers keep their copy of the dataset, as under a DataLoader.
+        # As in a DataLoader, only persistent workers keep their copy of the dataset between passes.
+        # In any other case, or after an unfinished pass, a new pool is started.
         if not (self._pool and self._is_idle and options.get("persistent_workers")):
             workers = options.get("num_workers", 0)
             if not (workers and may_lend_slots and can_lend_slots()):
                 self._slots = None
-            elif not (self._slots and self._is_idle):  # An abandoned pass never returns its slots.
+            elif not (self._slots and self._is_idle):
+                # The slots are made anew after an abandoned pass, which never returns those it
+                # took.
                 self._slots = Slots(workers * (options.get("prefetch_factor") or 2) + _SLOTS_IN_USE)
             read = store.read if store else None
             work = SampleWork(maker, self._cut, read, self._slots.shared if self._slots else None)

@@ -70,7 +70,7 @@ class SampleWork:
     ) -> None:
         self._maker, self._cut, self._read, self._slots = maker, cut, read, slots
 
-    # These two are made on first use, since `worker_init_fn` may change the dataset.
+    # The next two properties are computed lazily, since `worker_init_fn` may change the dataset.
     @cached_property
     def _generators(self) -> Generators:
         return Generators(self._maker.dataset, self._maker.collate_fn)
@@ -82,7 +82,8 @@ class SampleWork:
 
     def __call__(self, request: SampleRequest) -> SampleReply:
         is_first, reply = "_generators" not in vars(self), self._reply(request)
-        # A generator that the dataset made just now was not seeded, so the batch is made again.
+        # A dataset may create a random generator on its first read. That generator was not seeded,
+        # so the first batch is then made again.
         if is_first and len(vars(self).pop("_generators")) < len(self._generators):
             reply = self._reply(request)
         if self._slots is None:
@@ -104,7 +105,9 @@ class SampleWork:
             try:
                 with BatchDraws(self._generators, request.seeds) as draws:
                     return self._from_records(request, keys, records, draws)
-            except Exception as error:  # The dataset may handle it, or else will raise it itself.
+            except Exception as error:
+                # The batch is made below by the unsplit dataset, which either handles the error or
+                # raises it itself.
                 trouble = f"it fails for them when its transform is split ({error!r})"
         with self._generators.seeded(request.seeds):
             return SampleReply(self._maker.batch(request.indices), trouble=trouble)
@@ -129,7 +132,8 @@ class SampleWork:
             loaded = self._split.load([keys[place] for place in missing], self._maker.batched)
             if self._generators.states() != before:
                 trouble = "it draws random numbers while it loads them"
-            # New samples are encoded like cached ones, so that caching changes no result.
+            # Newly loaded samples are encoded and decoded just as cached ones are, so that a batch
+            # is the same whether or not its samples were cached.
             encoded = list(map(encode, loaded))
             for place, data in zip(missing, encoded, strict=True):
                 records[place] = decode(data)
@@ -141,7 +145,7 @@ class SampleWork:
 
 
 def joined(records: Sequence[bytes]) -> bytes | SharedFile:
-    """Many bytes leave a worker in a file, which is faster than its pipe."""
+    """Join the records. A worker puts large ones in a file, which is faster than its pipe."""
     if get_worker_info() and can_send_files() and sum(map(len, records)) > _PIPE_BYTES:
         with suppress(OSError):
             file = SharedFile()

@@ -127,7 +127,8 @@ class IndexSchedule(BatchSchedule):
         sampling, options = self.sampling, self._options
         if not (sampling.is_known or self.has_new_batches or options.caches_random_output):
             batches = sampling.run_unless_alike(derive_seed(self._context.seed, epoch))
-            # A sampler that has begun to redraw must not be run a second time for this epoch.
+            # If the sampler has begun to pick other samples, the batches that it just gave are kept
+            # for this epoch, since it must not be run twice for one epoch.
             self._drawn_early = {} if batches is None else {epoch: batches}
         if sampling.behaviour == "shuffles" and not self.has_new_batches and sampling.dropped:
             can_shuffle = not options.caches_random_output
@@ -161,7 +162,8 @@ class IndexSchedule(BatchSchedule):
                 "loss_weight must know every rank's batches. Give the DataLoader shuffle=True or "
                 "a FixedPartitionSampler."
             )
-        return 1.0  # Other distributed samplers pad all ranks' shards to one size.
+        # Other distributed samplers pad all ranks' shards to one size, so the ranks weigh the same.
+        return 1.0
 
     def settings(self) -> dict[str, Any]:
         sampling, world_size = self.sampling, self._context.process_group[1]

@@ -52,7 +52,7 @@ class Source(ABC):
 
     @abstractmethod
     def as_stock(self, epoch: int, start: int) -> Iterator[Batch]:
-        """The same before `prepare`, with the user's code run just as their own loader runs it."""
+        """Like `uncached`, but before `prepare`, and run just as the user's loader would run."""
 
     @abstractmethod
     def _cache_key(self, view: int, **fields: Any) -> CacheKey: ...
@@ -74,7 +74,7 @@ class Source(ABC):
         return True
 
     def new_watcher(self) -> ChangeWatcher | None:
-        """It is None if changes to the source do not count."""
+        """Return a watcher for changes to the source, or None if its changes do not matter."""
         return ChangeWatcher(self.loader)
 
     def refill_settings(self) -> dict[str, int]:
@@ -97,14 +97,14 @@ class Source(ABC):
         return {}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:  # noqa: B027
-        """Take that back."""
+        """Restore what `state_dict` added."""
 
     def prepared(self, batch: Batch, view: int, number: int) -> Batch:
         """What the user's `prepare` makes of the batch with this number."""
         context, preparation = self.context, self.options.preparation
         if preparation is None:
             return batch
-        # Seeding is slow, so it is left out once `prepare` is known to draw nothing.
+        # Seeding is slow, so it is skipped once `prepare` is known to draw no random numbers.
         if preparation.has_run and not preparation.is_random and self.options.views is None:
             return self.prepared_unseeded(batch)
         with fork_rng(Seeds.of(derive_seed(context.seed, context.rank, view, number, 0))):
@@ -203,7 +203,7 @@ class SequenceSource(Source):
         batches = self._load(view, numbers, repeats) if numbers else ()
         for batch, number in zip(batches, numbers, strict=True):
             if self.options.preparation and not repeats:
-                with suppress(Exception):  # A batch that cannot be looked into is not checked.
+                with suppress(Exception):  # A batch that cannot be hashed is not checked later.
                     self.input_digests[view, number] = digests(batch)
             yield self.prepared(batch, view, number)
 
@@ -220,11 +220,13 @@ class SequenceSource(Source):
 
     def _load(self, view: int, numbers: Sequence[int], repeats: bool) -> Iterator[Batch]:
         if isinstance(self.loader, PackedShardDataset) and numbers == range(len(self.loader)):
-            return iter(self.loader)  # Iterating a pack reads ahead, and indexing it does not.
+            # Iterating a pack prefetches batches, which indexing it does not.
+            return iter(self.loader)
         return map(self._batch, numbers)
 
     def _batch(self, number: int) -> Batch:
-        return copied(self.loader[number])  # `prepare` may change what it is given.
+        # The batch is copied, since `prepare` may modify it in place.
+        return copied(self.loader[number])
 
     def _cache_key(self, view: int, **fields: Any) -> CacheKey:
         return CacheKey.of_source(self.loader, len(self.loader), batch=self._batch, **fields)

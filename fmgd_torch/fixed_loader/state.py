@@ -19,7 +19,8 @@ def save_state(pipeline: Pipeline) -> dict[str, Any]:
 
 
 def load_state(pipeline: Pipeline, state: Mapping[str, Any]) -> None:
-    if "next_batch" not in state:  # The user's loader saved it, before the script was wrapped.
+    if "next_batch" not in state:
+        # The wrapped loader saved this state itself, before the script used FixedLoader.
         if not hasattr(pipeline.loader, "load_state_dict"):
             raise ValueError(
                 f"This is not a FixedLoader's state: its keys are {list(state)}. Give what its "
@@ -32,7 +33,9 @@ def load_state(pipeline: Pipeline, state: Mapping[str, Any]) -> None:
     if "draws" not in state or (pipeline.user.wrapper and _is_of_a_stream(state)):
         state = _from_earlier_release(pipeline, state, settings)
     elif "size" in state and "batches" in settings:
-        # The sampler had begun to redraw when the state was saved, and has not yet done so here.
+        # The state has no digest of the fixed batches, because the sampler had begun to pick other
+        # samples in each epoch. This run has not seen that yet and expects a digest, so its own is
+        # used.
         state = {"batches": settings["batches"], **state}
     pipeline.position.load_state_dict(state)
     pipeline.draws.load_state_dict(state.get("draws", {}))

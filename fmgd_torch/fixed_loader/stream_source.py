@@ -63,11 +63,12 @@ class StreamSource(Source):
         return super().new_watcher() if self.can_restart and not self.options.views else None
 
     def open(self, view: int) -> Iterator[Batch]:
-        """A pass before `prepare`, with which even persistent workers end."""
+        """Start a pass over the unprepared batches. Even persistent workers end with it."""
         self.times_opened += 1
         if self._inner is None:
             return _ending_workers(self.loader)
-        # A DataLoader draws its shuffle when its first batch is taken.
+        # A DataLoader shuffles when its first batch is taken, so that batch is taken under our
+        # seed.
         with fork_rng(derive_seed(self.context.seed, view)):
             batches = _ending_workers(self.loader)
             return chain(list(islice(batches, 1)), batches)

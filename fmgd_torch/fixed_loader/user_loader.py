@@ -14,7 +14,8 @@ from fmgd_torch.loading.samplers import nested_samplers
 from fmgd_torch.loading.sampling import has_plain_sampler
 from fmgd_torch.loading.wrappers import find_wrapper, is_indexed, iterates_as_torch
 
-# A wrapper may cycle its DataLoader. Each of those passes counts as an epoch, this far apart.
+# A wrapper may iterate its DataLoader several times in one epoch. Each of those passes gets its own
+# epoch number, this far from the previous one, so that it does not repeat a real epoch.
 _EPOCHS_BETWEEN_CYCLES = 1_000_003
 
 
@@ -30,8 +31,9 @@ class UserLoader:
     def __init__(self, loader: Any, options: LoaderOptions, draws: Draws) -> None:
         self.outer, self._options, found = loader, options, find_wrapper(loader)
         self.only_moves = bool(found and found.is_direct and frameworks.only_moves_batches(loader))
-        # `prepare` and `views` concern the batches that the user sees, after a wrapper's work. With
-        # them, the wrapper is read as a stream.
+        # `prepare` and `views` apply to the batches that the user sees, which are the wrapper's
+        # output. So with either option, a wrapper that does more than move batches is cached as a
+        # stream.
         self.wrapper = found if self.only_moves or not options.caches_random_output else None
         self._found, self._draws, self._has_taken_seed = found, draws, False
 
@@ -83,7 +85,8 @@ class UserLoader:
         """The wrapper's batches, while `inner_pass(epoch, start)` replaces its DataLoader."""
         wrapper, device = self.wrapper, self._options.device
         assert wrapper
-        # Most wrappers may drop or add batches, so their own output has to be skipped.
+        # To resume within an epoch, batches are skipped in the wrapper's output, since a wrapper
+        # may drop or add batches. Only one that passes each batch on can skip in the cache.
         is_one_to_one = self.only_moves and not frameworks.reads_for_all_ranks(self.outer)
         inner_start = start if is_one_to_one else 0
 
@@ -94,7 +97,8 @@ class UserLoader:
 
         for batch in islice(wrapper.run(cycle), start - inner_start, None):
             yield to_device(batch, device) if device else batch
-        # A wrapper that never iterated its DataLoader reads in some other way, and is a stream.
+        # A wrapper that never iterated its DataLoader gets its data in some other way, so it is
+        # treated as a stream from now on.
         if not wrapper.was_used and self._options.mode != "shuffled":
             self.wrapper = self._found = None
 

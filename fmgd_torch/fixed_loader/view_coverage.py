@@ -2,7 +2,8 @@
 
 from fmgd_torch.warnings import CoverageWarning, WarnOnce
 
-# A single look at a batch shifts the views, but does not hide any for good.
+# One pass that does not train, such as a look at the first batch, only shifts the order of the
+# views and hides none for good. So this many such passes cause no warning.
 _TOLERATED_PASSES = 1
 
 

@@ -34,7 +34,7 @@ def direct_caller(packages: tuple[str, ...], function: str) -> FrameType | None:
 
 
 def call_site() -> str:
-    """Equal on the ranks that came here by the same lines of the same program."""
+    """Describe the call stack, in text that is equal on ranks that ran the same lines of code."""
     return " ".join(f"{frame.f_code.co_name}:{frame.f_lineno}" for frame in callers())
 
 

@@ -87,7 +87,8 @@ def _position_of(trainer: Any) -> tuple[int, int] | None:
     try:
         begun = trainer.fit_loop.epoch_progress.current.started
         step = trainer.fit_loop.epoch_loop.batch_progress.current.ready
-    except AttributeError:  # The loops are private, and `warn_if_changed` has told the user.
+    except AttributeError:
+        # Lightning has changed these private attributes, and `warn_if_changed` has told the user.
         return None
     if begun <= trainer.current_epoch:
         return trainer.current_epoch, 0
@@ -104,7 +105,8 @@ def _trainer() -> Any:
 
 
 def _self_of(frame: FrameType) -> Any:
-    # Reading a frame's locals keeps them alive, so only the frameworks' own methods are read.
+    # Reading `f_locals` keeps a frame's local variables alive, so it is read only for the frames of
+    # Lightning and of `DistributedSampler`.
     if known := package_of(frame) in PACKAGES:
         warn_if_changed(package_of(frame))
     known = known or frame.f_globals.get("__name__") == DistributedSampler.__module__

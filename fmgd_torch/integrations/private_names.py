@@ -12,7 +12,8 @@ from functools import cache
 
 from fmgd_torch.warnings import warn
 
-# A path, as "module:attribute", and the variables, attributes or strings that its code must use.
+# Each key is a path of the form "module:attribute". Its value lists, separated by spaces, the
+# variables, attributes or strings that the code at that path must use.
 Names = Mapping[str, str]
 
 

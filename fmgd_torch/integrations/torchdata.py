@@ -6,7 +6,10 @@ from fmgd_torch.integrations.private_names import warn_if_changed
 
 
 def stands_for(value: Any, kind: type) -> bool:
-    """Its classes have torch's names, and some begin with "Stateful"."""
+    """Whether `value` iterates as torchdata's version of torch's class `kind`.
+
+    torchdata's classes have torch's names, some with the prefix "Stateful".
+    """
     method = getattr(type(value), "__iter__", None)
     if not getattr(method, "__module__", "").startswith("torchdata."):
         return False

@@ -68,7 +68,7 @@ class BatchMaker:
         return WorkerPool(self.dataset, self.batch, options).map(indices, seed)
 
     def watched_pool(self) -> WorkerPool:
-        """It maps indices to their batch, and to whether making that drew a random number."""
+        """Return a pool that gives each batch, and whether making it drew a random number."""
         return WorkerPool(self.dataset, _Watched(self), self.options)
 
     def tensor_rows(self) -> "TensorRows | None":
@@ -95,7 +95,7 @@ class _Watched:
 
     maker: BatchMaker
 
-    @cached_property  # They are found late, since `worker_init_fn` may make generators.
+    @cached_property  # The generators are looked up lazily, since `worker_init_fn` may create some.
     def _generators(self) -> Generators:
         return Generators(self.maker.dataset, self.maker.collate_fn)
 
@@ -125,7 +125,7 @@ class TensorRows:
 def _take(tensor: torch.Tensor, rows: Indices) -> torch.Tensor:
     """NumPy is preferred: torch's idle threads would spin on the core that writes the shards."""
     if tensor.is_contiguous():
-        with suppress(TypeError):  # NumPy lacks the dtype.
+        with suppress(TypeError):  # NumPy lacks some dtypes, such as bfloat16.
             return torch.from_numpy(tensor.numpy(force=True).take(rows, axis=0))
     return tensor.index_select(0, torch.from_numpy(rows % len(tensor)))
 

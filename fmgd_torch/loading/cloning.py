@@ -1,4 +1,4 @@
-"""Private copies of users' loaders and samplers, which share the data and nothing that moves."""
+"""Private copies of users' loaders and samplers, which share the data but no iteration state."""
 
 import copy
 from collections.abc import Iterable, Mapping
@@ -12,7 +12,8 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Sampler
 
-# A longer container holds indices or samples, and no sampler, dataset or model.
+# Only this many items of a container are searched. A longer one is assumed to hold indices or
+# samples, and no sampler, dataset or model.
 _MOST_ITEMS = 100
 
 
@@ -23,7 +24,8 @@ def clone_and_parts(loader: Any) -> tuple[Any, list[Any]]:
     with suppress(TypeError, RuntimeError, NotImplementedError):
         clone = copy.deepcopy(loader, copies)
         return clone, [part for key, part in copies.items() if key not in shared]
-    # The loader holds a lock or a file, say. What can be copied is copied, and the rest is shared.
+    # The deep copy failed, perhaps because the loader holds a lock or a file. So its samplers,
+    # inner loaders and generators are copied one by one, and the rest is shared.
     if not hasattr(loader, "__dict__"):
         return loader, []
     changes, parts = {}, []
@@ -73,7 +75,11 @@ def _shared_parts(root: Any, known: Mapping[int, Any] = {}) -> dict[int, Any]:
 
 
 def _is_data(value: Any) -> bool:
-    """A stream has a position, and so has a sampler that poses as a dataset to be sharded."""
+    """Whether `value` is a map-style dataset, which a clone can share.
+
+    A stream has a position and must be copied. So must a sampler that a framework has wrapped as a
+    dataset in order to shard it.
+    """
     is_dataset = isinstance(value, Dataset) and not isinstance(value, IterableDataset)
     return is_dataset and "_sampler" not in getattr(value, "__dict__", {})
 

@@ -36,7 +36,8 @@ class Collation:
 
 
 STACKING = Collation()
-# Which samples the batches hold, if that is known, and where in a batch each sample lies.
+# A layout says which samples each batch holds (None if unknown), and where in a batch each sample
+# lies.
 Layout = tuple[AnyPartition | None, Collation]
 
 
@@ -53,7 +54,8 @@ def probe_collation(
 
 def _probe(dataset: Any, collate_fn: Collate, batch_size: int) -> Collation:
     probe = _CollationProbe(dataset, collate_fn)
-    # `collate_fn` may insist on full batches, whose shapes must then decide.
+    # A batch of a size other than `batch_size` shows which fields have a row for each sample. If
+    # `collate_fn` accepts only full batches, their shapes must decide that instead.
     with suppress(Exception):
         probe.collate(spread(len(dataset), 1) * (3 if batch_size == 2 else 2))
     if collate_fn is default_collate:
@@ -62,7 +64,9 @@ def _probe(dataset: Any, collate_fn: Collate, batch_size: int) -> Collation:
     if in_order is None:
         in_order = probe.keeps_order(batch_size)
     elif in_order and len(dataset) > _FEW:
-        in_order = probe.keeps_order(_MANY)  # A sort shows only if the keys differ.
+        # A `collate_fn` that sorts shows it only on samples whose sort keys differ, so more samples
+        # are tried.
+        in_order = probe.keeps_order(_MANY)
     return Collation(probe.flattener.findings(), in_order is not False)
 
 
@@ -75,7 +79,8 @@ class _CollationProbe:
         self.flattener = Flattener()
 
     def collate(self, indices: list[int], order: Sequence[int] | None = None) -> Any:
-        # The samples are read anew, as `collate_fn` may change them, but alike, if they are random.
+        # The samples are read anew, since `collate_fn` may modify them. The fixed seed makes random
+        # samples come out the same each time.
         with fork_rng(0):
             samples = fetch(self._dataset, indices)
         self._calls += 1
@@ -102,7 +107,8 @@ class _CollationProbe:
             ]
             if not astray:
                 return True
-            # A field that differs among copies of one sample, such as 0, 1, 2, is not of samples.
+            # A field that differs even among copies of one sample, such as the positions 0, 1, 2,
+            # does not come from the samples. Such a field says nothing of their order.
             copies = _columns(self.collate(indices[:1] * len(indices)), axis)
         except Exception:
             return None

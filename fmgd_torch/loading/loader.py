@@ -29,7 +29,8 @@ class ResumableLoader(DataLoader[Any]):
 
     def _run(self) -> Iterator[Any]:
         position = self._position()
-        # Lightning reads ahead in a loader that has no length, so a saved position is too far on.
+        # Lightning prefetches from a loader that has no length, so a position saved in its
+        # checkpoint is too far on. The trainer's own position is used instead.
         reads_ahead = not position.has_run and position.steps is None
         if reads_ahead and (at := lightning.trainers_position(self)):
             position.set_epoch(*at)
@@ -72,7 +73,8 @@ class _Pass(Iterator[Any]):
         self._batches.close()  # type: ignore[attr-defined]
 
 
-_passes: WeakKeyDictionary[_Pass, int] = WeakKeyDictionary()  # Each has its process's id.
+# This maps each live pass to the id of the process that started it.
+_passes: WeakKeyDictionary[_Pass, int] = WeakKeyDictionary()
 
 
 @atexit.register

@@ -15,11 +15,12 @@ def is_random(make: Callable[[], Any], thorough: bool = False) -> bool:
     with fork_rng(0):
         before = generator_states()
         first = Snapshot(make())
-        # Code that draws numbers may act on them only seldom, so it is tried more often.
+        # Code that draws random numbers may seldom change its output, as with a rare augmentation,
+        # so it is tried more often.
         tries = 12 if generator_states() != before else 2 if thorough else 1
         return any(first.differences(Snapshot(make())) for _ in range(tries))
 
 
 def spread(size: int, count: int) -> list[int]:
-    """Indices from all over a dataset, which a period in its order does not make alike."""
+    """Pick indices from all over a dataset, at random, since its order may be periodic."""
     return random.Random(0).sample(range(size), min(count, size))

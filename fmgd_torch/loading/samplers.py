@@ -42,7 +42,7 @@ def nested_samplers(*outermost: Any) -> list[Any]:
     """These samplers and all that they wrap, each once, from the outside in."""
     found = {id(sampler): sampler for sampler in outermost}
     waiting = list(outermost)
-    for outer in waiting:  # A work list: the samplers inside are appended while we iterate.
+    for outer in waiting:  # The loop also visits the inner samplers that it appends.
         for name in ("batch_sampler", "_batch_sampler", "sampler"):
             inner = getattr(outer, "__dict__", {}).get(name)
             if inner is not None and id(inner) not in found:
@@ -79,7 +79,8 @@ def run_seeded(
     sampler: Any, batched: bool, seed: int, at_a_time: int = 1024
 ) -> Iterator[BatchIndices]:
     """A pass over a sampler that draws from torch's, NumPy's or Python's generator, or its own."""
-    # Some samplers are their own iterators, and start again whenever `iter` is called.
+    # Some samplers are their own iterators, and start again whenever `iter` is called. `chain`
+    # calls `iter` only once, whereas each `islice` below would call it again.
     batches = chain.from_iterable([sampler])
     for number in count():  # The pass is read in pieces, since a sampler may be endless.
         piece_seed = derive_seed(seed, number)

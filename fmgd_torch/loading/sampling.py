@@ -110,7 +110,7 @@ class Sampling:
 
     @property
     def batch_size(self) -> int | None:
-        """It is None for our own sampler, whose saved settings have it under another name."""
+        """The batch size, or None for our own sampler, which saves it under another name."""
         is_ours = isinstance(self._whole, IndexSampler)
         size = None if is_ours else getattr(self._whole, "batch_size", None)
         return size if type(size) is int else None
@@ -147,7 +147,7 @@ class Sampling:
         return self._own_share(batches)
 
     def some_indices(self) -> BatchIndices | None:
-        """Those of one batch, to try the dataset on, or None if there is no batch."""
+        """Return one batch's indices to try the dataset on, or None if there is no batch."""
         if self.behaviour != "redraws" or self.is_known:
             return next(iter(self.fixed), None)
         if (clone := clone_sampler(self.sampler, self._dataset)) is not None:
@@ -204,7 +204,8 @@ class Sampling:
         """That epoch's batches, from a copy of the sampler if one can be made."""
         clone = clone_sampler(self._whole, self._dataset)
         sampler, batches = self._whole if clone is None else clone, []
-        # An unknown sampler may have a generator, which reaches an epoch through the earlier ones.
+        # An unknown sampler may have its own random generator, whose state depends on the earlier
+        # epochs. So the copy runs through those epochs first.
         for number in [epoch] if self.is_known or clone is None else range(epoch + 1):
             seed = derive_seed(self._seed, number)
             with fork_rng(seed), self._alike_on_all_ranks(sampler, seed):
@@ -213,9 +214,10 @@ class Sampling:
         return batches
 
     def _observed_behaviour(self, must_run: bool) -> Behaviour:
-        """It is read off two epochs of a copy of the sampler."""
+        """Classify the sampler by running a copy of it for two epochs."""
         count = length_of(self._whole)
-        # A sampler this long is no permutation of the samples, and listing it may take too long.
+        # The sampler is assumed to pick other samples in each epoch if it has no length, cannot be
+        # copied, or is too long to be a permutation of the samples. Listing it might take too long.
         if (
             count is None
             or count > 2 * self.size

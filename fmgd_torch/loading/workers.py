@@ -42,7 +42,8 @@ class WorkerPool:
         self, dataset: Any, work: Callable[[Any], Any], options: Mapping[str, Any]
     ) -> None:
         self._dataset, self._work, self._options = dataset, work, dict(options)
-        self._idle: DataLoader[Any] | None = None  # It holds persistent workers between passes.
+        # The DataLoader is kept here between passes, so that its persistent workers stay alive.
+        self._idle: DataLoader[Any] | None = None
 
     def map(self, requests: Iterable[Any], seed: int = 0) -> Iterator[Any]:
         """`seed` is for the workers' own generators. This process's are not drawn from."""
@@ -58,11 +59,14 @@ class WorkerPool:
         loader.batch_sampler.next_pass = requests
         last = []
         for number, result in enumerate(loader, 1):
-            if number == loader.batch_sampler.total:  # A loop may never ask past the last one.
+            if number == loader.batch_sampler.total:
+                # The last result is held back until the DataLoader has finished its pass, because
+                # the caller may never resume this generator after that result.
                 last.append(result)
             else:
                 yield result
-        # The workers are kept only after a whole pass, since Ctrl-C, say, ends them too.
+        # The workers are kept for reuse only after a complete pass, since whatever interrupts a
+        # pass, such as Ctrl-C, may have killed them too.
         self._idle = loader
         yield from last
 
@@ -105,10 +109,12 @@ class _Requests(Iterable[Any]):
     """The workers' batch sampler. It holds no position, because workers run ahead of training."""
 
     next_pass: Iterable[Any] = ()
-    total: int | None = None  # The requests of this pass, once all are sent.
+    # `total` is the number of requests in this pass. It is None until all have been sent.
+    total: int | None = None
 
     def __iter__(self) -> Iterator[Any]:
-        # This runs at the first `next`, as DataLoader also makes an iterator that it never starts.
+        # The requests are taken at the first `next`, not at `iter`, because DataLoader also makes
+        # an iterator that it never starts.
         requests, self.next_pass, self.total = self.next_pass, (), None
         sent = 0
         for request in requests:

@@ -115,13 +115,15 @@ class _LoaderProxy:
         return len(self.loader)
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("loader", "state_dict"):  # The DataLoader is not running, and has no state.
+        if name in ("loader", "state_dict"):
+            # `state_dict` is hidden because the real DataLoader is not running, and has no position
+            # to save. `loader` is missing only before `__init__`, and would recurse.
             raise AttributeError(name)
         return getattr(self.loader, name)
 
 
 def is_data_loader(value: Any) -> bool:
-    """By its true class, since some wrappers make `isinstance` take them for a DataLoader."""
+    """Whether `value` is a DataLoader by its true class, since some wrappers fool `isinstance`."""
     return issubclass(type(value), DataLoader)
 
 
@@ -129,7 +131,9 @@ def iterates_as_torch(loader: Any) -> bool:
     """Whether its batches are what its samplers, dataset and `collate_fn` make."""
     if not is_data_loader(loader):
         return False
-    if isinstance(loader, ResumableLoader):  # A pack's loader does, and a FixedLoader does not.
+    if isinstance(loader, ResumableLoader):
+        # A pack's loader overrides `__iter__` and makes its batches as torch does. A FixedLoader
+        # inherits `__iter__` and does not.
         return type(loader).__iter__ is not ResumableLoader.__iter__
     return stands_for(loader, DataLoader) or all(
         getattr(type(loader), method) is getattr(DataLoader, method)
@@ -155,7 +159,8 @@ def find_wrapper(outer: Any) -> Wrapper | None:
             if repeated := repeated_loader(holder):
                 return _RepeatingWrapper(outer, holder, *repeated)
             return Wrapper(outer, holder, None)
-        # A stream that holds a DataLoader may be read by a DataLoader's workers.
+        # An iterable dataset or an iterator that holds a DataLoader is not treated as a wrapper,
+        # since another DataLoader's workers may be the ones that read it.
         if isinstance(holder, Dataset | Iterator):
             return None
         held = {name: part for name, part in _parts(holder).items() if _holds_a_loader(part)}

@@ -14,7 +14,9 @@ from fmgd_torch.utils.seeding import fork_rng
 
 _BATCHED_STEPS = torchvision.BATCHED_STEPS | timm.BATCHED_STEPS
 _TRIAL_HEIGHT, _TRIAL_WIDTH = 36, 48
-_BLOCK = 3  # The trial photo has sharp edges this far apart, at which interpolations differ most.
+# The trial photo is made of blocks this many pixels wide, because interpolation methods differ most
+# at sharp edges.
+_BLOCK = 3
 
 
 class BatchedStep:
@@ -35,7 +37,8 @@ class BatchedStep:
 
     def __call__(self, photos: Photos) -> Photos | None:
         """Apply the step to the batch, or return None if it must run on each photo in turn."""
-        # The batched steps reproduce only v2's handling of torchvision's tensor subclass.
+        # Only torchvision's v2 steps are batched for a `tv_tensors.Image`, since the batched
+        # versions do not reproduce how other steps treat that subclass.
         if self._run is None or (photos.kind == "tv" and not torchvision.is_v2(self.step)):
             return None
         form = repr((photos.kind, photos.arrays[0].shape[2], photos.dtype, photos.operations))
@@ -60,9 +63,11 @@ def _matches(run: Callable[[Photos, Any], Photos | None], step: Any, like: Photo
         if type(actual) is not type(expected):
             return False
         ours, theirs = (torch.tensor(np.asarray(photo)) for photo in (actual, expected))
-    except Exception:  # On each photo in turn, the step raises its own error if it has one.
+    except Exception:
+        # The step will then run on each photo in turn, where it raises any error of its own.
         return False
-    # Resizing may round a byte the other way. All else must be equal to the last bit.
+    # Resizing may round a pixel value the other way, so it may be off by one. Every other step must
+    # match exactly.
     allowed = 1 if type(step).__name__ == "RandomResizedCrop" else 0
     is_alike = (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
     return is_alike and torch.allclose(ours.double(), theirs.double(), rtol=0, atol=allowed)

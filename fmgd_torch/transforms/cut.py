@@ -9,8 +9,9 @@ from fmgd_torch.transforms.steps import (
 )
 from fmgd_torch.utils.generators import Randomness
 
-# What a cache of samples would hold: the result of some "work", "slices" of the dataset's own data,
-# such slices that overlap and so are "windows", or only the "names" of files.
+# `Holding` says what a cache of samples would contain: "work" is computed data, "slices" are views
+# of data that the dataset already holds, "windows" are such views that overlap, and "names" are
+# only file names.
 Holding = Literal["work", "slices", "windows", "names"]
 NEEDS_GRADIENTS = "the samples require gradients"
 

@@ -15,11 +15,13 @@ from fmgd_torch.loading.batches import BatchMaker
 from fmgd_torch.transforms.cut import Holding
 from fmgd_torch.transforms.records import HOLE, Record, SplitDataset
 
-# A longer list is data that the dataset may have computed, such as token ids.
+# A container with more items than this is treated as one piece of data that the dataset may have
+# computed, such as token ids, and not as separate fields.
 _MOST_FIELDS = 16
-# A shorter string is more likely a label than the sample's data.
+# A string shorter than this is more likely a label than the sample's data.
 _SHORTEST_TEXT = 16
-# Slices are windows if their copies would take this many times the memory that they span.
+# Slices count as overlapping windows if copying them all would take more than this many times the
+# memory that they span.
 _OVERLAP = 8
 
 

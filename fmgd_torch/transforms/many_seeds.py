@@ -22,9 +22,10 @@ from fmgd_torch.transforms.trials import run_trial
 from fmgd_torch.utils.generators import Generators
 from fmgd_torch.utils.reachable import reachable
 
-# A difference that shows in a tenth of the draws escapes this many seeds once in 25,000 times.
+# A difference that shows in a tenth of the random draws goes unnoticed under this many seeds only
+# about once in 25,000 times.
 MANY_SEEDS = 96
-# The real dataset is asked for the first few results of each kind.
+# The first few results of each type are always compared with the real dataset's.
 _TRIALS_OF_A_KIND = 4
 _SMALL_ARRAY = 1024
 
@@ -42,7 +43,8 @@ def matches_under_many_seeds(
     for place, key in enumerate(
         tqdm(keys, "Checking the transform", unit="sample", delay=2, leave=False)
     ):
-        # A sample for which the split fails is loaded by the real dataset in every epoch.
+        # An error is ignored, because a sample that fails when the transform is split is loaded by
+        # the real dataset in every epoch.
         with suppress(Exception):
             loading = run_trial(generators, partial(split.load, [key], maker.batched), MANY_SEEDS)
             if loading.states != run_trial(generators, list, MANY_SEEDS).states:

@@ -26,7 +26,8 @@ PIXELS = "fmgd:pixels"
 PIL_MODES = {1: "L", 3: "RGB"}  # The keys are numbers of channels.
 
 _SMALL_PHOTO_BYTES = 2**14
-# This many floats stay in the processor's cache from one operation to the next.
+# Photos are converted in chunks of about this many floats, which stay in the CPU's cache from one
+# operation to the next.
 _FLOATS_AT_A_TIME = 2**17
 
 

@@ -44,7 +44,7 @@ from fmgd_torch.utils.generators import Generators, Randomness
 _TRIAL_SAMPLES = 7
 # This many samples are searched for a random step that runs only on some of them.
 _SEARCHED_SAMPLES = 256
-# A user's own step may treat some classes otherwise, so it is tried on up to this many samples.
+# A user's own step may treat some classes differently, so it is tried on up to this many samples.
 _VARIED_SAMPLES = 48
 
 _WORKERS_SEED = "the dataset's samples depend on their worker's seed"
@@ -82,7 +82,8 @@ def _make_the_same(maker: BatchMaker, other: BatchMaker, indices: BatchIndices) 
         real, again, ours = (
             run_trial(generators, partial(each.batch, indices)) for each in (maker, maker, other)
         )
-        return real.matches(ours) or not real.matches(again)  # It may be one that cannot be seeded.
+        # A transform that cannot be seeded differs from itself too, so a mismatch proves nothing.
+        return real.matches(ours) or not real.matches(again)
     return False
 
 
@@ -167,7 +168,8 @@ class _Probe:
         self._keys = list(indices)[: _TRIAL_SAMPLES // 2] if maker.batched else [indices]
         self._generators, used = _warmed_up(maker, self._keys[0])
         self._steps: dict[str, list[Step]] = {}
-        # `_watched_call` notes each transform's first step that drew, and the length of its result.
+        # For each transform, `_watched_call` records the first step that drew a random number, and
+        # the length of the result if that is a tuple or list.
         self._first_draws: dict[str, int] = {}
         self._lengths: dict[str, int] = {}
         self.used: set[Randomness] = {"seed"} if "seed" in used else set()
@@ -183,7 +185,8 @@ class _Probe:
         self._keys += self._spread_keys(_TRIAL_SAMPLES - len(self._keys))
         alone = self._read_alone()
         if alone.snapshot:
-            # Samples that draw nothing must also be alike under another seed.
+            # Another worker may read these samples again. If they drew no random numbers, it uses
+            # another seed, under which they must still be the same.
             seed = 0 if alone.has_drawn else 1
             self.first_read = _FirstRead(self._keys[:], digest(alone.value), seed)
         if not alone.has_drawn and (rare := self._keys_that_draw()):
@@ -254,7 +257,9 @@ class _Probe:
                 inputs, keywords = run_first(transform, [step], inputs, keywords)
             if self._generators.states() != before:
                 self._first_draws[name] = min(number, self._first_draws.get(name, number))
-        if keywords and not is_whole:  # This is albumentations' Compose, which draws once itself.
+        if keywords and not is_whole:
+            # Only albumentations' Compose is cut with keywords. It draws a random number itself,
+            # even if none of its steps does.
             result = keywords
             self._first_draws.setdefault(name, len(steps))
         elif not is_whole:
@@ -366,7 +371,8 @@ class _Probe:
             return True
         if (ours := collated(finished)) and ours.matches(expected):
             return True
-        # A collate_fn that cannot be seeded differs from itself too, and says nothing of the split.
+        # A collate_fn that cannot be seeded differs from itself too, so its mismatch is no evidence
+        # against the split.
         return ours is not None and not expected.matches(collated(real) or ours)
 
     def _collate_is_random(self, samples: Any) -> bool:

@@ -38,7 +38,7 @@ from fmgd_torch.transforms.steps import (
     with_transforms,
 )
 
-# A call holds the transform's name, the index of its first step to run, its positional inputs and
+# A `Call` holds the transform's name, the index of its first step to run, its positional inputs and
 # its keyword arguments. Packs store calls and records, so their form must not change.
 Call = tuple[str, int, tuple[Any, ...], dict[str, Any]]
 Record = tuple[list[Call], Sample]
@@ -186,7 +186,7 @@ class _Deferred:
 def _record(sample: Sample) -> Record:
     """Turn a sample that holds deferred results into a record, with its calls in their order."""
     results = _deferred_in(sample)
-    # This is a work list: the results that a call depends on are appended while we iterate.
+    # The loop also visits the results that it appends, which are those that a call depends on.
     for result in results:
         results += _deferred_in(result.call[2:])
     by_order = {result.order: result for result in results}
@@ -222,7 +222,8 @@ def _image_as_pixels(image: Any) -> Any:
     """Turn an RGB or grey PIL image into a `PIXELS` tuple, and copy an image of any other mode."""
     if not isinstance(image, Image.Image):
         return image
-    data = image.tobytes()  # This loads the image, which may add to its `info`.
+    # `tobytes` comes first, since it loads the image, which may add to its `info`.
+    data = image.tobytes()
     if image.mode not in PIL_MODES.values():
         return _with_details(image.copy(), _details(image))
     return PIXELS, image.height, image.width, len(image.mode), data, _details(image)
@@ -302,7 +303,8 @@ def map_values(function: Callable[[Any], Any], value: Any) -> Any:
 
 def sample_key(key: Any) -> Hashable | None:
     """Return a sampler's key in hashable form, or None if it does not name a single sample."""
-    # A tensor is hashed by its identity and an array not at all, so their number is used.
+    # A tensor is hashed by its identity and an array cannot be hashed, so the key is the single
+    # number that either holds.
     if isinstance(key, Tensor | np.ndarray):
         return None if key.ndim else key.item()
     try:

@@ -13,13 +13,15 @@ from fmgd_torch.transforms.torchvision import is_compose, is_transform_holder
 
 Step = Callable[..., Any]
 
-# A longer container is taken to hold data and is not searched, unless it holds datasets.
+# A container longer than this is assumed to hold data and is not searched for transforms, unless it
+# holds datasets.
 _MOST_TRANSFORMS_IN_A_LIST = 64
 
 
 def steps_of(transform: Any) -> list[Step]:
     """List the steps that a transform calls in turn, flattening any nested sequences of steps."""
-    if is_customized(transform):  # Its hook would not run if its steps were called one by one.
+    if is_customized(transform):
+        # The transform's hook or replaced method would not run if its steps were called one by one.
         return [transform]
     kind = type(transform)
     call = kind.forward if isinstance(transform, nn.Module) else kind.__call__
@@ -122,7 +124,8 @@ def _holds_transforms(value: Any) -> bool:
 
 
 def _is_transform(value: Any) -> bool:
-    # PyG's graphs are callable, but are data. Their `keys` method tells them from transforms.
+    # PyTorch Geometric's graphs are callable, but are data. Their `keys` method tells them apart
+    # from transforms.
     return callable(value) and not isinstance(value, type) and not hasattr(type(value), "keys")
 
 

@@ -3,7 +3,8 @@
 from fmgd_torch.transforms.torchvision import to_tensor
 
 MODULES = ("timm.data.transforms",)
-# Only these classes are known. timm's `ToTensor`, unlike torchvision's, does not rescale.
+# Only these timm classes are recognised. timm's `ToTensor` is left out because, unlike
+# torchvision's, it does not rescale.
 NAMES = ("MaybeToTensor",)
 # A step is random if its class name contains one of these words.
 RANDOM_WORDS = ("Rand", "AutoAugment", "AugMix")

@@ -21,7 +21,8 @@ from fmgd_torch.utils.classes import class_in_module
 MODULES = "torchvision.transforms", "torchvision.transforms.v2"
 # A step is random if its class name contains one of these words.
 RANDOM_WORDS = ("Rand", "AutoAugment", "TrivialAugment", "AugMix", "Jitter", "Elastic", "Gaussian")
-# `libraries.py` explains these three groups of steps.
+# These groups name the steps that convert a photo to floats, those that convert it to a uint8
+# tensor, and those that are cheap to rerun. `libraries.py` uses them to classify steps.
 TO_FLOAT = ("ToTensor", "ToDtype", "ConvertImageDtype")
 TO_BYTE_TENSOR = ("PILToTensor", "ToImage")
 CHEAP = ("Normalize", "ToPureTensor")
@@ -102,8 +103,9 @@ def _padding(step: Any) -> list[int]:
 def _pad(photos: Photos, step: Any) -> Photos | None:
     left, top, right, bottom = sides = _padding(step)
     is_constant = step.padding_mode == "constant"
-    # The fill is written as a byte, to which the pending operations will be applied. With none
-    # pending, any byte is right. After scaling only 0 is, and after normalising no byte is.
+    # The fill is written as a raw byte, and the pending operations will later be applied to it.
+    # With none pending, any fill comes out right. After scaling only 0 does, and after normalising
+    # none does.
     fills = {0: range(256), 1: range(1)}.get(len(photos.operations), range(0))
     if photos.kind == "array" or min(sides) < 0 or (is_constant and step.fill not in fills):
         return None

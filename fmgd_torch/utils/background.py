@@ -35,7 +35,7 @@ class Background:
         return self
 
     def __exit__(self, *error: object) -> None:
-        if self._owner[0] != os.getpid():  # A fork has none of the threads.
+        if self._owner[0] != os.getpid():  # A forked process has none of the pool's threads.
             return
         self._pool.shutdown(wait=False, cancel_futures=True)
         if self._owner == _this_thread():
@@ -77,7 +77,8 @@ class Turns:
                     return
                 yield item
         finally:
-            # The collector may run this on a thread that the lock's holder is waiting for.
+            # The garbage collector may run this on a thread that the lock's holder is waiting for,
+            # so the timeout prevents a deadlock.
             has_lock = self.lock.acquire(timeout=_PATIENCE_SECONDS)
             try:
                 generator.close()

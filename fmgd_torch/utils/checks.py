@@ -24,10 +24,11 @@ _LIMITS: dict[str, float] = {
     "num_workers": 1024,
     "side": 8192,
     "noise_variance": sys.float_info.max,
-    # These size nothing, but Python cannot print or save a number that is much longer.
+    # These arguments do not determine any amount of memory or work. They are limited only because
+    # Python cannot print or save an integer that is much longer.
     **dict.fromkeys(("seed", "epoch", "max_memory"), 10**4000),
 }
-_LARGEST_REAL = 1e38  # It still fits in a float32.
+_LARGEST_REAL = 1e38  # This limit still fits in a float32.
 _QUOTED_CHARACTERS, _LISTED_NAMES = 100, 12
 
 
@@ -47,7 +48,8 @@ def real_number(
     """Check that `value` is finite and positive."""
     if isinstance(value, bool) or not hasattr(value, "__float__"):
         raise TypeError(f"{name} must be a number, not {quoted(value)}.")
-    number = value if isinstance(value, int) else float(value)  # A long int overflows a float.
+    # An int is not converted yet, since a very large one would overflow a float.
+    number = value if isinstance(value, int) else float(value)
     if not 0 <= number < math.inf or (number == 0 and not allow_zero):
         wanted = "zero or more" if allow_zero else "above zero"
         raise ValueError(f"{name} must be finite and {wanted}, not {quoted(number)}.")

@@ -36,7 +36,7 @@ def choose_device(name: str | torch.device = "auto", *, float64: bool = False) -
 
 
 def _check_cuda(device: torch.device) -> None:
-    """By counting, which does not start CUDA: a process that has started it cannot fork."""
+    """Check that the GPU exists without starting CUDA, which forked workers could not then use."""
     if (device.index or 0) >= (count := torch.cuda.device_count()):
         found = f"torch finds {count} GPU{'s' * (count != 1)}"
         raise RuntimeError(

@@ -23,8 +23,9 @@ from fmgd_torch.utils.seeding import (
     reseed,
 )
 
-# What code can be seen to use. "own" is any generator that the user's objects hold, and "entropy"
-# one that is made anew from the system. "seed" is no draw: the code may read its worker's seed.
+# `Randomness` names the sources of randomness that code can be seen to use. "own" is any generator
+# that the user's objects hold, and "entropy" is one that is newly seeded by the operating system.
+# "seed" means that the code may read its worker's seed, which is not itself a random draw.
 Randomness = Literal["python", "numpy", "torch", "own", "entropy", "seed"]
 ANY_GENERATOR = frozenset[Randomness](("python", "numpy", "torch", "own"))
 
@@ -41,7 +42,8 @@ class Generators:
 
     def __init__(self, *owners: Any) -> None:
         self._own = list(filter(_is_own_generator, reachable(owners)))
-        # Those that are in step, as for an image and its mask, must stay so.
+        # Generators in the same state, such as one for an image and one for its mask, must stay in
+        # sync. They get the same stream number, and so the same seed.
         states = self.states()[len(_GLOBAL) :][: len(self._own)]
         self._streams = [states.index(state) for state in states]
 
@@ -92,7 +94,8 @@ class Generators:
         used: set[Randomness] = set()
 
         def on_call(frame: FrameType, event: str, argument: Any) -> None:
-            # A generator that is made anew in each call has no state to compare.
+            # A generator that is created anew in each call has no earlier state to compare, so it
+            # is detected when it seeds itself from the operating system.
             seeding = frame.f_code is random.Random.seed.__code__ and frame.f_locals["a"] is None
             from_system = argument is os.urandom and frame.f_globals is vars(random)
             if (seeding or from_system) and not _is_importing(frame):
@@ -103,7 +106,9 @@ class Generators:
         before, profiler = self.states(), sys.getprofile()
         if profiler is None or isinstance(profiler, FunctionType):
             sys.setprofile(on_call)
-        else:  # cProfile could not be put back, so the calls go unseen.
+        else:
+            # A profiler such as cProfile could not be restored if it were replaced. So calls are
+            # not watched, and the code is assumed to read its worker's seed.
             used.add("seed")
         try:
             yield used

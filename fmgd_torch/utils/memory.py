@@ -16,16 +16,20 @@ from tqdm import tqdm
 from fmgd_torch.utils.checks import whole_number
 
 CPU = torch.device("cpu")
-_CACHES_SHARE = 0.75  # Of the memory that would be free without them.
+# All caches together may take this fraction of the memory that would be free without them.
+_CACHES_SHARE = 0.75
 _BYTES_BETWEEN_CHECKS = 2**24
-# As torchrun, Open MPI, MPICH and Slurm count the processes on this machine.
+# torchrun, Open MPI, MPICH and Slurm give the number of processes on the local machine in these
+# environment variables.
 _LOCAL_RANKS = (
     *("LOCAL_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_SIZE"),
     *("MPI_LOCALNRANKS", "SLURM_STEP_TASKS_PER_NODE"),
 )
 _MOST_UNDECLARED_RANKS = 8
-_ASSUMED_TOTAL = 8 * 2**30  # This stands for the memory of a system that does not report it.
-_SMALLEST_FLOAT_OF_BYTES = 1000  # People write 2e9 for bytes, but 0.5 or 8.0 for something else.
+_ASSUMED_TOTAL = 8 * 2**30  # A system that does not report its memory is assumed to have this much.
+# A float below this is refused as a byte count. People write 2e9 for bytes, but 0.5 for a fraction
+# of the memory or 8.0 for gigabytes.
+_SMALLEST_FLOAT_OF_BYTES = 1000
 _ROOT = Path("/")
 
 _budgets: WeakSet["MemoryBudget"] = WeakSet()
@@ -69,7 +73,8 @@ class MemoryBudget:
         if (free := free_bytes(self.device)) is None:
             return
         if gpu := _gpu_backend(self.device):
-            # Between steps the activations' memory looks free. The allocator's peak tells of it.
+            # Between training steps, the memory for activations looks free. The allocator's peak
+            # shows how much a step needs, and that much is kept out of the cache.
             step = gpu.max_memory_allocated(self.device) - gpu.memory_allocated(self.device)
             self._step_bytes = max(self._step_bytes, step)
         _budgets.add(self)
@@ -114,7 +119,7 @@ def free_bytes(device: torch.device) -> int | None:
 
 def trim_heap() -> None:
     """Give the system back the heap's free pages, which glibc holds on to."""
-    with suppress(AttributeError, OSError, TypeError):  # It is another C library.
+    with suppress(AttributeError, OSError, TypeError):  # Only glibc has `malloc_trim`.
         ctypes.CDLL(None).malloc_trim(0)
 
 
@@ -159,13 +164,17 @@ def _windows_memory() -> tuple[int, int] | None:
 
 
 def _free_in_cgroups() -> Iterator[int]:
-    """Under each limit on this process's group or one above it, as Docker and Slurm set them."""
+    """Yield the free bytes under each limit on this process's cgroup or one above it.
+
+    Docker and Slurm set such limits.
+    """
     for controllers, name in re.findall(r"^\d+:([^:]*):(.*)", _text("proc/self/cgroup"), re.M):
         if controllers and "memory" not in controllers.split(","):
             continue
         for group in (Path(name), *Path(name).parents):
             stem = f"sys/fs/cgroup/{controllers}{group}/memory"
-            if controllers:  # Version 1, where only the totals cover child groups.
+            if controllers:
+                # This is cgroup v1, where only the "total_" statistics include child groups.
                 inherited = _number(f"{stem}.stat", "hierarchical_memory_limit")
                 limits = [_number(f"{stem}.limit_in_bytes"), inherited]
                 used, prefix = _number(f"{stem}.usage_in_bytes"), "total_"

@@ -47,7 +47,8 @@ class RankGroup:
             try:
                 send((None, self._for_others(error)))
             finally:
-                raise error  # Also if the others are gone.
+                # The original error is raised even if sending fails because other ranks are gone.
+                raise error
         outcomes = send((result, None))
         for _, failure in outcomes:
             if failure is not None:

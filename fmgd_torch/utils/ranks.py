@@ -14,7 +14,10 @@ def current_ranks() -> tuple[int, int]:
 
 
 def store_of_attempt(store: Any) -> Any:
-    """After an elastic restart, a store still holds the notes of the last attempt."""
+    """Prefix the store's keys with the restart count.
+
+    After an elastic restart, a store still holds the keys of the last attempt.
+    """
     attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
     return dist.PrefixStore(f"fmgd/{attempt}", store)  # type: ignore[attr-defined]
 

@@ -11,7 +11,8 @@ from typing import Any
 from fmgd_torch.utils.seeding import GENERATORS
 from fmgd_torch.utils.user_code import is_users
 
-# Longer containers hold data, and only their first items are walked.
+# Only the first items of a container are visited, since a long one holds data. The total number of
+# objects visited is limited too.
 _MOST_ITEMS, _MOST_OBJECTS = 64, 20_000
 
 
@@ -28,7 +29,8 @@ def reachable(owners: Iterable[Any]) -> Iterator[Any]:
         elif id(value) not in seen:
             seen[id(value)] = value
             yield value
-            with suppress(Exception):  # An object that cannot be looked into has no parts.
+            # An object that cannot be inspected is treated as holding nothing.
+            with suppress(Exception):
                 waiting.extend(() if isinstance(value, GENERATORS) else _parts(value))
 
 

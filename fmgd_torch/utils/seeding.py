@@ -9,7 +9,9 @@ import numpy as np
 import torch
 
 GENERATORS = (random.Random, np.random.RandomState, np.random.Generator, torch.Generator)
-_NUMPY_STREAM = 2**31  # Smaller keys number the generators that users' objects own.
+# This `derive_seed` key gives NumPy's seed. It is large because the small keys are used for the
+# generators that users' objects own.
+_NUMPY_STREAM = 2**31
 
 
 def derive_seed(seed: int, *keys: int) -> int:
@@ -85,7 +87,7 @@ def draw_seed(generator: Any) -> int:
 
 
 def generator_states(more: Iterable[Any] = ()) -> list[Any]:
-    """Changes when a number is drawn from a global generator, or from one of `more`."""
+    """Return a list that changes whenever a global generator, or one of `more`, is drawn from."""
     generators = [random, np.random, torch.default_generator, *more]
     if torch.cuda.is_initialized():
         generators += torch.cuda.default_generators

@@ -60,6 +60,7 @@ def _new_file() -> IO[bytes]:
 def _opened(handle: Any) -> IO[bytes]:
     if not isinstance(handle, str):
         return os.fdopen(handle.detach(), "rb", buffering=0)
-    # Windows opens a file that is deleted on closing only for those who ask for that too.
+    # Windows opens a delete-on-close file only if the new handle asks for that too, with
+    # O_TEMPORARY.
     flags = os.O_RDONLY | getattr(os, "O_BINARY", 0) | getattr(os, "O_TEMPORARY", 0)
     return os.fdopen(os.open(handle, flags), "rb", buffering=0)

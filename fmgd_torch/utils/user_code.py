@@ -7,9 +7,13 @@ from fmgd_torch.installed import is_library_file
 
 
 def is_users(code: FunctionType | type | ModuleType) -> bool:
-    """Whether it is no installed library's. Their many globals are registries and memos."""
+    """Whether the code is the user's own, and not an installed library's.
+
+    A library's many globals are registries and caches, which are not worth searching.
+    """
     if isinstance(code, FunctionType):
-        name = code.__globals__.get("__name__", "")  # A decorator may have copied `__module__`.
+        # The name comes from the globals, since a decorator may have copied another `__module__`.
+        name = code.__globals__.get("__name__", "")
     else:
         name = code.__name__ if isinstance(code, ModuleType) else str(code.__module__)
     package = name.partition(".")[0]

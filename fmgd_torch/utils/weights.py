@@ -27,7 +27,7 @@ def sample_weights(weights: Iterable[Tensor]) -> list[Tensor]:
 
 
 def read_bytes(pieces: Sequence[Tensor]) -> list[bytes]:
-    """The values of some rows of bytes, for one wait on each device."""
+    """Copy uint8 tensors to the host as bytes, synchronising each device only once."""
     values = {}
     for device in {piece.device for piece in pieces}:
         there = {place: piece for place, piece in enumerate(pieces) if piece.device == device}

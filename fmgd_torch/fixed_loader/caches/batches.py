@@ -57,7 +57,9 @@ class BatchCache(Cache):
         if not (store and store.is_readable and source.can_remake):
             return None
         numbers: Sequence[int] = range(len(store))
-        if source.options.preparation:  # Of a reused pack, few batches have been seen unprepared.
+        if source.options.preparation:
+            # With `prepare`, the check compares the digest of a batch's input. A pack from an
+            # earlier run has such digests only for the few batches that this run has loaded.
             numbers = [number for number in numbers if (view, number) in source.input_digests]
         if not numbers:
             return None
@@ -70,7 +72,8 @@ class BatchCache(Cache):
         made = self._fields(batch)
         if (field := first_difference(held, made, rounding)) is None:
             return None
-        # A batch's own `to` may have changed more than its device.
+        # The cached batch has been moved to the device, and a custom `to` method may change more
+        # than the device. So the new batch is moved too, and compared again.
         if (device := source.options.device) and not source.options.preparation:
             moved = self._fields(to_device(batch, device))
             if first_difference(held, moved, rounding) is None:
@@ -90,7 +93,9 @@ class BatchCache(Cache):
         source, limit = self._source, self._source.options.max_memory
         filled = sum(store.is_whole or store.is_full for store in self._stores.values())
         if filled == self._views or self._process != os.getpid():
-            source.sample_store = None  # A forked copy must not write to its parent's store.
+            # The samples are no longer needed, or this is a forked process, which must not write to
+            # its parent's store.
+            source.sample_store = None
         elif self._views - filled > 1 and source.views_share_samples and not source.sample_store:
             source.sample_store = SampleMemory(limit and limit // self._views, 0)
 
@@ -125,17 +130,22 @@ class _BatchPass(FillingPass):
     def _load_next(self) -> list[Batch]:
         source, view, store = self._source, self._view, self._store
         number, total, batches = len(store), self._count(), []
-        if number < total:  # An earlier run may have been stopped just after its last batch.
+        # The store may already hold every batch, if an earlier run was stopped just before it
+        # finished the store.
+        if number < total:
             if self._readers_next != number:
                 self._reader = source.read(view, range(number, total))
             self._readers_next, batches = number + 1, [next(self._reader)]
             if self._saw_late_randomness:
-                store.clear()  # The next run must not take these batches for deterministic.
+                # The source has proved random. The store is emptied so that the next run does not
+                # reuse its batches as if they were deterministic.
+                store.clear()
                 return batches
             store.add(batches[0], source.rows(view, number))
-        # The store is finished now, since a loop that takes exactly `len` batches never asks again.
+        # The store is finished before the last batch is returned, because a loop that takes exactly
+        # `len(loader)` batches never asks for another.
         if len(store) == total:
-            next(self._reader, None)  # Reaching its end stops the workers.
+            next(self._reader, None)  # Exhausting the reader shuts down its workers.
             store.finish(partial(source.layout, view))
         return list(map(copied, batches))
 

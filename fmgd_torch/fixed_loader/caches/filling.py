@@ -22,7 +22,8 @@ def new_store(source: Source, view: int, views: int) -> BatchStore:
         return BatchMemory(limit and limit // views, device)
     devices = source.peek(view)
     path = path.with_name(f"{path.name}.view{view}") if view else path
-    # With `device=` the batches are moved after they are read, so the pack leaves them on the host.
+    # With `device=`, batches are moved after they are read, so the pack is given no devices and
+    # returns them on the CPU.
     return BatchPack(
         path, source.cache_key(view), [] if device else devices, source.context.process_group[1]
     )
@@ -51,7 +52,8 @@ class FillingPass(ABC):
         is_reordered = self._schedule.is_reordered(epoch)
         try:
             self._begin()
-            # A new order needs all the batches first, and a later step needs those before it.
+            # A reordered epoch needs all batches cached before it starts. An epoch that resumes at
+            # a later step needs the batches before that step.
             self._fill(sys.maxsize if is_reordered else step, epoch)
             while not is_reordered and (batch := self._while_filling(step)):
                 yield batch.pop()
@@ -87,10 +89,10 @@ class FillingPass(ABC):
                 bar.update()
 
     def _while_filling(self, number: int) -> list[Batch]:
-        """That batch, or none once no more are being cached."""
+        """Return a list with that batch, or an empty list once caching has ended."""
         if not self._is_filling():
             return []
-        if number < len(self._store):  # An overlapping pass has loaded it.
+        if number < len(self._store):  # Another pass has already cached this batch.
             return list(self._store.read([number]))
         if number > len(self._store):
             raise RuntimeError(

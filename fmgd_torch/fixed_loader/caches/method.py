@@ -37,7 +37,8 @@ class MethodCache(Cache):
         self._open()
 
     def epoch(self, epoch: int, start: int) -> Iterator[Batch]:
-        if self._process != os.getpid():  # A forked copy must not write to its parent's store.
+        if self._process != os.getpid():
+            # A forked process opens its own store, since it must not write to its parent's.
             self._open()
         source, store, requests = self._source, self._store, self._source.requests(epoch, start)
         if (first := next(requests, None)) is None:
@@ -111,7 +112,10 @@ class MethodCache(Cache):
         self._source.context.warn_once(kind, message, CacheWarning)
 
     def _describe_cached_work(self) -> str:
-        """A method that takes a path does not hold its files, so all the dataset's files count."""
+        """Return a digest of all that the method's results depend on.
+
+        It covers all the dataset's files, since a method that takes a path may read any of them.
+        """
         dataset = self._source.maker.dataset
         files = {path: x for path, x in fingerprint(dataset, quick=True).items() if FILES in path}
         return json_digest([fingerprint(methods_named(dataset, self._name), quick=True), files])
@@ -120,7 +124,8 @@ class MethodCache(Cache):
         source, self._process = self._source, os.getpid()
         key = ["method", self._cached_work, self._process, source.refills]
         if (store := self._stores.find("contents", key)) is None:
-            self._stores.drop("contents")  # The old store's memory is needed.
+            # The old store is freed first, to make room for the new one.
+            self._stores.drop("contents")
             store = MethodMemory(source.options.max_memory, len(source.maker.dataset))
         self._stores.keep("contents", key, store)
         self._store: MethodMemory = store

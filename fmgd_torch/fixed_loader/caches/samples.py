@@ -37,7 +37,8 @@ class SampleCache(Cache):
         self._open()
 
     def epoch(self, epoch: int, start: int) -> Iterator[Batch]:
-        if self._process != os.getpid():  # A forked copy must not write to its parent's store.
+        if self._process != os.getpid():
+            # A forked process opens its own store, since it must not write to its parent's.
             self._open()
         self._is_new = False
         return self._reader.batches(
@@ -95,7 +96,8 @@ class SampleCache(Cache):
         store: SampleStore | None = self._stores.find("contents", key)
         self._is_new = store is None or not store.outlives_cache
         if store is None or self._is_new:
-            self._stores.drop("contents")  # The old store's memory is needed.
+            # The old store is freed first, to make room for the new one.
+            self._stores.drop("contents")
             keys = source.sample_keys()
             if options.path:
                 ranks = source.context.process_group[1]

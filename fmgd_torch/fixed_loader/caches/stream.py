@@ -25,10 +25,11 @@ from fmgd_torch.fixed_loader.stream_source import Cursor, StreamSource
 from fmgd_torch.loading.batches import Batch
 from fmgd_torch.utils.seeding import generator_states
 
-# Draws in workers cannot be seen from here, so more of their batches are compared.
+# The main process cannot see whether workers draw random numbers. So with workers, this many
+# batches at the start of the stream are compared, instead of only the first.
 _CHECKED_FROM_WORKERS = 8
-# The first batch may be far larger than the others. Only if batches of its size would need this
-# many times the memory is caching given up at once.
+# Caching is given up after the first batch only if, judged by that batch, the stream needs this
+# many times the memory limit. The margin is wide because the first batch may be unusually large.
 _HOPELESS = 100
 
 
@@ -104,7 +105,8 @@ class _StreamPass(FillingPass):
                 self._reread(len(store))
             return
         if not state.digests and not self._options.preparation and state.was_read:
-            self._note_digest(0, next(store.read([0])))  # An earlier run wrote this pack.
+            # An earlier run wrote this pack, so the digest must come from the stored batch.
+            self._note_digest(0, next(store.read([0])))
         state.was_read = True
         stop = max(state.digests, default=-1) + 1
         if (
@@ -122,7 +124,7 @@ class _StreamPass(FillingPass):
                 self._on_difference(alike, chain([batch], cursor.batches))
                 return
             alike += 1
-        if alike == 0:  # The stream could be read only once after all.
+        if alike == 0:  # The stream is empty this time, so it can be read only once after all.
             if not self._store.is_whole:
                 self._finish()
         elif alike < stop:
@@ -135,7 +137,8 @@ class _StreamPass(FillingPass):
     def _is_alike(self, number: int, batch: Batch, stop: int) -> bool:
         if digests := self._state.digests:
             return number not in digests or _digest(batch) == digests[number]
-        # An earlier run cached these batches, so the first and the last are compared by value.
+        # An earlier run cached these batches, so there are no digests. The first and the last batch
+        # are compared by value instead.
         if number not in (0, stop - 1):
             return True
         prepared = self._source.prepared(copied(batch), self._view, number)
@@ -145,19 +148,22 @@ class _StreamPass(FillingPass):
     def _on_difference(self, number: int, rest: Iterator[Batch]) -> None:
         """Batch `number` differs from the cached one, and `rest` is the stream from there on."""
         source, state, store = self._source, self._state, self._store
-        # If an earlier run or a short pass cached the batches, they may be at fault instead.
+        # A difference shows that the stream varies only if this run cached the batches, in a pass
+        # that did not end early. Otherwise the cached batches may be the ones at fault.
         is_news = not source.varies and bool(state.digests) and state.fell_short_at is None
         source.varies |= is_news
         is_frozen = self._options.caches_random_output
         if source.varies and not is_frozen:
             self._cursor = Cursor(chain(list(store.read(range(number))), rest), 0)
-        elif number == 0:  # No batch has been lost yet, even of an iterator.
+        elif number == 0:
+            # The difference is in the first batch, so `rest` is the whole stream and can refill the
+            # cache, even if the stream cannot start again.
             self._cursor.batches, self._cursor.number = rest, 0
         if not (store.is_whole and is_frozen):
             self._clear()
-        if (
-            is_news and is_frozen
-        ):  # The plan stays, but choosing it again warns of the frozen draws.
+        if is_news and is_frozen:
+            # The cache plan will not change, but choosing it again warns the user that one set of
+            # random draws is reused in every epoch.
             raise NewFact
 
     def _clear(self) -> None:
@@ -185,7 +191,8 @@ class _StreamPass(FillingPass):
         source, number, cursor = self._source, len(self._store), self._cursor
         if cursor.number != number:
             self._open(number)
-        # A generator that has raised looks finished, so the cursor is invalid until all went well.
+        # A Python generator that has raised an error looks exhausted afterwards. So the cursor is
+        # marked invalid until this batch has been read and stored.
         cursor.number = -1
         batches = [source.prepared(batch, self._view, number) for batch in self._read(number)]
         for batch in batches:
@@ -193,7 +200,9 @@ class _StreamPass(FillingPass):
             self._check_room(batch)
         ahead = batches = list(map(copied, batches))
         if batches and number + 1 == self._schedule.count(0):
-            ahead = list(islice(cursor.batches, 1))  # A stream's `len` can be too low.
+            # A stream's `len` can be too low, so one more batch is read to see whether the stream
+            # really ends here.
+            ahead = list(islice(cursor.batches, 1))
             cursor.batches = chain(ahead, cursor.batches)
         cursor.number = number + len(batches)
         if not ahead and not source.shortage:
@@ -212,7 +221,8 @@ class _StreamPass(FillingPass):
         self._has_ended, held, can_restart = True, len(self._store), self._source.can_restart
         if not held and not can_restart:
             raise ValueError("The source is an iterator that is used up. Give a new one.")
-        # A pass that fell short of `len` counts only once the next has ended at the same place.
+        # A pass with fewer batches than `len` promises may have been cut short. The cache counts as
+        # complete only once the next pass has ended at the same batch.
         if (
             held < (self._schedule.count(0) or 0)
             and self._state.fell_short_at != held
@@ -244,14 +254,15 @@ class _StreamPass(FillingPass):
             "stream cannot be cached in part. If it ends, cache it on disk with "
             'FixedLoader(loader, "train.pack").'
         )
-        # Without a cache, these batches could not be repeated at all.
+        # With `views`, `prepare` or a one-shot iterator, only a cache can repeat the batches, so
+        # running without one is not an option.
         if self._options.caches_random_output or not self._source.can_restart:
             raise MemoryError(shortage)
         self._source.shortage = shortage
 
 
 def _digest(batch: Batch) -> str:
-    """It is empty for a batch that cannot be looked into."""
+    """Return the batch's digest, or "" if the batch cannot be hashed."""
     with suppress(Exception):
         return digest([batch])
     return ""

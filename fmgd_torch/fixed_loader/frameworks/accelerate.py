@@ -29,7 +29,10 @@ if TYPE_CHECKING:
 
 
 def is_prepared(loader: Any) -> bool:
-    """Such a loader assumes that its last batch is the padded one, so that must stay last."""
+    """Whether Accelerate has prepared this loader.
+
+    Such a loader assumes that its last batch is the padded one, so that batch must stay last.
+    """
     return is_instance(loader, MODULE, "DataLoaderShard", "DataLoaderDispatcher")
 
 
@@ -51,7 +54,10 @@ def ranks_of(loader: Any) -> tuple[int, int] | None:
 
 
 def check_sharding(loader: Any) -> None:
-    """The loader's own sampler is not iterated, so it cannot notice being sharded twice."""
+    """Raise if Accelerate shards the batches of a sampler that already shards them.
+
+    The loader's own sampler is never iterated, so it cannot notice this itself.
+    """
     for sampler in samplers_of(loader):
         if isinstance(sampler, IndexSampler):
             refuse_sharding_twice(sampler)
@@ -65,7 +71,9 @@ def prepare_if_asked(pipeline: "Pipeline") -> bool:
     source, accelerator = pipeline.loader, frame.f_locals["self"]
     names = {"device_placement", "slice_fn_for_dispatch"}.intersection(frame.f_locals)
     options = {name: frame.f_locals[name] for name in names}
-    if not is_data_loader(source):  # Accelerate would leave it alone, or has prepared it already.
+    if not is_data_loader(source):
+        # Accelerate leaves anything but a DataLoader as it is, so the source either needs no
+        # preparing or is already Accelerate's wrapper.
         return True
     shards = any(isinstance(x, DistributedSampler | IndexSampler) for x in samplers_of(source))
     if (shards or pipeline.shards_as_declared) and accelerator.num_processes > 1:
@@ -113,7 +121,7 @@ class ShardedSampling(Sampling):
         return super().dropped + len(partition) % self._shard.num_processes * partition.length(0)
 
     def _own_share(self, batches: Sequence[BatchIndices]) -> Sequence[BatchIndices]:
-        """A copy of the shard picks and pads them, just as the shard itself would."""
+        """Return this process's batches, as a copy of Accelerate's sampler picks and pads them."""
         shard, given = copy.copy(self._shard), _SizedBatches(map(list, batches))
         given.batch_size, shard.batch_sampler = shard.batch_size, given
         return [list(batch) for batch in shard]
@@ -135,11 +143,15 @@ def loader_for_skipping(fixed: Any, pipeline: "Pipeline") -> DataLoader[Any] | N
     What Accelerate builds from those attributes iterates the FixedLoader, from the right step.
     """
     if not (frame := direct_caller(("accelerate",), "skip_first_batches")):
-        frame = direct_caller(("accelerate",), "<dictcomp>")  # Python 3.11 gives it a frame.
+        # Python 3.11 runs a dict comprehension in a frame of its own, so the function may be one
+        # frame further up.
+        frame = direct_caller(("accelerate",), "<dictcomp>")
         frame = frame and frame.f_back
     if not frame or frame.f_code.co_name != "skip_first_batches":
         return None
-    if "num_batches" not in frame.f_locals:  # Accelerate then skips on a plain loader.
+    if "num_batches" not in frame.f_locals:
+        # Without the number of batches to skip, Accelerate is left to build an ordinary, uncached
+        # loader and skip on that.
         return None
     skipped, dataset = frame.f_locals["num_batches"], _PassThrough(fixed)
     remaining = _RemainingBatches(fixed, pipeline.resume_at, _trainers_epoch(), skipped)

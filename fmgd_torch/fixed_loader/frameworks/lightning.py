@@ -6,7 +6,7 @@ from fmgd_torch.integrations.callers import direct_caller
 from fmgd_torch.integrations.lightning import PACKAGES, TRAINER_MODULES
 from fmgd_torch.utils.classes import is_instance
 
-# Lightning looks here for the dataset of a loader that was made inside one of its hooks.
+# Lightning reads this attribute to get the dataset of a loader that was made in one of its hooks.
 SAVED_DATASET = "__dataset"
 
 

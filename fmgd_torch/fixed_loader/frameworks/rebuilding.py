@@ -13,7 +13,7 @@ from fmgd_torch.loading.cloning import with_attributes
 from fmgd_torch.loading.samplers import nested_samplers
 from fmgd_torch.loading.wrappers import is_data_loader
 
-# The attributes in which frameworks' samplers hold the sampler that they were made from.
+# A framework's sampler holds the sampler that it wraps in one of these attributes.
 _PARTS = ("batch_sampler", "_batch_sampler", "sampler", "dataset", "_sampler")
 
 

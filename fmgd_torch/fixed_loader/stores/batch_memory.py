@@ -60,7 +60,8 @@ class BatchMemory:
 
     def add(self, batch: Batch, count: int | None = None) -> bool:
         """When the device has no room left, the host takes the batches until it has none either."""
-        with torch.inference_mode(False):  # Inference tensors could never be trained on.
+        # Inference mode is turned off, since tensors made in it could never be used for training.
+        with torch.inference_mode(False):
             while not self.is_full and not self._store(batch):
                 self.is_full = self._place in (None, CPU)
                 self._place = CPU
@@ -70,7 +71,8 @@ class BatchMemory:
         return map(copied, map(self._batches.__getitem__, numbers))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Pickle would write a whole slab for each tensor in it.
+        # The batches are copied out first, since pickle would write a whole slab (a large block of
+        # memory that many tensors share) for each tensor in it.
         state = list(self.read(range(len(self)))), self.is_whole
         return type(self), (self._max_memory, self._device), state
 

@@ -28,7 +28,7 @@ from fmgd_torch.packs.writing.staging import Stage
 from fmgd_torch.packs.writing.writer import PackWriter, open_pack
 from fmgd_torch.warnings import CacheWarning, warn
 
-# The store that last opened a path, by that path, the process and the thread.
+# This maps (path, process id, thread id) to the store that last opened the path in that thread.
 _latest_at: "weakref.WeakValueDictionary[tuple[Path, int, int], BatchPack]" = (
     weakref.WeakValueDictionary()
 )
@@ -49,7 +49,8 @@ class BatchPack:
         self, path: Path, key: CacheKey, devices: list[torch.device] | None, world_size: int
     ) -> None:
         self._path, self._key, self._devices = path, key, devices
-        # With several ranks, the lock's holder may be waiting for this one in a collective.
+        # With several ranks, this one does not wait for the pack's lock. The lock's holder may be
+        # waiting for this rank in a collective operation, which would deadlock.
         self._patience = math.inf if world_size == 1 else 0
         self._store: PackedShardDataset | PackWriter | None = None
         self._identity: tuple[int, int] | None = None
@@ -198,5 +199,7 @@ class BatchPack:
 
 
 def _remove(folder: str, owner: int) -> None:
-    if os.getpid() == owner:  # A forked worker drops its copy too, and must not delete.
+    # A forked worker also finalizes its copy of the store, but only the owner may delete the
+    # folder.
+    if os.getpid() == owner:
         shutil.rmtree(folder, ignore_errors=True)

@@ -13,7 +13,8 @@ from fmgd_torch.fixed_loader.stores.protocols import ReadRecords
 from fmgd_torch.fixed_loader.stores.sample_memory import SampleMemory
 from fmgd_torch.utils.shared_file import SharedFile
 
-# The sizes in bytes of the results and of their index, which say how far a worker may read.
+# `Sizes` holds the byte lengths of the stored results and of their index. They tell a worker how
+# far it may read in each file.
 Sizes = tuple[int, int]
 
 

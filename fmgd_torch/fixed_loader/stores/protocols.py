@@ -7,7 +7,8 @@ from fmgd_torch.loading.batches import Batch
 from fmgd_torch.loading.collation import Layout
 from fmgd_torch.transforms.records import Record
 
-# From samples' places and the store's size to their records, with None for one that has none.
+# Such a function takes the samples' places in a store and the store's size in bytes. It returns
+# each sample's record, or None for a sample that could not be cached.
 ReadRecords = Callable[[Sequence[int], int], Sequence[Record | None]]
 
 
@@ -24,7 +25,7 @@ class BatchStore(Protocol):
 
     @property
     def nbytes(self) -> int:
-        """What its batches take."""
+        """The bytes that the stored batches take."""
 
     @property
     def limit(self) -> float:
@@ -49,7 +50,7 @@ class BatchStore(Protocol):
     def read(self, numbers: Iterable[int]) -> Iterator[Batch]: ...
 
     def finish(self, layout: Callable[[], Layout]) -> None:
-        """All batches have been added. Finding their `layout` takes work, so it may go uncalled."""
+        """Mark the store as complete. `layout` is costly, so it is called only if needed."""
 
     def pause(self) -> None:
         """A pass is over, perhaps early: save what there is, and let others write."""

@@ -10,7 +10,7 @@ from fmgd_torch.transforms.records import Record, decode
 from fmgd_torch.utils.memory import MemoryBudget, size_text
 from fmgd_torch.utils.shared_file import SharedFile
 
-_BYTES_OF_AN_ENTRY = 100  # This is what a sample's entry in `places` costs.
+_BYTES_OF_AN_ENTRY = 100  # A sample's entry in the `places` dict takes about this much memory.
 _SAMPLES_FOR_AN_ESTIMATE, _LARGE = 64, 10**9
 
 
@@ -31,7 +31,8 @@ class SampleMemory:
     def add(self, key: Hashable, data: memoryview) -> None:
         if key in self.places or self.is_full:
             return
-        # After a write that fails or is interrupted, the file's end is unknown, so it stays full.
+        # The store counts as full until the write has succeeded. After a failed or interrupted
+        # write the file's length is unknown, so nothing more may be added.
         self.is_full = True
         self._estimate.add(len(data))
         if self._budget.take(len(data) + _BYTES_OF_AN_ENTRY):
@@ -54,7 +55,7 @@ class SizeEstimate:
         self._count, self._seen, self._bytes = count, 0, 0
 
     def add(self, nbytes: int) -> int | None:
-        """The estimate, on the one call that makes it."""
+        """Count one sample. Return the estimate once, when enough are counted, and else None."""
         self._seen, self._bytes = self._seen + 1, self._bytes + nbytes
         if self._seen != _SAMPLES_FOR_AN_ESTIMATE:
             return None

@@ -35,7 +35,9 @@ class SamplePack:
     """A `SampleStore` on disk. It is written whole at the start, unless it is up to date."""
 
     is_full = True
-    outlives_cache = False  # Opening the pack again checks it more thoroughly, and costs little.
+    # A new cache reopens the pack, which checks it more thoroughly than reusing this object would,
+    # and costs little.
+    outlives_cache = False
 
     def __init__(
         self,

@@ -31,13 +31,16 @@ class Slabs:
             with cache_pool(tensor.device):
                 return clone(tensor)
         values = plain_form(tensor) if type(tensor) is not Tensor else tensor.detach()
-        # As in a clone, channels-last order is kept and the gaps of a strided tensor are closed.
+        # As with `clone`, the copy keeps a channels-last layout, and a tensor with gaps between its
+        # elements becomes dense.
         like = values if values.is_contiguous() else torch.empty_like(values, device="meta")
         start = self._reserve(values.nbytes) // values.itemsize
         twin: Tensor = values.new_empty(0).set_(self._storage, start, like.shape, like.stride())
         twin.copy_(values)
         if type(tensor) is not Tensor or tensor.requires_grad or vars(tensor):
-            original = clone(tensor)  # Its class knows how to copy its attributes.
+            # Cloning lets the tensor's class copy its own attributes, which the copy in the slab
+            # then takes over.
+            original = clone(tensor)
             twin = Tensor._make_subclass(type(original), twin, original.requires_grad)  # noqa: SLF001
             vars(twin).update(vars(original))
         return twin
@@ -56,7 +59,9 @@ class Slabs:
         nbytes = aligned(nbytes)
         if self._end + nbytes > self._size:
             if self._total > _SMALLEST_SLAB:
-                trim_heap()  # Without this, the heap keeps the pages that passing batches freed.
+                # Without trimming, the C heap would keep the pages that temporary batches have
+                # freed.
+                trim_heap()
             size = max(nbytes, min(max(self._total // 16, _SMALLEST_SLAB), _LARGEST_SLAB))
             try:
                 self._slab = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
