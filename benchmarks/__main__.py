@@ -21,7 +21,7 @@ Group = Literal[
     "modes", "remote", "photos", "cold", "packing", "tensors", "ranks", "sampler", "logistic",
     "network", "scaling",
 ]  # fmt: skip
-# Each of these writes a table of its own.
+# Each of these benchmarks writes its own CSV file, instead of rows in the shared table of ratios.
 _TABLES = {
     "modes": loaders.modes,
     "remote": remote.requests,

@@ -65,7 +65,8 @@ class Recipe:
         folder = ImageFolder(photos, is_valid_file=lambda path: Path(path).stat().st_size > 0)
         if "arrays" in self.title:
             return Arrays(folder, self.samples, transform)
-        # The few photos are listed several times, and each listing is cached by itself.
+        # There are too few photos, so each is listed several times. FixedLoader caches every entry
+        # of the list separately, as if it were a different photo.
         folder.samples = (folder.samples * self.samples)[: self.samples]
         folder.transform = transform
         return folder
@@ -120,7 +121,9 @@ def ffcv_loader(recipe: Recipe, photos: Path, file: Path) -> Iterable[Any]:
 
 def memory() -> int:
     gc.collect()
-    trim_heap()  # Of passing batches, which the stock loader leaves behind too.
+    # Memory that discarded batches have freed is given back to the system first. It is not part of
+    # the cache, since the stock loader leaves it behind too.
+    trim_heap()
     return psutil.Process().memory_info().rss
 
 
@@ -142,7 +145,8 @@ def measure(number: int, photos: Path, rounds: int) -> dict[str, Any]:
         seconds = clock() - started + epoch_seconds(loader, clock)
         return loader, seconds / epoch_seconds(source, clock)
 
-    epoch_seconds(stock, cpu)  # The files are now in the page cache.
+    # This untimed epoch brings the files into the operating system's page cache.
+    epoch_seconds(stock, cpu)
     before = memory()
     ours, first = first_epoch(stock, cpu)
     line = {"recipe": recipe.title, "CPU speedup": ratio(stock, ours, cpu), "FFCV's": ""}
@@ -153,7 +157,8 @@ def measure(number: int, photos: Path, rounds: int) -> dict[str, Any]:
     if recipe.ffcv and importlib.util.find_spec("ffcv"):
         with tempfile.TemporaryDirectory() as scratch:
             peer = ffcv_loader(recipe, photos, Path(scratch) / "photos.beton")
-            epoch_seconds(peer, cpu)  # It compiles its steps.
+            # FFCV compiles its transforms in the first epoch, so that epoch is not counted.
+            epoch_seconds(peer, cpu)
             line["FFCV's"] = ratio(stock, peer, cpu)
     return line
 
@@ -178,7 +183,8 @@ def main(data: Path | None = None, rounds: int = 7, out: Path = Path("runs/bench
         raise SystemExit(f"There is no folder {photos}. Give --data.")
     lines = []
     for number in trange(len(RECIPES), desc="Recipes"):
-        with ProcessPoolExecutor(1) as process:  # So that one's memory is not the next one's.
+        # Each recipe runs in a new process, so that its memory does not count against the next one.
+        with ProcessPoolExecutor(1) as process:
             lines.append(process.submit(measure, number, photos, rounds).result())
     write_csv(out / "augmentation.csv", list(lines[0]), lines)
     print(markdown(lines))

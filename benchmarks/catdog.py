@@ -29,7 +29,7 @@ from fmgd_torch.utils.devices import choose_device, default_workers, fast_dtype
 from support.real_data import real_data_folder
 
 BATCH_SIZE = 100
-# At least four batches for each worker, so that starting them is a small part of an epoch.
+# Each worker gets at least four batches, so that starting the workers is a small part of an epoch.
 BATCHES = max(12, 4 * default_workers())
 
 
@@ -117,7 +117,8 @@ def _train(model: CatDogNet, batch: Any, device: torch.device, steps: int) -> No
             )
         loss.backward()
         optimizer.step()
-    model.conv.weight.sum().item()  # Waits for the device.
+    # Reading a value waits for the device to finish, so the clock covers all of the steps.
+    model.conv.weight.sum().item()
 
 
 def main(photos: Path | None = None, device: str = "auto", rounds: int = 3) -> None:

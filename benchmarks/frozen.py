@@ -97,7 +97,8 @@ def measure(case: Case, batches: int, clock: Callable[[], float]) -> dict[str, A
     first_step = cached_step(first)
     plains, misses = [], []
     for number in trange(batches, desc=case.title, leave=False):
-        # In turn, and each first half of the time, so that a change of load falls on both.
+        # The two models take turns, and each goes first half of the time, so that a change in the
+        # machine's load affects both alike.
         for times, step in [(plains, plain_step), (misses, cached_step)][:: (-1) ** number]:
             times.append(step(epoch[number]))
     hits = list(map(cached_step, epoch))

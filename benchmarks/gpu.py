@@ -34,7 +34,8 @@ def feeding(scratch: Path, device: torch.device, rounds: int, photos: int = 2000
 
     def epoch(name: str, loader: Iterable[Any]) -> None:
         total = sum(x.to(device, non_blocking=True).sum() for (x,) in loader).item()
-        if total != expected:  # As when a batch is used before its copy has arrived.
+        # The sum is wrong if, for example, a batch is used before it has reached the device.
+        if total != expected:
             raise RuntimeError(f"The pixels from {name} sum to {total}, not {expected}.")
 
     seconds = race(

@@ -16,7 +16,8 @@ from fmgd_torch.glm.fitting.passes import FusedPasses
 from fmgd_torch.glm.fitting.rows import BatchGroup, between, held
 from fmgd_torch.paper.studies.data import generate
 
-# A peer gets its loosest tolerance that comes this near the optimum, in standard errors.
+# Each other solver is timed at the loosest tolerance that brings it within this many standard
+# errors of the optimum.
 _ACCURACY = 0.01
 
 
@@ -47,7 +48,7 @@ def _epoch(x: Any, y: Any, rounds: int) -> Iterator[Ratio]:
 def _whole_fit(x: Any, y: Any, rounds: int) -> Iterator[Ratio]:
     ours = partial(fit, x, y, family="logistic", progress=False)
     result = ours()
-    # The optimum comes from another solver, in float64.
+    # The reference optimum comes from an independent solver, which runs in float64.
     newton = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-10)
     optimum = newton.fit(x.astype(np.float64), y).coef_[0]
     names = [name for name in result.coefficients if name != "intercept"]
@@ -71,7 +72,7 @@ def _whole_fit(x: Any, y: Any, rounds: int) -> Iterator[Ratio]:
             errors[tolerance] = error(make(tolerance).fit(x, y).coef_)
             if errors[tolerance] <= _ACCURACY:
                 break
-        # A peer that never gets there is timed at its nearest.
+        # A solver that never reaches `_ACCURACY` is timed at the tolerance that came closest.
         best = min(errors, key=errors.get)
         print(f"{name}, tol={best:g}: {errors[best]:.1g} standard errors from the optimum")
         contenders[name] = partial(make(best).fit, x, y)

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from benchmarks.data import BATCH_SIZE, Generated
 
-# The name of each setting, and a function that starts an epoch in it.
+# The keys name a loader's settings, and each value starts an epoch with that setting.
 Settings = dict[str, Callable[[], Iterable[Any]]]
 
 

@@ -63,7 +63,7 @@ def consume(batches: Iterable[Any], samples: int) -> None:
     """Read every byte of every batch, as cheaply as can be, and check that none is missing."""
     count = 0
     for x, y in batches:
-        xxh3_64_intdigest(x.numpy())  # Quicker than a sum.
+        xxh3_64_intdigest(x.numpy())  # A hash reads every byte, and is quicker than a sum.
         xxh3_64_intdigest(y.numpy())
         count += y.shape[0]
     if count != samples:

@@ -13,14 +13,14 @@ from fmgd_torch import PackedShardDataset, pack
 from support.serving import serving
 
 LATENCY = 0.03
-# A mode, its workers, and whether it has a cache.
+# Each entry gives a mode, a number of workers, and whether the pack has a local cache.
 _WAYS = [
     *(("fixed", workers, False) for workers in (0, 2)),
     *(("reordered", workers, False) for workers in (0, 2)),
     ("shuffled", 0, False),
     *((mode, 0, True) for mode in ("reordered", "shuffled")),
 ]
-# The large table is too large to be asked for all at once, so its batches share fewer requests.
+# The larger table cannot be requested all at once, so fewer of its batches can share a request.
 _CASES = [
     *(("rows", SIZES["rows"], *way) for way in _WAYS),
     *(("rows", 5 * SIZES["rows"], *way) for way in (_WAYS[0], _WAYS[2], _WAYS[5])),

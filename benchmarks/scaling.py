@@ -25,7 +25,8 @@ def measure(scratch: Path) -> Iterator[dict[str, Any]]:
         return
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([__name__])
-    sizes = SIZES | {"rows": 400_000}  # Enough to fill the two shards that packing holds.
+    # Packing holds two shards in memory, and it takes this many rows to fill them.
+    sizes = SIZES | {"rows": 400_000}
     cases = [(kind, scale * size) for kind, size in sizes.items() for scale in (1, 10)]
     for kind, size in tqdm(cases, "Scaling", unit="size"):
         row: dict[str, Any] = {"data": kind, "samples": size}
@@ -69,7 +70,9 @@ class _Interrupted(Generated):
     """Stops with a tenth still to do, by when even the smallest pack has a whole shard."""
 
     reads = 0
-    stops = True  # On the class, as the cache key covers what the object holds.
+    # The flag is a class attribute because the cache key covers the instance's attributes. If the
+    # key changed, the pack would be rebuilt instead of continued.
+    stops = True
 
     def __getitem__(self, index: int) -> Any:
         self.reads += 1

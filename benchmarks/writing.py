@@ -21,7 +21,8 @@ from fmgd_torch.utils.files import flush_to_disk
 
 
 def packing(scratch: Path, real_photos: Path, rounds: int) -> Iterator[Ratio]:
-    for workers, repeats in ((0, 3), (2, 8)):  # Enough photos to outweigh starting the workers.
+    # The photos are repeated until the time to start the workers is a small part of the total.
+    for workers, repeats in ((0, 3), (2, 8)):
         data = _photos(real_photos, repeats)
         loader = DataLoader(data, BATCH_SIZE, shuffle=True, num_workers=workers)
         contenders = {

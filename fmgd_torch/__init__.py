@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.4.0"
 
-# Names load on first use, so that `fmgd --help` does not wait for torch.
+# Each name is imported on first use, so that `fmgd --help` does not wait for torch to load.
 _MODULES = {
     "CacheWarning": "warnings",
     "Comparison": "comparing.results",

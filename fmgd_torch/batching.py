@@ -1,4 +1,4 @@
-"""Ways to choose the batches, for `batches=`. A partition drawn once can be drawn well.
+"""Ways to choose the batches, for `batches=`. They are chosen only once, so care is cheap.
 
 All randomness comes from `partition`, so a seed gives the same batches in every release.
 """
@@ -16,7 +16,7 @@ from fmgd_torch.partition import Indices, Partition
 from fmgd_torch.utils.checks import whole_number
 from fmgd_torch.utils.seeding import derive_seed
 
-# Keys of `derive_seed`. The batches of a seed depend on these numbers.
+# These constants are keys for `derive_seed`. Changing them would change the batches of every seed.
 _ROUNDING, _ROTATION = range(2)
 
 
@@ -88,12 +88,13 @@ def stratified_batches(
     classes = _checked_classes(labels)
     partition = Partition(len(classes), batch_size, num_batches, seed=seed)
     shuffled = partition.indices()
-    # Classes line up as they first appear, so what they are called makes no difference.
+    # Classes are ordered by their first appearance, so renaming them does not change the batches.
     _, first_seen, which = np.unique(classes[shuffled], return_index=True, return_inverse=True)
     by_class = np.argsort(first_seen[which], kind="stable")
 
-    # Dealing in turn is fair only among batches of one size, and there may be two sizes. So
-    # the larger batches, which come first, take their share of each class before the deal.
+    # Dealing samples out like cards is fair only among batches of equal size, and there may be two
+    # sizes. So each class is first divided between the larger batches, which come first, and the
+    # smaller ones. Each of the two groups is then dealt separately.
     bounds = _bounds(partition)
     sizes = np.diff(bounds)
     larger = int((sizes == sizes[0]).sum())
@@ -111,7 +112,7 @@ def _bounds(partition: Partition) -> list[int]:
 
 
 def _bounds_within(max_tokens: int, lengths: NDArray[Any], members: Indices) -> list[int]:
-    """Cut `members`, shortest first, into the fewest batches that keep to the budget."""
+    """Bounds that cut `members`, sorted by length, into the fewest batches within `max_tokens`."""
     longest = int(lengths.argmax())
     if lengths[longest].item() > max_tokens:
         raise ValueError(
@@ -128,13 +129,16 @@ def _bounds_within(max_tokens: int, lengths: NDArray[Any], members: Indices) -> 
 
 
 def _evenly_picked(count: int, size: int, seed: int) -> NDArray[np.bool_]:
-    """Mark `count` of `size` places, so that any run of places has its share of the marks."""
+    """A mask of length `size` in which `count` entries are True, spread as evenly as possible."""
     offset = derive_seed(seed, _ROUNDING) % size
     return np.diff((np.arange(size + 1, dtype=np.int64) * count + offset) // size) > 0
 
 
 def _dealt(places: Indices, num_batches: int, seed: int) -> Indices:
-    """Deal `places` to equal batches, and return those end to end, each in shuffled order."""
+    """Deal `places` out like cards to batches of equal size, and concatenate the batches.
+
+    `places` are positions in the shuffled data, so sorting each batch mixes its classes.
+    """
     hands = np.sort(places.reshape(-1, num_batches).T, axis=1)
     turns = np.arange(num_batches, dtype=np.int64) + derive_seed(seed, _ROTATION) % num_batches
     batches = np.empty(hands.shape, hands.dtype)
@@ -143,10 +147,10 @@ def _dealt(places: Indices, num_batches: int, seed: int) -> Indices:
 
 
 def _spreading_stride(count: int) -> int:
-    """A stride that visits all of `count` places in a ring, and spreads any run of its visits.
+    """A stride that visits every position modulo `count`, with consecutive visits spread evenly.
 
-    Runs are the more even, the smaller the terms in the continued fraction of stride / count.
-    All are 1 for the golden ratio, so the search stays near it.
+    The spread is most even when the continued fraction of stride / count has small terms. The
+    golden ratio's terms are all 1, so only strides near that ratio are tried.
     """
     golden = (math.isqrt(5 * count**2) - count) // 2
     nearby = range(max(golden - 1000, 1), golden + 1000)
@@ -190,7 +194,7 @@ def _checked_classes(labels: Iterable[Any]) -> NDArray[Any]:
     if values.dtype.kind in "biuf":
         classes, missing = values, np.flatnonzero(np.isnan(values)).tolist()
     else:
-        # Far quicker than sorting strings.
+        # A dict numbers the labels far faster than `np.unique`, which would sort the strings.
         first_with: dict[Any, int] = {}
         firsts = map(first_with.setdefault, values.tolist(), itertools.count())
         try:
@@ -228,7 +232,8 @@ def _column(name: str, values: Any, remedy: str) -> NDArray[Any]:
         values = list(values)
         if values and isinstance(values[0], Tensor):
             values = [value.tolist() for value in values]
-    # NumPy would pad every string to the longest, and turn numbers among them into text.
+    # Text is stored as objects. Otherwise NumPy would pad every string to the length of the
+    # longest, and turn any numbers among them into text.
     has_text = isinstance(values, list) and not {str, bytes}.isdisjoint(map(type, values))
     wanted = f"{name} must have one value for each sample"
     try:

@@ -1,4 +1,4 @@
-"""A partition that is a stored list of batches, and the choice between that and a drawn one."""
+"""Partitions given as explicit lists of batches, and building a partition of either kind."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ Batches = Iterable[Sequence[int]]
 
 @dataclass(frozen=True, eq=False)
 class ChosenPartition:
-    """`Partition`'s methods, for batches of any sizes and members.
+    """Explicitly listed batches, of any sizes, with the same methods as `Partition`.
 
     Attributes:
         size: The length of the dataset.
@@ -51,7 +51,7 @@ class ChosenPartition:
     def of(
         cls, size: int, batches: Batches, mode: Mode = "fixed", seed: int = 0
     ) -> "ChosenPartition":
-        """From lists of indices, which are checked and copied."""
+        """Build a partition from lists of indices, which are checked and copied."""
         lists = [_as_list(batch, number) for number, batch in enumerate(batches)]
         if not lists:
             raise ValueError("batches is empty. Give at least one list of indices.")
@@ -155,7 +155,7 @@ def make_partition(
 
 
 def warn_if_unfair(partition: AnyPartition) -> None:
-    """Warn of a partition that treats the same samples badly for ever."""
+    """Warn if every epoch leaves out or repeats the same samples, or ends in a batch of one."""
     drawn = isinstance(partition, Partition)
     if advice := _on_short_batch(partition) if drawn else _on_coverage(partition):
         warn(advice, CoverageWarning)

@@ -8,7 +8,10 @@ class PackError(RuntimeError):
 
 
 class Unstorable(Exception):
-    """Raised with a fault and a remedy where a value's place is unknown. `flatten` adds it."""
+    """A value cannot be stored in a pack. The arguments say what is wrong and what to do.
+
+    The code that raises it does not know where in the batch the value is, so `flatten` adds that.
+    """
 
 
 def damaged(file: str, fault: str) -> PackError:
@@ -16,5 +19,8 @@ def damaged(file: str, fault: str) -> PackError:
 
 
 def fault_of(error: PackError, unit: str) -> str:
-    """The file and its fault, without the remedy. `unit` is what a stored batch stands for."""
+    """The part of the message that names the file and its fault, without the advice.
+
+    `unit` replaces the word "batch", for a pack whose entries are something else, such as samples.
+    """
     return re.sub(r": batch (?=\d)", f": {unit} ", str(error).partition(". ")[0])

@@ -1,4 +1,4 @@
-"""Memory for variance reduction to keep a gradient for each batch, or an early refusal."""
+"""Allocating variance reduction's gradient for each batch, and failing early if it cannot fit."""
 
 import os
 from collections import Counter
@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 def new_gradient_memory(param: Tensor, num_batches: int) -> Tensor:
-    """Zeros, batches × the parameter's shape, and sharded as the parameter is."""
+    """Zeros of shape `(num_batches, *param.shape)`, sharded in the same way as the parameter."""
     like = param.detach().expand(num_batches, *param.shape)
     try:
         return torch.zeros_like(like, memory_format=torch.contiguous_format)

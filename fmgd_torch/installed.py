@@ -13,7 +13,7 @@ _STANDARD_LIBRARY = Path(os.path.realpath(sysconfig.get_path("stdlib")))
 
 @cache
 def is_library_file(filename: str) -> bool:
-    """Whether the file is Python's own, or an installer put it there. An editable one is not."""
+    """Whether the file is part of Python or of an installed package, other than an editable one."""
     if filename.startswith("<"):
         return filename.startswith("<frozen")
     paths = {Path(filename), Path(os.path.realpath(filename))}
@@ -23,14 +23,15 @@ def is_library_file(filename: str) -> bool:
 def _is_installed(path: Path) -> bool:
     if path.is_relative_to(_STANDARD_LIBRARY) or {"site-packages", "dist-packages"} & {*path.parts}:
         return True
-    # `pip install --target` takes any folder, which may hold the user's own files as well.
+    # `pip install --target` can install into any folder, even one that holds the user's own files.
+    # So a file there counts as installed only if a package's RECORD lists it.
     folders = {Path(os.path.realpath(entry)) for entry in sys.path}.intersection(path.parents)
     return any(path.relative_to(folder).as_posix() in _installed_in(folder) for folder in folders)
 
 
 @cache
 def _installed_in(folder: Path) -> set[str]:
-    """The files that the records of the distributions in this folder list."""
+    """The files listed in the RECORD of each package that is installed in this folder."""
     files: set[str] = set()
     for record in folder.glob("*.dist-info/RECORD"):
         with suppress(OSError, ValueError, csv.Error), record.open(encoding="utf-8") as lines:

@@ -67,11 +67,11 @@ class FMGD(Optimizer):
             "variance_reduction": variance_reduction,
         }
         super().__init__(params, _checked(defaults))
-        # First of all hooks, so that the others see true gradients, as they do with SGD.
+        # This hook is registered first, so that later hooks see unscaled gradients, as with SGD.
         self.register_step_pre_hook(_unscale_gradients)
 
     def add_param_group(self, param_group: Group) -> None:
-        # A group added in mid-epoch joins the others at their batch.
+        # A group added in mid-epoch copies the step count, so all groups agree on the batch.
         steps = self.param_groups[0]["steps"] if self.param_groups else 0
         super().add_param_group(_checked({**self.defaults, **param_group, "steps": steps}))
         try:
@@ -82,7 +82,8 @@ class FMGD(Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._refuse_while_averaged("load_state_dict()")
-        # Through hooks, so that our part comes between the user's pre-hooks and post-hooks.
+        # Our checking and loading run as temporary hooks, so that they come after the user's
+        # pre-hooks and before the user's post-hooks.
         final: dict[str, Any] = {}
         with (
             self.register_load_state_dict_pre_hook(lambda _, state: final.update(state)),
@@ -94,7 +95,7 @@ class FMGD(Optimizer):
     def step(
         self, closure: Callable[[], Any] | None = None, *, batch_index: int | None = None
     ) -> Any:
-        """Take one step. One that `GradScaler` skips moves nothing, but counts in the epoch.
+        """Take one step. A step that `GradScaler` skips moves nothing, but counts in the epoch.
 
         Args:
             closure: Computes the loss and its gradients.
@@ -108,7 +109,8 @@ class FMGD(Optimizer):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         with torch.no_grad():
-            _unscale_gradients(self)  # A copy of an optimizer has no hooks.
+            # The pre-hook normally unscales the gradients, but a copied optimizer has no hooks.
+            _unscale_gradients(self)
             skipped = bool(getattr(self, "found_inf", False))
             follows_epochs = self._follows_epochs
             rehearsal = follows_epochs and self._is_rehearsal()
@@ -149,7 +151,7 @@ class FMGD(Optimizer):
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
-        """Has `GradScaler` call `step` even on overflow, and leave the unscaling to it."""
+        """If true, `GradScaler` calls `step` even on overflow, and leaves the unscaling to us."""
         return self._follows_epochs and self._unwrapped is self and not lightning.asks_of_scaling()
 
     @property
@@ -158,14 +160,16 @@ class FMGD(Optimizer):
 
     @property
     def _unwrapped(self) -> "FMGD":
-        # Lightning's wrappers inherit our methods, and pass on reads of attributes but not writes.
+        # Lightning's wrapper inherits our methods, so `self` may be the wrapper. It forwards reads
+        # of attributes to the real optimizer, but not writes.
         inner = getattr(self, "optimizer", None)
         return inner if isinstance(inner, FMGD) else self
 
     def _is_rehearsal(self) -> bool:
-        """Whether this is a first step at rate zero on zero gradients, which is no batch's.
+        """Whether this is a dummy first step, with a learning rate of zero and zero gradients.
 
-        `torch.distributed.checkpoint` takes one to see what state a fresh optimizer will have.
+        `torch.distributed.checkpoint` takes such a step to see what state a fresh optimizer will
+        have. It belongs to no batch, so it must not be counted.
         """
         if self.state or any(group["lr"] for group in self.param_groups):
             return False
@@ -180,10 +184,11 @@ class FMGD(Optimizer):
                 continue
             state = self.state[p]
             if group["momentum"] and "momentum_buffer" not in state:
-                like = p if group["variance_reduction"] else p.grad  # Sparse, if the steps are.
+                # A sparse gradient gets a sparse buffer, but variance reduction's steps are dense.
+                like = p if group["variance_reduction"] else p.grad
                 state["momentum_buffer"] = torch.zeros_like(like)
             if group["average"] and "running_mean" not in state:
-                # It has not moved yet, so its value is the mean of its iterates so far.
+                # The parameter has not moved yet, so its value is the mean of its iterates so far.
                 state["running_mean"] = p.detach().to(_mean_dtype(p), copy=True)
                 state["mean"] = state["running_mean"].clone()
             if group["variance_reduction"] and "gradients" not in state:
@@ -221,8 +226,8 @@ class FMGD(Optimizer):
         ]
         if not params:
             return [], []
-        # A batch that misses a parameter has gradient zero there. Skipping it would leave
-        # corrections that do not cancel over the epoch.
+        # A parameter that this batch does not use is given a zero gradient. Skipping the parameter
+        # would leave corrections that do not cancel out over the epoch.
         gradients = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in params]
         remembered = [self.state[p]["gradients"][batch] for p in params]
         directions = list(torch._foreach_sub(gradients, remembered))  # noqa: SLF001
@@ -244,7 +249,8 @@ class FMGD(Optimizer):
         for p in self._having("running_mean", group):
             self.state[p]["mean"] = self.state[p]["running_mean"].clone()
         for p in self._having("gradients", group):
-            # Shard by shard, because a sharded tensor's own mean can come back whole.
+            # The mean is taken on the local shard, because `mean` of a sharded tensor can return an
+            # unsharded result.
             state = self.state[p]
             own_part(state["mean_gradient"]).copy_(own_part(state["gradients"]).mean(0))
 
@@ -261,12 +267,13 @@ class FMGD(Optimizer):
                 )
 
     def _load_means(self, state_dict: dict[str, Any]) -> None:
-        """Load them again, as torch casts all state to its parameter's dtype, which rounds it."""
+        """Reload the means, which torch has rounded by casting them to their parameter's dtype."""
         for saved, group in zip(state_dict["param_groups"], self.param_groups, strict=True):
             for name, p in zip(saved["params"], group["params"], strict=True):
                 state = dict(state_dict["state"].get(name, {}))
                 if "running_mean" in state and group["steps"] < group["num_batches"]:
-                    state.setdefault("mean", state["running_mean"])  # Release 0.1.0 had none yet.
+                    # Release 0.1.0 saved no "mean" until the first epoch had ended.
+                    state.setdefault("mean", state["running_mean"])
                 for key in ("running_mean", "mean"):
                     if key in state:
                         self.state[p][key] = state[key].to(p.device, _mean_dtype(p), copy=True)
@@ -302,7 +309,7 @@ def _unscale_gradients(optimizer: Any, *_: Any) -> None:
 
 
 def _mean_dtype(param: Tensor) -> torch.dtype:
-    # In 16 bits, a late iterate's share of the mean would round to nothing.
+    # The mean needs at least float32. In 16 bits, a late iterate's share of it would round to zero.
     return torch.promote_types(param.dtype, torch.float32)
 
 
@@ -312,7 +319,7 @@ def _checked(options: Group) -> Group:
         if isinstance(value, Tensor) and value.numel() != 1:
             raise ValueError(f"{name} must be one number, not a tensor of {value.numel()}.")
         number = real_number(name, value, allow_zero=True)
-        # A tensor rate stays the caller's own, who may change it in place.
+        # A tensor learning rate is not converted, since the caller may change it in place.
         options[name] = value if name == "lr" and isinstance(value, Tensor) else number
     if options["num_batches"] is not None:
         options["num_batches"] = whole_number("num_batches", options["num_batches"])

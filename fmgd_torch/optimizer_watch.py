@@ -1,8 +1,8 @@
 """What has happened to a scheduler's optimizer, which torch does not tell the scheduler.
 
-The NOTE in `schedulers.py` says what depends on it. Two facts of torch's are used, and the tests
-pin both: `Optimizer.load_state_dict` replaces the list `param_groups`, and a scheduler wraps
-`Optimizer.step` so that it sets `_opt_called`.
+The NOTE in `schedulers.py` says why our schedulers need to know. This module relies on two details
+of torch, and the tests check both: `Optimizer.load_state_dict` replaces the list `param_groups`,
+and a scheduler wraps `Optimizer.step` so that it sets `_opt_called`.
 """
 
 import gc
@@ -13,12 +13,16 @@ from typing import Any
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-# The optimizer's attribute for the groups that one of our schedulers last worked on.
+# The optimizer's attribute of this name holds the `param_groups` list that one of our schedulers
+# last worked on.
 _SCHEDULED_GROUPS = "_fmgd_scheduled_groups"
 
 
 class OptimizerWatch:
-    """Is made just before a scheduler takes charge of the optimizer."""
+    """Tracks whether an optimizer has been loaded from a checkpoint, or has taken a step.
+
+    Create it just before the scheduler first changes the optimizer.
+    """
 
     def __init__(self, optimizer: Optimizer) -> None:
         self._optimizer = optimizer
@@ -26,7 +30,8 @@ class OptimizerWatch:
         self._first_rates = self._rates()
         self._scheduled_groups: list[dict[str, Any]] | None = None
         self._had_trained = False
-        # Only a scheduler sets `initial_lr`. If none has worked on these groups, they were loaded.
+        # Only a scheduler sets `initial_lr`. So if the groups have it, but no scheduler has worked
+        # on them, they were loaded from a checkpoint.
         has_scheduler = hasattr(getattr(optimizer, "step", None), "_wrapped_by_lr_sched")
         known = getattr(optimizer, _SCHEDULED_GROUPS, groups if has_scheduler else None)
         if groups is not known and any("initial_lr" in group for group in groups):
@@ -41,7 +46,7 @@ class OptimizerWatch:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A copy of an optimizer has lost the wrapper around `step`, so a hook takes its place."""
         vars(self).update(state)
-        # A class that wraps an optimizer may skip `Optimizer.__init__`, and so take no hooks.
+        # A class that wraps an optimizer may skip `Optimizer.__init__`, and then cannot take hooks.
         with suppress(AttributeError):
             self._optimizer.register_step_post_hook(_note_step)
 
@@ -56,12 +61,13 @@ class OptimizerWatch:
         before = self._scheduled_groups
         if before is None or before is self._optimizer.param_groups:
             return before is None
-        # Accelerate has an optimizer load its own state, which leaves it the very same numbers.
+        # Accelerate makes an optimizer load its own state. That replaces the list but keeps the
+        # same learning rate objects, and does not count as loading a checkpoint.
         return not all(map(is_, self._rates(), (group["lr"] for group in before)))
 
     @property
     def keeps_loaded_rates(self) -> bool:
-        """Whether its learning rates are the loaded ones, or were set by hand after loading.
+        """Whether the optimizer's learning rates are the loaded ones, or were since set by hand.
 
         Some of torch's schedulers overwrite a loaded rate when they are built.
         """
@@ -70,7 +76,7 @@ class OptimizerWatch:
         return all(map(is_, self._rates(), self._first_rates)) or self._count_schedulers() == 1
 
     def note_scheduled(self) -> None:
-        """The optimizer's present learning rates are the scheduler's own work."""
+        """Record that the scheduler, not a checkpoint, set the optimizer's current rates."""
         self._scheduled_groups = self._optimizer.param_groups
         setattr(self._optimizer, _SCHEDULED_GROUPS, self._scheduled_groups)
 

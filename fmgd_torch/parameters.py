@@ -10,13 +10,15 @@ def set_values(params: list[Tensor], values: list[Tensor]) -> None:
     if any(hasattr(p, "to_local") for p in params):
         _reshard()
     for p, value in zip(params, values, strict=True):
-        # Through .data, so that a graph built beforehand can still be differentiated.
+        # Writing to `.data` hides the change from autograd, so that a graph built earlier can still
+        # be differentiated.
         p.data.copy_(value)
 
 
 def _reshard() -> None:
-    """Free the whole parameters that FSDP2 keeps after a forward pass with no backward."""
-    # A parameter does not know its module, and this is the only list of the sharded ones.
+    """Free the unsharded parameters that FSDP2 keeps after a forward pass with no backward."""
+    # A parameter does not know its module, and this private mapping is torch's only list of the
+    # sharded modules.
     from torch.distributed._composable_state import _module_state_mapping
     from torch.distributed.fsdp import FSDPModule
 

@@ -1,4 +1,4 @@
-"""Noticing when passes that stop early cost training some of its samples."""
+"""Noticing when samples are never trained on because passes over the loader stop early."""
 
 import torch
 
@@ -6,11 +6,13 @@ from fmgd_torch.utils.ranks import current_ranks, shared_store
 from fmgd_torch.warnings import CoverageWarning, warn
 
 _SHORT_EPOCHS = 3
-_PEEKS = 32  # So many in a row are a loop that trains on next(iter(loader)).
+# When this many passes in a row stop early, however short they are, the loop is taken to be
+# training on `next(iter(loader))`.
+_PEEKS = 32
 
 
 class PartialEpochs:
-    """Gives one warning at most.
+    """Tracks the passes that stop early, and warns about them at most once.
 
     Attributes:
         reached: The step that the present pass has reached.
@@ -24,10 +26,11 @@ class PartialEpochs:
         self._ranks_have_moved_on = False
 
     def begin(self, fixes_order: bool, steps: int | None) -> None:
-        """A pass starts. If the last one was not finished, it stopped at `reached`."""
+        """Record that a pass starts. If the last one was not finished, it stopped at `reached`."""
         if self._ranks_have_moved_on:
             self._check_ranks()
-        # A peek takes a batch, and validation takes a few, or runs without gradients.
+        # Very short passes are not counted as epochs: `next(iter(loader))` takes one batch, and a
+        # validation loop takes a few or runs without gradients.
         substantial = self.reached > 3 or (self.reached > 1 and 5 * self.reached >= (steps or 20))
         if fixes_order and self._trains and self.reached:
             self._stops += 1
@@ -42,15 +45,16 @@ class PartialEpochs:
             )
 
     def finish(self) -> None:
-        """The pass has reached its last batch."""
+        """Record that the pass has reached its last batch."""
         self.reached = self._furthest = self._short_epochs = self._stops = 0
-        # Ranks that train together have all begun this pass by the time that one begins the next.
+        # The check of the other ranks waits until the next pass begins. Ranks that train together
+        # have all begun this pass by then.
         self._ranks_have_moved_on = self._note is not None
         if self._note and shared_store() is None:
             self._check_ranks()
 
     def tell_ranks(self, which_pass: str) -> None:
-        """This rank moves on from a pass that it abandoned, which is right only if all do."""
+        """Tell the other ranks that this one abandoned a pass, which is safe only if all do."""
         if self._ranks_have_moved_on:
             self._check_ranks()
         self._note = f"abandoned/{which_pass}"

@@ -1,4 +1,4 @@
-"""Which samples are in which batch. The sampler, the packs and the simulations all ask here."""
+"""Which samples are in which batch. The sampler, the packs and the simulations all use this."""
 
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -12,9 +12,10 @@ from fmgd_torch.utils.checks import check_limit, one_of, quoted, whole_number
 Mode = Literal["fixed", "reordered", "shuffled", "replacement"]
 Indices = NDArray[np.integer[Any]]
 
-# Independent random streams of one seed. Packs on disk depend on these numbers.
+# These constants name the independent random streams of one seed. They must not change, because
+# packs on disk depend on them.
 MEMBERS, ORDER, REPLACEMENT = range(3)
-_MAX_SHUFFLED = 10**11  # Their indices take 800 GB.
+_MAX_SHUFFLED = 10**11  # The indices of this many samples take 800 GB.
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,8 @@ class Partition:
         """Where each sample stands in `indices()`: the inverse of the fixed permutation."""
         indices = self.indices()
         positions = np.empty_like(indices)
-        step = 1 << 20  # In pieces, because NumPy widens an index array to 64 bits.
+        # The work is done in chunks to save memory, because NumPy copies an index array to 64 bits.
+        step = 1 << 20
         for first in range(0, self.size, step):
             piece = indices[first : first + step]
             positions[piece] = np.arange(first, first + len(piece), dtype=self._dtype)
@@ -127,7 +129,7 @@ class Partition:
         check_limit("The number of batches", len(self), _MAX_SHUFFLED, "Use larger batches.")
         order = np.arange(len(self), dtype=self._dtype)
         if self.mode == "reordered":
-            # Only batches of one size trade places, so a step has the same size in every epoch.
+            # Only batches of equal size swap places, so each step has the same size in every epoch.
             _, larger_batches, _ = self._sizes
             random = random_stream(self.seed, ORDER, epoch)
             random.shuffle(order[:larger_batches])
@@ -157,6 +159,7 @@ class Partition:
 
 
 def random_stream(seed: int, stream: int, epoch: int) -> np.random.RandomState:
-    # NumPy freezes RandomState's methods and PCG64's bits, but not Generator's methods.
+    # `RandomState` is used because NumPy promises that its methods, and PCG64's bits, give the same
+    # numbers in every release. It makes no such promise for `Generator`.
     sequence = np.random.SeedSequence(seed, spawn_key=(stream, epoch))
     return np.random.RandomState(np.random.PCG64(sequence))

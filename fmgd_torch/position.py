@@ -48,28 +48,31 @@ class Position:
     """
 
     def __init__(self, epochs: Epochs, *, of_loader: bool = False, **more_settings: Any) -> None:
-        """`of_loader` says that it counts the batches handed out, not those that workers took."""
+        """With `of_loader`, the position counts batches delivered, not those prefetched."""
         self._epochs, self._of_loader, self._more_settings = epochs, of_loader, more_settings
         self.epoch = self.next_batch = self.running_epoch = 0
         self.has_run = self._in_pass = False
         self._restored: tuple[int, int] | None = None
-        self._latest_epoch = -1  # Passes can overlap, and this is the last that has begun.
-        self._jumps = 0  # A pass from before a jump no longer moves the position.
+        # Passes can overlap, so this records the epoch of the pass that began last.
+        self._latest_epoch = -1
+        # Setting or loading the position counts as a jump. A pass that began before the latest jump
+        # no longer moves the position.
+        self._jumps = 0
         self._overruled: int | None = None
         self._partial_epochs = PartialEpochs()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """In a sampler that release 0.3.0 pickled, `_epochs` has another name."""
+        """In a sampler that release 0.3.0 pickled, `_epochs` is called `_plan`."""
         vars(self).update({"_epochs" if key == "_plan" else key: x for key, x in state.items()})
 
     @property
     def knows_its_epoch(self) -> bool:
-        """Whether it belongs to a loader that has run or was restored, and so can be trusted."""
+        """Whether this is the position of a loader that has run or was restored, so is reliable."""
         return self._of_loader and not self.is_new
 
     @property
     def is_new(self) -> bool:
-        """Whether it has yet to run a pass or be given a step."""
+        """Whether no pass has run, no state was loaded, and no starting step was set."""
         return not (self.has_run or self._restored or self.next_batch)
 
     @property
@@ -87,7 +90,8 @@ class Position:
         Nothing happens before the first `next`: DataLoader makes an iterator that it never starts.
         """
         epochs = self._epochs
-        if self._in_pass:  # The last pass was abandoned, or stopped on its last batch.
+        # A pass is still open if it was abandoned, or if its loop stopped on the last batch.
+        if self._in_pass:
             if self.next_batch != epochs.steps and epochs.mode != "fixed" and epochs.ranks()[1] > 1:
                 self._partial_epochs.tell_ranks(f"{epochs.settings()} {self.epoch}")
             self._move_on()
@@ -100,7 +104,9 @@ class Position:
                 self.epoch = self.running_epoch = epoch
                 self.next_batch = self._partial_epochs.reached = step
                 self._in_pass = True
-                if step > first_step + 1:  # A peek does not use a restored position up.
+                # A restored position is kept until the second batch, so that a look at one batch
+                # with `next(iter(loader))` does not use it up.
+                if step > first_step + 1:
                     self._restored = None
                 if step == steps:
                     self._partial_epochs.finish()
@@ -124,7 +130,8 @@ class Position:
             start_batch = self._restored[1]
         else:
             self._restored = None
-        # A trainer may name the epoch of a pass that it has begun, and go on with that pass.
+        # A trainer may call `set_epoch` with the epoch of a pass that it has already begun, and
+        # then continue that pass. Such a call is not a jump.
         if not (self._in_pass and epoch == self.epoch):
             self._jumps += 1
         self._move_to(epoch, start_batch)
@@ -149,9 +156,11 @@ class Position:
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         settings = {**self._settings()}
-        for key in ("batches", "split"):  # A state may have these where the settings do not.
+        # The saved state may have these keys when our settings do not, which is a mismatch too.
+        for key in ("batches", "split"):
             settings.setdefault(key, None)
-        if not state.get("next_batch"):  # Between epochs, steps of any width start alike.
+        # The number of ranks may change between epochs, since step 0 is the start for any number.
+        if not state.get("next_batch"):
             settings.pop("world_size", None)
         if changed := differences({key: state.get(key) for key in settings}, settings):
             raise ValueError(

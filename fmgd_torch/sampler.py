@@ -17,10 +17,10 @@ from fmgd_torch.worker_draws import warn_if_draws_repeat
 
 
 class IndexSampler(Sampler[list[int]]):
-    """This rank's indices for each step, from a position that a loader may hold too."""
+    """Yields this rank's indices for each step. A loader may share its `Position`."""
 
-    # Keep `drop_last` off this class: Lightning rebuilds a batch sampler that has both that and
-    # `batch_size`, without its seed and mode.
+    # Do not give this class a `drop_last` attribute. Lightning rebuilds any batch sampler that has
+    # both `drop_last` and `batch_size`, and the rebuilt one would lose its seed and mode.
 
     _has_checked_workers = False
 
@@ -107,7 +107,7 @@ class IndexSampler(Sampler[list[int]]):
 
     @property
     def sampler(self) -> Self:
-        """Itself: Lightning calls `set_epoch` on `batch_sampler.sampler` only."""
+        """The sampler itself, since Lightning calls `set_epoch` on `batch_sampler.sampler` only."""
         return self
 
     def _batches(self, epoch: int, first_step: int) -> Iterator[list[int]]:
@@ -174,7 +174,8 @@ class FixedPartitionSampler(IndexSampler):
         self._watched = dataset if isinstance(dataset, Sized) else None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_watched": None}  # A saved sampler holds no data.
+        # The dataset is left out, so that a pickled sampler holds no data.
+        return {**self.__dict__, "_watched": None}
 
     def _batches(self, epoch: int, first_step: int) -> Iterator[list[int]]:
         size = self._sharding.partition.size
@@ -190,12 +191,12 @@ class FixedPartitionSampler(IndexSampler):
 
 
 def sharding_of(sampler: IndexSampler) -> Sharding:
-    """For the library's own use."""
+    """The sampler's `Sharding`. This function is for the library's own use."""
     return sampler._sharding  # noqa: SLF001
 
 
 def repartition(sampler: IndexSampler, partition: AnyPartition) -> None:
-    """Have it yield other batches, from the first epoch on. For the library's own use."""
+    """Give the sampler new batches, and restart it at epoch 0. This is for the library's use."""
     sharding_of(sampler).set_partition(partition)
     sampler._fixed_indices = None  # noqa: SLF001
     sampler._position.skip_to(0, 0)  # noqa: SLF001

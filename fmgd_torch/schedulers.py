@@ -49,7 +49,8 @@ class EpochDecay(LRScheduler, ABC):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if "_watch" not in state:  # Pickles from release 0.3.0 and earlier have none.
+        # Schedulers that were pickled by release 0.3.0 or earlier have no `_watch`.
+        if "_watch" not in state:
             vars(self).pop("_unloaded_groups", None)
             self._watch = OptimizerWatch(self.optimizer)
             self._watch.note_scheduled()
@@ -83,7 +84,8 @@ class EpochDecay(LRScheduler, ABC):
         self._may_replay &= not self._watch.has_trained
         loaded = not starting and self._watch.was_loaded
 
-        # A loaded optimizer knows the first rate of the run that it continues.
+        # A loaded optimizer has the initial learning rates of the run that it continues, so they
+        # are used instead of `base_lrs`.
         initials = [group.get("initial_lr") for group in groups] if loaded else self.base_lrs
         pairs = zip_longest((group["lr"] for group in groups), initials[: len(groups)])
         if starting:
@@ -101,7 +103,11 @@ class EpochDecay(LRScheduler, ABC):
         return [initial * self._factor_at(self.last_epoch) for initial in self.base_lrs]
 
     def _first_rate(self, rate: Rate, initial: Rate | None) -> Rate:
-        """The rate that a new scheduler finds is already that of `last_epoch`, if it has moved."""
+        """The learning rate that a new scheduler starts with.
+
+        The initial rate, or the formula's rate for the step before, gives way to the formula's rate
+        for `last_epoch`. Any other rate is taken to be that of `last_epoch` already, and is kept.
+        """
         before = self._factor_at(self.last_epoch - 1)
         if initial is not None and (rate == initial or rate == initial * before):
             return initial * self._factor_at(self.last_epoch)
@@ -109,7 +115,8 @@ class EpochDecay(LRScheduler, ABC):
 
     def _next_rate(self, rate: Rate, initial: Rate | None) -> Rate:
         now, before = self._factor_at(self.last_epoch), self._factor_at(self.last_epoch - 1)
-        # A rate that nothing else has changed follows the formula, so no rounding builds up.
+        # If nothing else has changed the learning rate, it is computed from the formula, so that
+        # rounding errors do not build up.
         if initial is not None and rate == initial * before:
             return initial * now
         return rate * (now / before if before else 1.0)  # A factor can underflow to zero.
@@ -136,9 +143,11 @@ class EpochDecay(LRScheduler, ABC):
         return self._factor(max(step, 0) // self.steps_per_epoch + 1)
 
     def state_dict(self) -> dict[str, Any]:
-        # The optimizer's rates, not ours: another schedule may be in charge, or share in them.
+        # The learning rates are read from the optimizer, because another scheduler may have set or
+        # scaled them.
         rates = [float(group["lr"]) for group in self.optimizer.param_groups]
-        # torch.distributed.checkpoint loads into what is returned, so the settings are a copy.
+        # The settings are copied because torch.distributed.checkpoint loads into the returned dict
+        # in place, which would overwrite ours.
         state = {**super().state_dict(), "_settings": dict(self._settings), "rates": rates}
         return {name: value for name, value in state.items() if name not in _UNSAVED}
 
@@ -153,7 +162,8 @@ class EpochDecay(LRScheduler, ABC):
         rates = state.pop("rates")
         if self._watch.keeps_loaded_rates:
             rates = []
-        # Groups may have been added since the state was saved, or be still to come.
+        # The number of groups may differ: some may have been added since the state was saved, and
+        # some saved ones may not have been added yet.
         for group, rate in zip(self.optimizer.param_groups, rates, strict=False):
             if isinstance(group["lr"], Tensor):
                 group["lr"].fill_(rate)

@@ -1,4 +1,4 @@
-"""Which part of each step is this rank's."""
+"""Which samples each rank gets at each step of distributed training."""
 
 from collections.abc import Iterator
 from typing import Any, Literal, get_args
@@ -14,7 +14,7 @@ Split = Literal["samples", "batches"]
 
 
 class Sharding:
-    """A partition, divided: ranks cut each batch into slices, or take whole batches in turn."""
+    """Divides a partition among ranks, which take a slice of each batch or whole ones in turn."""
 
     def __init__(
         self,
@@ -48,7 +48,8 @@ class Sharding:
         self.partition, self._last_order = partition, None
 
     def ranks(self) -> tuple[int, int]:
-        # Asked anew each time: frameworks start the process group after the loader is built.
+        # The ranks are looked up on every call, because frameworks start the process group after
+        # the loader is built.
         rank, world_size = self._given_ranks or current_ranks()
         if self.split == "samples" and self.partition.smallest < world_size:
             raise _too_small(self.partition, world_size)
@@ -71,7 +72,8 @@ class Sharding:
         """For each step, where this rank's samples stand in the epoch's indices."""
         rank, world_size = self.ranks() if self.split == "samples" else (0, 1)
         batches = self.batches(epoch)[first_step:]
-        for low in range(0, len(batches), 1024):  # In pieces, to hold few Python integers.
+        # The batches are converted in chunks, so that few Python integers are in memory at once.
+        for low in range(0, len(batches), 1024):
             piece = batches[low : low + 1024].astype(np.int64)
             firsts = self.partition.starts(piece)
             starts, stops = slice_of(self.partition.starts(piece + 1) - firsts, rank, world_size)

@@ -33,7 +33,9 @@ class DataWarning(FMGDWarning):
 
 def warn(message: str, category: type[Warning] = FMGDWarning) -> None:
     """Warn at the user's line, however many frames of ours or of a framework lie between."""
-    distances = []  # A list of the frames would be a cycle, and keep all their variables alive.
+    # Only the distances are stored. A list of the frames would form a reference cycle, which would
+    # keep all of their variables alive.
+    distances = []
     frame = inspect.currentframe()
     while frame:
         distances.append(_distance_from_user(frame))
@@ -50,14 +52,15 @@ class WarnOnce:
     def __call__(
         self, kind: str, message: str, category: type[Warning], instead_of: str = ""
     ) -> None:
-        """This warning also stands for the kind `instead_of`, which is then not given."""
+        """Warn, unless `kind` was already given. Later warnings of kind `instead_of` are muted."""
         if kind not in self._given:
             self._given |= {kind, instead_of}
             warn(message, category)
 
 
 def _distance_from_user(frame: FrameType) -> int:
-    # The user's own program may be installed too, and is then the nearest library but torch.
+    # The user's own program may be an installed package too. So if no frame is in the user's files,
+    # the warning points at the nearest library that is not listed here.
     package = frame.f_globals.get("__name__", "").partition(".")[0]
     if package in ("fmgd_torch", "torch", "tqdm", "contextlib", "functools"):
         return 2

@@ -1,7 +1,8 @@
 """Random generators that a dataset owns, in a DataLoader's workers.
 
-torch seeds only the global generators in a worker. Any other starts from the same state in each
-epoch's new workers. Reshuffling hides that, but fixed batches give each sample one draw for ever.
+torch seeds only the global generators in a worker. Any other generator starts from the same state
+in each epoch's new workers. Reshuffling hides that, but with fixed batches each sample gets the
+same random numbers in every epoch.
 """
 
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from fmgd_torch.warnings import StaleWarning, warn
 
 
 def warn_if_draws_repeat(loader: DataLoader[Any]) -> None:
-    """For a loader whose batches come in the same order in every epoch."""
+    """Warn if the workers would repeat their draws, given that the order of batches is fixed."""
     if not loader.num_workers or loader.persistent_workers or loader.worker_init_fn is not None:
         return
     if len(Generators(loader.collate_fn, *_used_in_reading(loader.dataset))):

@@ -12,7 +12,7 @@ class Server(ThreadingHTTPServer):
     request_queue_size = 256
 
     def handle_error(self, request, client_address):
-        pass  # A client that has gone away.
+        pass  # An error here means that a client has disconnected, which is not worth a traceback.
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -24,9 +24,10 @@ class Handler(BaseHTTPRequestHandler):
         if fault == "drop":
             return
         if fault == "stall":
-            self.rfile.read()  # This returns when the client hangs up.
+            self.rfile.read()  # The read blocks until the client hangs up.
             return
-        if isinstance(fault, tuple):  # It is a status and the value of its Retry-After header.
+        # A tuple gives a status and the value of its Retry-After header.
+        if isinstance(fault, tuple):
             self.send_response(fault[0])
             self.send_header("Retry-After", fault[1])
             self.end_headers()
@@ -45,7 +46,7 @@ class Handler(BaseHTTPRequestHandler):
         self.server.sizes.append(len(body))
         half = body[: (len(body) + 1) // 2]
         self.send_response(status)
-        # "short" is honest about its length; "cut" promises more than it sends.
+        # The "short" fault declares the half that it sends, while "cut" declares the whole length.
         self.send_header("Content-Length", str(len(half if fault == "short" else body)))
         self.end_headers()
         self.wfile.write(half if fault in ("short", "cut", "stall-midway") else body)

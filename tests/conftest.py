@@ -9,14 +9,15 @@ import torch
 from fmgd_torch.cli import main
 from support.real_data import real_data_folder
 
-# Collecting doctests imports every module, and this one adds a device to the whole process.
+# Collecting doctests imports every module, and importing this one would add a simulated device to
+# the whole process.
 collect_ignore = ["devices/simulated.py"]
 
-# Tests run side by side, and the processes that they start inherit this.
+# Tests run in parallel, so each gets one thread. Their subprocesses inherit the variable.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
-# Many tests define a dataset inside a function, which only a forked worker can have. Python 3.14 no
-# longer forks by default, and the tests of other start methods ask for them by name.
+# Many tests define a dataset inside a function, which only a forked worker can use, and Python 3.14
+# does not fork by default. Tests of other start methods ask for them by name.
 if sys.platform == "linux" and multiprocessing.get_start_method(allow_none=True) is None:
     multiprocessing.set_start_method(os.environ.get("FMGD_TEST_START_METHOD", "fork"))
 # Without this, importing albumentations asks the internet for its newest version.

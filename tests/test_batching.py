@@ -42,7 +42,8 @@ def test_seeds_differ_and_the_global_generators_are_left_alone():
     assert states() == before
 
 
-@pytest.mark.filterwarnings("ignore:.*num_batches")  # The sampler's, about a tiny last batch.
+# The sampler warns about a tiny last batch, which some of these random sizes give.
+@pytest.mark.filterwarnings("ignore:.*num_batches")
 def test_every_batch_has_its_slice_of_every_class_and_the_samplers_size():
     generator = np.random.default_rng(0)
     for seed in range(200):
@@ -71,7 +72,7 @@ def test_every_rare_class_is_spread_over_the_epoch(num_batches):
 
 
 def test_a_stratified_batch_is_not_sorted_by_class():
-    # Ranks take slices of a batch, and each slice should be a mix.
+    # Ranks take slices of a batch, so each slice should hold a mix of the classes.
     labels = np.repeat([0, 1], 500)
     for batch in stratified_batches(labels, 100):
         assert 10 < labels[batch[:50]].sum() < 40

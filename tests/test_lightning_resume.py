@@ -8,7 +8,8 @@ from torchdata.stateful_dataloader import StatefulDataLoader
 from fmgd_torch import FixedPartitionSampler, pack
 from tests.jobs.frameworks import QUIET
 
-pytestmark = pytest.mark.filterwarnings("ignore:::lightning")  # Its advice on workers and logging.
+# Lightning's advice on workers and logging is irrelevant to these tests.
+pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 
 
 class Recorder(L.LightningModule):

@@ -42,7 +42,8 @@ def test_peeks_validation_and_other_modes_do_not_nag(recwarn):
     with torch.no_grad():
         short_epochs(FixedPartitionSampler(200, 10), 5)
     sampler = FixedPartitionSampler(200, 10)
-    for _ in range(5):  # A look at some training batches after each whole epoch.
+    # This loop looks at a few training batches after each whole epoch, which is harmless.
+    for _ in range(5):
         list(sampler)
         list(islice(sampler, 5))
     assert not recwarn

@@ -38,7 +38,8 @@ def test_equals_sgd_step_for_step(device, momentum, weight_decay):
     for step in range(8):
         for model, optimizer, scheduler in runs:
             optimizer.zero_grad()
-            model[step % 3](X.float().to(device)).square().mean().backward()  # The others miss it.
+            # Each step uses one layer, so the other two have no gradient.
+            model[step % 3](X.float().to(device)).square().mean().backward()
             optimizer.step()
             scheduler.step()
         assert_close(ours.state_dict(), theirs.state_dict(), rtol=0, atol=0)

@@ -53,7 +53,7 @@ def test_a_step_that_the_scaler_skips_counts_and_moves_nothing(device, clip, ove
     iterates = []
     for kind in (SGD, FMGD, Averaging):
         model, optimizer = build(kind)
-        model.to(device)  # After the optimizer is made, which SGD allows.
+        model.to(device)  # The model is moved after the optimizer is made, which SGD allows.
         iterates.append(train_scaled(model, optimizer, overflows=overflows, clip=clip))
         assert_close(iterates[-1], iterates[0], rtol=0, atol=0)
     assert_close(mean_weights(model, optimizer), iterates[0][8:].mean(0))

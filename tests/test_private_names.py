@@ -21,7 +21,8 @@ from fmgd_torch.integrations.private_names import NAMES, missing, warn_if_change
 from tests.frozen.twins import Net, assert_trains_alike
 from tests.jobs.frameworks import QUIET
 
-# If one of these goes, a capture raises and falls back, or we lose no more than a warning.
+# Only this test checks these names, since losing one is harmless: `cache_frozen` would fail to
+# capture the model and run it uncached, or at worst a warning would not be given.
 PINNED_ONLY = {
     "torch._C:_log_api_usage_once": "",
     "torch._C:_set_grad_enabled": "",
@@ -65,7 +66,8 @@ def test_the_values_and_settings_are_there():
 
     assert _ITERATOR_FINISHED == "_iterator_finished"
     assert "shuffle" in inspect.signature(DistributedSampler).parameters
-    if torch.__version__ >= "2.14":  # Some settings turn off what older releases never did.
+    # Older releases of torch lack some of the settings, and also the behaviour that they turn off.
+    if torch.__version__ >= "2.14":
         assert [name for name in _DYNAMO_SETTINGS if not hasattr(torch._dynamo.config, name)] == []
 
 

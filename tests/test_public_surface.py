@@ -22,7 +22,8 @@ PUBLIC = {
 
 def arguments(name, function):
     yield f"{name}()"
-    hidden = ("self", "rebuilt")  # The second is for frameworks alone.
+    # `rebuilt` is only for frameworks that copy a loader, so it is not public.
+    hidden = ("self", "rebuilt")
     parameters = [
         p for p in inspect.signature(function).parameters.values() if p.name not in hidden
     ]
@@ -33,7 +34,8 @@ def arguments(name, function):
 
 
 def members(name, cls):
-    if dataclasses.is_dataclass(cls):  # Results, which users read and do not build.
+    # The dataclasses are results, which users read and do not build, so only the fields count.
+    if dataclasses.is_dataclass(cls):
         yield from (f"{name}.{field.name}" for field in dataclasses.fields(cls))
     elif not issubclass(cls, Exception) and cls is not PackedLoader:
         yield from arguments(name, cls.__init__)
@@ -42,7 +44,9 @@ def members(name, cls):
             value = getattr(cls, attribute)
             if callable(value):
                 yield from arguments(f"{name}.{attribute}", value)
-            elif value.__doc__ != "The source's." or "sampler" in attribute:  # The rest is torch's.
+            elif value.__doc__ != "The source's." or "sampler" in attribute:
+                # Attributes forwarded from the wrapped DataLoader are torch's API, except the
+                # samplers.
                 yield f"{name}.{attribute}"
 
 

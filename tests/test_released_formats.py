@@ -133,7 +133,8 @@ def test_comparison_stopped_after_two_epochs(tmp_path):
 
     shutil.copytree(FORMAT_1 / "run", tmp_path / "run")
     resumed = [row["train_loss"] for row in run(tmp_path / "run", unchanged).rows]
-    assert len(calls) == 1 + 3  # The warm-up step and one epoch.
+    # The calls are the warm-up step and the three steps of the remaining epoch.
+    assert len(calls) == 1 + 3
     assert resumed == pytest.approx(
         [0.45221924894828336, 0.3399112321274852, 0.30872450745291713], rel=1e-12
     )

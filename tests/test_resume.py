@@ -67,7 +67,7 @@ SOURCES = {
 @pytest.mark.parametrize("calls_set_epoch", [False, True])
 def test_resumes_after_every_batch(packed, source, mode, calls_set_epoch):
     if "workers" in source and mode in ("reordered", "replacement"):
-        stops = {2, 3, 7}  # Workers are slow to start.
+        stops = {2, 3, 7}  # Workers are slow to start, so these cases stop at only a few steps.
     else:
         stops = range(STEPS * EPOCHS + 1)
     seen = run_with_stops(

@@ -31,11 +31,11 @@ def test_moves_on_by_itself(mode, workers):
 @pytest.mark.parametrize("taken", [2, 5], ids=["abandoned", "exactly-len"])
 def test_a_pass_that_is_not_exhausted_still_counts(taken):
     sampler = FixedPartitionSampler(20, 4, mode="shuffled")
-    iter(sampler)  # Never started, so it does not count.
+    iter(sampler)  # An iterator that is never started does not count as an epoch.
     old = iter(sampler)
     assert [next(old) for _ in range(taken)] == epoch(0, mode="shuffled")[:taken]
     assert list(sampler) == epoch(1, mode="shuffled")
-    list(old)  # Finishing it late moves nothing.
+    list(old)  # Finishing the old pass late does not change the epoch.
     assert list(sampler) == epoch(2, mode="shuffled")
 
 

@@ -130,7 +130,8 @@ def set_by_hand(make, optimizer):
     scheduler = make(optimizer)
     seen = rates(scheduler, 4)
     optimizer.param_groups[0]["lr"] *= 0.1
-    optimizer.param_groups[1]["lr"] = 0.3  # Back to where it began.
+    # This edit puts the group back at its initial learning rate.
+    optimizer.param_groups[1]["lr"] = 0.3
     return seen + rates(scheduler)
 
 
@@ -174,7 +175,8 @@ def sent_to_an_epoch(make, optimizer):
     return seen + rates(scheduler)
 
 
-@pytest.mark.filterwarnings("ignore:Seems like `optimizer.step")  # Of torch's copies too.
+# torch gives this warning for any copied scheduler, including its own.
+@pytest.mark.filterwarnings("ignore:Seems like `optimizer.step")
 @ours_and_torchs
 @as_number_and_tensor
 def test_copies_go_on_alone(ours, torchs, rate):

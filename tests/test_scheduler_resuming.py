@@ -123,7 +123,8 @@ def random_actions(draw, count):
             way = draw.choice([(*BUILD, "load optimizer"), ("load optimizer",)])
             yield "resume", way, way
             yield "train", (), ()
-            # A rate that is the formula's at an earlier step cannot be told from a replay's start.
+            # Both groups are edited, because a learning rate that equals the formula's at an
+            # earlier step looks like the start of a replay (see the NOTE in schedulers.py).
             yield "edit", (*factor, 2), (*factor, 2)
 
 

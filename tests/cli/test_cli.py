@@ -84,7 +84,8 @@ def test_catdog_downloads_and_learns(fmgd, tmp_path, schedule, device):
     write_pets(tmp_path / "pets", 5, "PetImages/{kind}/{number}.jpg")
     shutil.make_archive(tmp_path / "pets", "zip", tmp_path / "pets")
     flags = ["--epochs", 4, "--batch-size", 6, "--methods", "fmgd", "--schedule", schedule]
-    # `make check-gpu` runs this test, perhaps where not even a local server can be reached.
+    # The URL is a file because `make check-gpu` may run this test where not even a local server can
+    # be reached.
     source = ["--download", "--url", (tmp_path / "pets.zip").as_uri(), "--data", tmp_path / "data"]
     assert fmgd("catdog", *source, *flags, "--device", device, "--out", tmp_path / "out")[0] == 0
     rates = json.loads((tmp_path / "out/run.json").read_text())["settings"]["rates"]
@@ -166,7 +167,8 @@ def test_configs_with_pasted_spaces_old_line_ends_and_one_value_for_a_list(tmp_p
 
 def test_a_config_is_a_file_of_the_user_or_else_a_shipped_name(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("glm").mkdir()  # As --out may have made.
+    # A folder with a config's name, which --out may have made, must not hide that config.
+    Path("glm").mkdir()
     for spelling in ("glm", "glm.toml", "configs/glm.toml", CONFIGS / "glm.toml"):
         assert find_config(Path(spelling)) == CONFIGS / "glm.toml"
     Path("glm.toml").write_text("epochs = 1")

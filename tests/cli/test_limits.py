@@ -147,10 +147,10 @@ def refusals(tmp_path_factory):
 def test_a_command_refuses_in_little_memory(refusals, command):
     status, message, memory = refusals[command]
     assert status in (1, 2)
-    # The parser wraps its messages in a box.
+    # The parser draws a box around its messages, so the borders and whitespace are removed.
     assert REFUSALS[command].replace(" ", "") in "".join(message.replace("│", "").split())
     assert len(message) < 2500
-    assert memory < 400 * MB  # This is beyond what the imports take.
+    assert memory < 400 * MB  # `memory` counts only what the command used on top of the imports.
 
 
 @pytest.mark.parametrize("method", [zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA])

@@ -202,7 +202,7 @@ def test_one_method_diverges_and_the_others_go_on(tmp_path):
     result = run(
         lambda: nn.Sequential(nn.Linear(3, 1), nn.Sigmoid()),
         probabilities,
-        nn.BCELoss(),  # It raises on NaN.
+        nn.BCELoss(),  # BCELoss raises an error on NaN inputs, instead of returning NaN.
         augment=fails_on_a_repeated_sample,
         methods=["smgd", "fmgd"],
         out=tmp_path,

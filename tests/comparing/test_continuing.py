@@ -33,7 +33,8 @@ def test_an_interrupted_run_continues_to_the_same_end(tmp_path):
         with pytest.raises(KeyboardInterrupt):
             noisy_run(tmp_path / "broken", Noise(stop_after))
     resumed = noisy_run(tmp_path / "broken", noise := Noise())
-    assert noise.calls == 1 + 4 * 7  # A warm-up step, and the four epochs that were left.
+    # The calls are one warm-up step, and seven steps in each of the four epochs that were left.
+    assert noise.calls == 1 + 4 * 7
     assert without_seconds(resumed.rows) == without_seconds(unbroken.rows)
     for method in MODES:
         files = (tmp_path / name / f"checkpoints/{method}-0.pt" for name in ("broken", "unbroken"))
@@ -167,7 +168,9 @@ def test_a_finished_run_gains_epochs_methods_and_replications(tmp_path, no_figur
             fit(3, out=tmp_path, **more | fewer)
 
 
-@pytest.mark.parametrize("before", [1, 2])  # The first epoch's learning rate shows no difference.
+# A run of one epoch is the harder case, because the first epoch starts at the same learning rate
+# however long the schedule is.
+@pytest.mark.parametrize("before", [1, 2])
 @pytest.mark.parametrize(
     "schedule",
     [

@@ -125,7 +125,8 @@ def test_steps_that_the_scaler_skips_do_not_shift_the_epochs(monkeypatch, tmp_pa
     first, second = run(constant_model, REGRESSION, F.mse_loss, out=tmp_path, **options).rows
     assert second["train_loss"] < first["train_loss"]
     state = torch.load(tmp_path / "checkpoints/fmgd-0.pt")
-    assert state["scaler"]["scale"] < 2**16  # It did skip.
+    # A scale below the initial one shows that the scaler did skip a step.
+    assert state["scaler"]["scale"] < 2**16
     assert state["optimizer"]["param_groups"][0]["steps"] == 10
 
 

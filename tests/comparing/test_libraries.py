@@ -45,7 +45,7 @@ def test_transformers(tmp_path):
 
 def test_pyg(tmp_path):
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Its import uses deprecated parts of torch.
+        warnings.simplefilter("ignore")  # Importing PyG uses deprecated parts of torch.
         pyg = pytest.importorskip("torch_geometric")
     graphs = [
         pyg.data.Data(x=torch.full((1 + i % 4, 1), i / 7 - 1), y=torch.tensor([i // 7]))

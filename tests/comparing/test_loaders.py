@@ -170,8 +170,10 @@ def test_loading_is_on_the_clock_once_for_fmgd_and_every_epoch_for_sfmgd(monkeyp
         fit(loader, augment=Noise(stop_after=14), out=tmp_path)
     result = fit(loader, augment=Noise(), out=tmp_path)
     first = result.rows[0]["seconds"]
-    assert 10 <= first <= 14  # FixedLoader also tries the loader for randomness.
-    fixed = [first, first + 6, first + 12]  # Each later epoch checks one batch.
+    # The first epoch may take over 10 seconds, as FixedLoader also probes for randomness.
+    assert 10 <= first <= 14
+    # Each later epoch takes five steps, and reloads one batch to check the cache.
+    fixed = [first, first + 6, first + 12]
     assert [row["seconds"] for row in result.rows] == [*fixed, 10, 20, 30] * 2
     verdict = json.loads((tmp_path / "run.json").read_text())["verdict"]
     assert verdict == result.verdict
@@ -213,7 +215,8 @@ def test_a_resumed_run_is_exact(tmp_path, monkeypatch, make_loader):
     with pytest.raises(KeyboardInterrupt):
         fit(Noise(stop_after=28), tmp_path)
     resumed = fit(Noise(), tmp_path)
-    monkeypatch.setattr("fmgd_torch.comparing.experiment._SPARE_BYTES", 0)  # No turns.
+    # With no spare memory, the methods train one after another instead of alternating by epoch.
+    monkeypatch.setattr("fmgd_torch.comparing.experiment._SPARE_BYTES", 0)
     assert without_seconds(resumed.rows) == without_seconds(fit(Noise()).rows)
 
 

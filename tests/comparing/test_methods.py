@@ -62,7 +62,7 @@ def trained_on(loader, **changes):
         return model(batch[0]), batch[1]
 
     def end_epoch(row):
-        is_first = not runs  # The warm-up step comes before the first epoch.
+        is_first = not runs  # The first batch of all is the warm-up step's, and is left out.
         runs.setdefault((row["method"], row["replication"]), []).append(epoch[is_first:])
         epoch.clear()
 
@@ -139,4 +139,5 @@ def test_two_seeded_loaders_of_one_method_are_seldom_called_different():
         result = run(loaders, partial(nn.Linear, 3, 1), **options)
         assert result.verdict["methods"]["b"]["interval"]
         called += result.verdict["methods"]["b"]["quality"] in ("better", "worse")
-    assert called <= 4  # At one in twenty, 5 or more in 40 has a chance of 5%.
+    # If each trial is wrong one time in twenty, the chance of 5 or more in 40 is 5%.
+    assert called <= 4

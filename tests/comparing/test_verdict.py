@@ -79,7 +79,8 @@ def test_equal_methods_are_called_different_at_most_one_time_in_twenty(noise, re
     """The noise dwarfs the default margin, or the margin would hide a wrong interval."""
     random, trials = np.random.default_rng(replications), 1000
     size, options = (trials, 2, replications, 1), {}
-    if noise == "few labels":  # Equal differences are common here.
+    # With few labels, replications often give exactly the same difference in accuracy.
+    if noise == "few labels":
         results = 1 - random.binomial(20, 0.03, size) / 20
         options = {"measure": "val_accuracy", "monitor": "val_accuracy"}
         options |= {"greater_is_better": True, "labels": Labels(20, 2, 0.5)}
@@ -169,7 +170,8 @@ def test_higher_accuracy_is_better():
     ("epoch_seconds", "waiting", "ratio"),
     [
         (1.98, (0.01, 0.02), "1.01"),
-        (1.5, (0.01, 0.02), "1.33"),  # The machine was faster for a while.
+        # Waiting cannot explain this gain, so the machine was just faster for a while.
+        (1.5, (0.01, 0.02), "1.33"),
         (1.5, (0.5, 0.5), "1.33"),
         (2.5, (0.1, 0.5), "0.80"),
     ],
@@ -193,7 +195,8 @@ def test_a_run_that_diverged_is_not_averaged_away():
     facts, text = verdict_of(BASELINE, baseline=broken)
     assert facts["pays"] is None
     assert "cannot be judged" in text
-    assert verdict_of(broken, baseline=broken)[0]["pays"] is None  # The rate is at fault.
+    # If both methods diverge, the learning rate is at fault and there is no verdict.
+    assert verdict_of(broken, baseline=broken)[0]["pays"] is None
 
 
 def test_workers_may_cost_time_without_any_waiting():

@@ -74,7 +74,8 @@ def main(arguments=None):
         parser.error(f"--photos {options.photos} does not exist. Leave it out to have some made.")
     photos, out = options.photos and options.photos.resolve(), options.out.resolve()
     out.mkdir(parents=True, exist_ok=True)
-    for name in ("catdog.png", "catdog.csv", "catdog.json"):  # They would pass for this run's.
+    # Files from an earlier run are removed, so that they are not mistaken for this run's.
+    for name in ("catdog.png", "catdog.csv", "catdog.json"):
         (out / name).unlink(missing_ok=True)
 
     report = Report(out / "report.md", options.device)

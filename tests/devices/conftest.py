@@ -23,7 +23,7 @@ def second_device(request):
         with simulated() as device:
             yield device
     elif torch.cuda.is_available():
-        # The last, so that a machine with several shows what falls back to the first.
+        # The last GPU is used so that, given several, code that falls back to GPU 0 fails.
         with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
             yield torch.device("cuda", torch.cuda.device_count() - 1)
     else:

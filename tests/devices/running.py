@@ -25,14 +25,14 @@ def run_python(arguments, environment, seconds, show):
         stderr=subprocess.STDOUT,
         text=True,
         errors="replace",
-        start_new_session=True,  # Its workers can then be stopped with it.
+        start_new_session=True,  # A new session lets us kill the process together with its workers.
     )
     reader = threading.Thread(target=_forward, args=(process.stdout, show), daemon=True)
     reader.start()
     try:
         status = process.wait(seconds)
     except subprocess.TimeoutExpired:
-        # After Ctrl-C, Python shows where it was, and pytest shows its failures so far.
+        # SIGINT acts as Ctrl-C: Python shows where it was, and pytest shows its failures so far.
         process.send_signal(signal.SIGINT)
         with suppress(subprocess.TimeoutExpired):
             process.wait(SECONDS_TO_STOP)

@@ -20,7 +20,7 @@ class Backend(backend_registration._DummyBackendModule):
     def get_amp_supported_dtype(self):
         return [torch.float16, torch.bfloat16]
 
-    # It draws from the CPU's generator, so that random runs on the two can be compared.
+    # The device uses the CPU's generator, so that random runs on the two can be compared.
     def get_rng_state(self, device=None):
         return torch.get_rng_state()
 
@@ -32,7 +32,7 @@ backend_registration._setup_privateuseone_for_python_backend("sim", Backend())
 SIM, aten = torch.device("sim", 0), torch.ops.aten
 COPYING = {aten.copy_, aten._foreach_copy_}
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
-# These take a PackedSequence's lengths, which stay on the CPU.
+# These operations take a PackedSequence's lengths, which stay on the CPU.
 PACKING = {aten._pack_padded_sequence}
 
 
@@ -142,6 +142,7 @@ def simulated():
         Constructors(),
         Factories(),
         mock.patch("torch.Generator", CpuGenerator("Generator", (), {})),
-        torch.autograd.set_multithreading_enabled(False),  # The modes hold in this thread only.
+        # The modes above apply only in this thread, so the backward pass must run in it too.
+        torch.autograd.set_multithreading_enabled(False),
     ):
         yield SIM

@@ -123,7 +123,8 @@ def test_the_cache_leaves_room_for_the_step():
     while "cpu" not in places:
         assert cache.add(batch)
         places.append(next(cache.read([len(cache) - 1])).device.type)
-        torch.empty(int(0.7 * free), dtype=torch.uint8, device=device)  # The step.
+        # This allocation stands for a training step, and fails if the cache has left no room.
+        torch.empty(int(0.7 * free), dtype=torch.uint8, device=device)
     assert 5 < places.count("cuda") < 30
 
 
@@ -139,7 +140,8 @@ def test_a_cache_does_not_split_the_memory_that_steps_reuse(cached):
     torch.cuda.empty_cache()
     before, step_bytes = torch.cuda.memory_reserved(), 2**28
     for batch in loader:
-        torch.empty(step_bytes, dtype=torch.uint8, device="cuda")  # It stands for activations.
+        # This allocation stands for a training step's activations.
+        torch.empty(step_bytes, dtype=torch.uint8, device="cuda")
         model(batch.cuda())
     assert torch.cuda.memory_reserved() - before < 2 * step_bytes + 40 * 2**22
 

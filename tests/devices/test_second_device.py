@@ -143,14 +143,16 @@ def test_seconds_from_two_devices_are_not_compared(second_device, tmp_path):
     loader, loss_fn = DataLoader(DATA, 8, shuffle=True), nn.CrossEntropyLoss()
     run = partial(compare, linear, loader, loss_fn, lr=0.1, out=tmp_path, progress=False)
     assert run(epochs=1, device="cpu").verdict["timed"]
-    assert run(epochs=1, device=second_device).verdict["timed"]  # This trains nothing.
+    # The saved run already has this epoch, so nothing is trained on the second device.
+    assert run(epochs=1, device=second_device).verdict["timed"]
     result = run(epochs=2, device=second_device)
     assert (result.verdict["timed"], "only quality is judged" in str(result)) == (False, True)
 
 
 def test_catdog_and_its_checkpoint(second_device, tmp_path):
     write_pets(tmp_path / "pets", 3)
-    # A GPU draws other random numbers than the CPU, so only the simulation can augment alike.
+    # A real GPU draws different random numbers from the CPU, so only the simulated device can match
+    # the CPU's augmentation.
     augmenting = {} if second_device.type == "sim" else {"flip": False, "shift": 0}
     settings = {"epochs": 1, "batch_size": 2, "lr": 1e-3, "methods": ("fmgd",), **augmenting}
 
@@ -174,8 +176,9 @@ def test_fit(second_device, family):
     y = torch.arange(24) % 2
     with HostCopies() as copies:
         ours = fit(X, y, family=family, batch_size=12, device=second_device)
-    assert copies.count or second_device.type == "cuda"  # There, torch.tensor copies unseen.
-    # Against statsmodels rather than the fused loop, which would have to be compiled.
+    # On CUDA, `torch.tensor` copies to the device in a way that `HostCopies` cannot see.
+    assert copies.count or second_device.type == "cuda"
+    # The reference is statsmodels, because our own fused CPU loop would have to be compiled first.
     distribution = {"linear": "Gaussian", "logistic": "Binomial", "poisson": "Poisson"}[family]
     on_cpu = sm.GLM(
         y.numpy(), sm.add_constant(X.double().numpy()), getattr(sm.families, distribution)()
@@ -231,7 +234,7 @@ def test_a_fixed_loader_on_disk(second_device, tmp_path):
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_a_fixed_loader_prepares_on_the_device(second_device, tmp_path, on_disk):
     weights = X[:4].to(second_device)
-    # A simulated tensor wraps another, and a pack refuses such tensors.
+    # A pack refuses a simulated tensor, which wraps another tensor, so it gets a CPU copy.
     kept_on = "cpu" if on_disk and second_device.type == "sim" else second_device
     loader = fmgd_torch.FixedLoader(
         DataLoader(DATA, 8),

@@ -494,5 +494,5 @@ def test_an_option_cannot_be_assigned(name, value):
     loader = fixed(Numbers())
     with pytest.raises(AttributeError, match=rf"FixedLoader\(loader, {name}=...\)"):
         setattr(loader, name, value)
-    loader.mode = "train"  # A script's own note on its loader still works.
+    loader.mode = "train"  # A script can still set an attribute of its own on the loader.
     assert loader.mode == "train"

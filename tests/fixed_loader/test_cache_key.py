@@ -62,7 +62,8 @@ class Holdings:
 
 def rewrite(data, index):
     data.files[index].write_text("2")
-    os.utime(data.files[index], (1, 1))  # The file system's clock may not have moved.
+    # The time is set by hand, as the file system's clock may not have ticked between writes.
+    os.utime(data.files[index], (1, 1))
 
 
 def set_flag(data, index):
@@ -212,7 +213,8 @@ def test_in_a_large_container_one_item_that_is_replaced_is_noticed(name):
     elif name in ("a dict of sets", "a deque", "named tuples", "a series of times"):
         items[1234] = items[1235]
     else:
-        for _ in range(2):  # The second copy may get the address of the original.
+        # The item is copied twice because the second copy may get the original's memory address.
+        for _ in range(2):
             items[1234] = deepcopy(items[1234])
     assert watcher.changes().description
 

@@ -31,7 +31,7 @@ class Mosaic(Dataset):
     def __getitem__(self, index):
         other = random.randrange(SIZE)
         own, second = self.load(index), self.load(other)
-        own += 1000  # The next call must not see this.
+        own += 1000  # This in-place edit must not reach the cached result.
         return own[0] - 1000, second[0] - other, other, self.epoch
 
 
@@ -72,7 +72,8 @@ def test_each_result_is_loaded_once_for_all_workers(loads, workers):
     first = columns(loader)
     loads()
     second = columns(loader)
-    assert loads() == 8  # These are the check's.
+    # Only the batch that FixedLoader rereads to check its cache is loaded again.
+    assert loads() == 8
     assert first[:2] == second[:2] == [list(range(SIZE)), [0] * SIZE]
     assert first[2] != second[2]
     assert (type(dataset), vars(dataset)) == before

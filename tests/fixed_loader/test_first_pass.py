@@ -82,7 +82,8 @@ def obey_ctrl_c(worker):
 def test_ctrl_c_and_then_the_loop_again(path, collate_fn, persistent):
     options = {"num_workers": 1, "persistent_workers": persistent, "collate_fn": collate_fn}
     loader = FixedLoader(DataLoader(range(80), 4, worker_init_fn=obey_ctrl_c, **options), path)
-    interrupted = iter(loader)  # A notebook's traceback keeps it alive.
+    # The iterator is kept alive here, as a notebook's traceback would keep it.
+    interrupted = iter(loader)
     next(interrupted)
     for worker in multiprocessing.active_children():
         os.kill(worker.pid, signal.SIGINT)

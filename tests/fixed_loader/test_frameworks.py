@@ -73,7 +73,8 @@ def test_overfit_batches_still_caches():
     model = Recorder(lambda: FixedLoader(DataLoader(dataset, 100, shuffle=True)))
     L.Trainer(max_epochs=3, overfit_batches=2, **QUIET).fit(model)
     assert flat(model.seen) == 3 * list(range(200))
-    assert dataset.reads < 450  # The two later epochs each check a batch of 100.
+    # Each of the two later epochs rereads a batch of 100 to check the cache.
+    assert dataset.reads < 450
 
 
 @pytest.mark.parametrize("step", [4, 6, 10, 14])

@@ -80,5 +80,6 @@ def test_views_load_each_sample_once():
 
     reads.clear()
     views = four_views()
-    assert sorted(reads.values())[300] == 1  # The trials read a few samples more often.
+    # Most samples are read once. FixedLoader's probes read a few of them more often.
+    assert sorted(reads.values())[300] == 1
     assert allclose(views, four_views(max_memory=0))

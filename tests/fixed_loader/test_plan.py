@@ -23,7 +23,7 @@ def options(**changes):
     return LoaderOptions(**dict.fromkeys(names) | {"mode": "fixed", "seed": 0} | changes)
 
 
-# Each row of the table, by its first words, with the cases that it covers.
+# The keys are the first words of the table's rows, and the values are the cases that each covers.
 ROWS = {
     "Only the shuffle": [
         (dataset(), options()),

@@ -32,7 +32,8 @@ def test_a_pack_of_samples_opens_and_is_reused(tmp_path, name):
     def without_draws(loader):
         return tree_map_only(torch.Tensor, torch.floor, list(loader))
 
-    # The key covers the code of a library's transforms, which its other versions change.
+    # The cache key covers the code of a library's transforms, which differs in other versions of
+    # Python and of the library. There the pack may be rebuilt.
     is_as_written = sys.version_info[:2] == (3, 11)
     if (library := Path(name).stem) in LIBRARY_VERSIONS:
         is_as_written &= pytest.importorskip(library).__version__ == LIBRARY_VERSIONS[library]

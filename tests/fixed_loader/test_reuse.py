@@ -63,7 +63,8 @@ def test_a_stale_pack_is_rebuilt_with_the_reason(path, capsys, make, options, re
 def test_the_least_change_of_a_models_weights_counts_but_rounding_does_not(path, capsys):
     model, rows = nn.Linear(2, 2).eval(), torch.rand(8, 2)
 
-    class Device:  # What it does to a result is in no key.
+    # This class stands for a device that rounds differently, which no cache key can see.
+    class Device:
         scale = 1.0
 
     def run(scale=1.0):

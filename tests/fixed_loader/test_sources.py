@@ -55,7 +55,8 @@ def test_training_starts_at_once_and_a_peek_loses_no_work(path, kind):
     assert 0 <= probes <= 30
     for _ in range(2):
         assert samples(loader) == list(range(4000))
-    # A stream's first batch is read twice. Of a dataset, each later pass checks one batch.
+    # A stream's first batch is read twice. With a map-style dataset, each later pass rereads one
+    # batch to check the cache.
     assert 0 <= counted.reads - 4000 - probes <= (100 if kind is Stream else 2 * 100 + 8)
 
 

@@ -49,7 +49,7 @@ class Shift:
         return index + args.shift
 
 
-# A transform, and what is set between the epochs.
+# Each entry gives a transform, and then the object, attribute and value to set between epochs.
 CHANGES = {
     "a global": (shifted, HERE, "SHIFT", 100),
     "a helper's global": (lambda i: 0 + shifted(i), HERE, "SHIFT", 100),
@@ -137,7 +137,8 @@ def test_counters_memos_and_what_is_not_read_cost_no_cache(monkeypatch):
     list(loader)
     for number in range(1, 4):
         monkeypatch.setattr(args, "step", number)
-        monkeypatch.setattr(HERE, "epoch", number)  # The dataset has an attribute of that name.
+        # The dataset reads its own `epoch` attribute, which must not be confused with this global.
+        monkeypatch.setattr(HERE, "epoch", number)
         reads.clear()
         assert samples(loader) == list(range(40))
         assert reads.total() <= 8

@@ -30,7 +30,8 @@ def test_fixed_batches_are_augmented_afresh_from_cached_samples(path):
     reads.clear()
     second, again = photos_and_labels(loader)
     assert labels.tolist() == again.tolist() == [*chain(*FixedPartitionSampler(240, 8))]
-    assert (first == second).flatten(1).all(1).sum() < 30  # There are 30 crops.
+    # There are 30 possible crops, so a few of the 240 photos get the same one twice by chance.
+    assert (first == second).flatten(1).all(1).sum() < 30
     assert reads.total() <= 8
     info = cache_info(loader)
     assert "Cached: samples, after loading, Resize\nSize: 240 samples" in info
@@ -108,7 +109,8 @@ def test_a_dataset_that_changes_in_every_epoch(path, workers):
         for epoch in range(5):
             loader.dataset.set_epoch(epoch)
             seen.update(samples(loader))
-    ours = [one for one in caught if one.category is not DeprecationWarning]  # Forking gives those.
+    # Forking the workers can give DeprecationWarnings, which are not ours.
+    ours = [one for one in caught if one.category is not DeprecationWarning]
     assert (len(seen), len(ours)) == (320, 1)
 
 
@@ -186,7 +188,8 @@ def test_timms_loader_varies_and_obeys_its_switch():
     reads.clear()
     second, labels = photos_and_labels(loader)
     assert (mixed.amax(1).min() < 1, labels.amax(1).min()) == (True, 1)
-    assert reads.total() < 120  # The probe and the check read some of the 240.
+    # Some of the 240 photos are read again, to probe for randomness and to check the cache.
+    assert reads.total() < 120
     assert not torch.equal(second, next(photos_and_labels(loader)))
     assert first.dtype == torch.float32
 

@@ -61,7 +61,8 @@ def fresh_code(monkeypatch):
     """Gives a new module each time, so that one twin's edits do not reach the other."""
 
     def load(name):
-        name = f"{name}_{next(NUMBERS)}"  # Dynamo remembers a module by its name.
+        # Each module gets a new name, because Dynamo remembers a module by its name.
+        name = f"{name}_{next(NUMBERS)}"
         code = ModuleType(name)
         code.itself, code.__file__ = code, __file__
         monkeypatch.setitem(sys.modules, name, code)

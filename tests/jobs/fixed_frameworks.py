@@ -10,7 +10,10 @@ import lightning as L
 import pytest
 import torch
 import torch.distributed as dist
-import torch.distributed.nn  # Before a group exists, which it would otherwise keep alive.
+
+# `torch.distributed.nn` is imported before a process group exists. If torch imported it later, its
+# default arguments would keep the group alive after `destroy_process_group`.
+import torch.distributed.nn
 from accelerate import Accelerator
 from torch.utils.data import DataLoader
 
@@ -21,7 +24,8 @@ from tests.jobs import frameworks, problem
 from tests.jobs.fixed_loader import ALL, over_ranks, shuffled
 from tests.test_distributed import plain_loop
 
-ALONE = plain_loop("fixed", 8)[1]  # Before the ranks join.
+# The single-process result is computed at import, before the ranks join a process group.
+ALONE = plain_loop("fixed", 8)[1]
 
 
 def check_the_recipes_of_release_0_2_train_as_one_process_does():
@@ -96,5 +100,6 @@ if __name__ == "__main__":
             check()
             dist.barrier()
     print("All checked.")
-    gc.collect()  # The frameworks' replicas hold the group.
+    # The frameworks' DDP models refer to the process group until they are garbage collected.
+    gc.collect()
     dist.destroy_process_group()

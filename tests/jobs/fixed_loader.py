@@ -45,14 +45,16 @@ def check_undeclared_sharding_is_the_samplers_and_warns_once():
             assert lists(loader) == lists(loader) == list(FixedPartitionSampler(1000, 20))
         assert (len(loader), len(loader.sampler)) == (50, 500)
     assert (folder / f"pack.rank{rank}").is_dir()
-    with warns_of_sharding():  # One rank repeats a sample, to keep in step.
+    # Seven samples do not divide between two ranks, so one rank repeats a sample to keep in step.
+    with warns_of_sharding():
         assert len(over_ranks(FixedLoader(DataLoader(range(7), 1, shuffle=True)))) == 8
 
 
 def check_declared_sharding():
     assert over_ranks(FixedLoader(shuffled(), rank=rank, world_size=2)) == ALL
     assert over_ranks(FixedLoader(DataLoader(ALL, 10), rank=rank, world_size=2)) == ALL
-    whole = lists(FixedLoader(shuffled(), rank=0, world_size=1))  # As for tensor parallelism.
+    # With world_size=1 every rank gets all batches, as tensor parallelism needs.
+    whole = lists(FixedLoader(shuffled(), rank=0, world_size=1))
     assert whole == list(FixedPartitionSampler(1000, 10, rank=0, world_size=1))
     own = DataLoader(ALL, 10, sampler=DistributedSampler(ALL))
     assert over_ranks(FixedLoader(own, rank=rank, world_size=2)) == ALL
@@ -134,7 +136,8 @@ def check_loaders_built_in_another_order():
 def check_an_elastic_restart_finds_no_old_verdict():
     for attempt, data in (("1", ALL[:90]), ("2", ALL[rank:180:2])):
         os.environ["TORCHELASTIC_RESTART_COUNT"] = attempt
-        auto_sharding._notes_on.clear()  # As in a new process, with the old store.
+        # Clearing the counter imitates a restarted process that still uses the old store.
+        auto_sharding._notes_on.clear()
         with warnings.catch_warnings(action="ignore", category=ShardingWarning):
             assert over_ranks(FixedLoader(shuffled(data))) == ALL[: 90 * int(attempt)]
 

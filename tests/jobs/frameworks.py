@@ -8,7 +8,10 @@ from pathlib import Path
 
 import lightning as L
 import torch
-import torch.distributed.nn  # Before a group exists; `process_group` says why.
+
+# `torch.distributed.nn` is imported before a process group exists. If torch imported it later, its
+# default arguments would keep the group alive after `destroy_process_group`.
+import torch.distributed.nn
 from accelerate import Accelerator
 from torch.utils.data import DataLoader
 
@@ -90,5 +93,6 @@ if __name__ == "__main__":
     cases += product(frameworks, usages, ("sampler", "pack"), ("fixed", "shuffled"))
     torch.save({case: outcome(*case) for case in cases}, folder / f"{os.environ.get('RANK', 0)}.pt")
     if torch.distributed.is_initialized():
-        gc.collect()  # The frameworks' replicas hold the group.
+        # The frameworks' DDP models refer to the process group until they are garbage collected.
+        gc.collect()
         torch.distributed.destroy_process_group()

@@ -16,7 +16,7 @@ BATCHES = [(rows[:, :3], rows[:, 3:]) for rows in _DATA]
 
 
 def new_model():
-    # Odd widths, so that shards are uneven, and one is empty.
+    # The widths are odd so that the shards are uneven, and one of them is empty.
     model = nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Linear(5, 1)).double()
     generator = torch.Generator().manual_seed(1)
     for p in model.parameters():
@@ -82,7 +82,8 @@ def run(sharded, folder, **options):
         set_state_dict(model, optimizer, **state)
     for steps in (range(6, 9), range(9, 12)):
         with torch.no_grad():
-            seen.append(loss_on(model, 0))  # It leaves the root unsharded.
+            # A forward pass with no backward pass leaves the root module unsharded.
+            seen.append(loss_on(model, 0))
             with optimizer.averaged():
                 seen += [weights(model), loss_on(model, 0)]
             seen.append(loss_on(model, 0))

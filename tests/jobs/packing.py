@@ -25,7 +25,8 @@ def main(folder, rank):
         if index == doomed:
             raise OSError("a bad photo")
 
-    for stage in ("before", "after"):  # The program's own process group.
+    # Packing must work both before and after the program starts its own process group.
+    for stage in ("before", "after"):
         reads = []
         pack(Calls(400, reads.append), folder / stage, **together)
         assert 200 <= len(reads) <= 232

@@ -96,7 +96,8 @@ def test_probes_leave_the_global_generators_alone(tmp_path):
     seed_all()
     expected = [draws() for _ in range(22)]
     seed_all()
-    for number in (20, 21):  # The second call reads nothing for real.
+    # The second call reuses the pack, so it reads samples only to probe them.
+    for number in (20, 21):
         pack(noisy, tmp_path / "p", 5, collate_fn=torch.tensor, reuse=True)
         assert draws() == expected[number]
 

@@ -63,7 +63,8 @@ def test_values_are_torchvisions(library, form, dtype, request):
         dataset = Photos(library.Compose(steps), lambda s, x, i: {"x": s.tf(form(x)), "y": i})
         try:
             expected = [dataset[key] for key in range(3)]
-        except (TypeError, ValueError, RuntimeError, OSError):  # These steps do not take this form.
+        except (TypeError, ValueError, RuntimeError, OSError):
+            # The stock pipeline rejects this form of input, so there is nothing to compare.
             continue
         compared += 1
         assert allclose(batch_of(dataset, range(3), list), expected), steps

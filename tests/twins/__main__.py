@@ -22,7 +22,8 @@ def main(first, stop, folder):
     for number in trange(int(first), int(stop), desc="Twins", disable=None if is_first else True):
         scenario = Scenario.drawn(number)
         Path(folder).mkdir(parents=True, exist_ok=True)
-        Path(folder, "running.txt").write_text(str(scenario))  # In case it hangs or crashes.
+        # The scenario is written down first, so that it can be identified if it hangs or crashes.
+        Path(folder, "running.txt").write_text(str(scenario))
         try:
             with redirect_stdout(StringIO()):
                 found = differences(scenario, Path(folder, f"{current_ranks()[1]}-{number}"))
@@ -42,6 +43,7 @@ if __name__ == "__main__":
         dist.init_process_group("gloo")
     failed = main(*sys.argv[1:])
     if dist.is_initialized():
-        gc.collect()  # The frameworks' replicas hold the group.
+        # The frameworks' DDP models refer to the process group until they are garbage collected.
+        gc.collect()
         dist.destroy_process_group()
     sys.exit(bool(failed))

@@ -118,7 +118,8 @@ class Scenario:
     sampler: str
     habit: str
     framework: str
-    wraps_first: bool  # Before the framework has had the loader.
+    # If this flag is set, FixedLoader wraps the loader before the framework gets it.
+    wraps_first: bool
     stateful: bool
     accumulation: int
     checkpoint_step: int
@@ -130,14 +131,15 @@ class Scenario:
         pick, (rank, ranks) = random.Random(number).choice, current_ranks()
         framework = pick(FRAMEWORKS)
         dataset, sampler = pick(DATASETS), pick(SAMPLERS)
-        if framework == "trainer":  # It makes the loader itself.
+        if framework == "trainer":  # The Hugging Face Trainer makes the loader itself.
             dataset, sampler = pick(("plain", "transform", "collate")), "shuffle"
         elif dataset == "stream":
             sampler = "in order"
         elif framework != "plain" and sampler in ("distributed", "strided"):
-            sampler = "shuffle"  # The framework would shard it a second time.
+            sampler = "shuffle"  # The framework would shard these samplers a second time.
         elif framework == "accelerate" and sampler == "buckets":
-            sampler = "subset"  # It cannot deal out a short batch that is not the last.
+            # Accelerate cannot shard batches if a short one comes before the last.
+            sampler = "subset"
         modes = ("fixed", "fixed", "reordered", "shuffled")
         options = {"mode": pick(modes[: 3 if dataset == "stream" else 4]), "seed": pick((0, None))}
         if dataset != "stream":
@@ -182,7 +184,8 @@ class Scenario:
         batching = {"batch_size": self.batch_size, "drop_last": self.drop_last}
         name = self.sampler
         if is_stock and name == "shuffle" and self.framework == "plain" and ranks > 1:
-            name = "distributed"  # What FixedLoader's own sharding stands for.
+            # The stock script needs a DistributedSampler to match FixedLoader's automatic sharding.
+            name = "distributed"
         samplers = {
             "subset": lambda: data.SubsetRandomSampler(range(3, size - 2)),
             "weighted": lambda: data.WeightedRandomSampler(torch.arange(1.0, size + 1), size),

@@ -46,7 +46,8 @@ class Run:
         step = {"epoch": epoch, "rows": rows.tolist(), "form": [type(batch).__name__, form]}
         self.steps.append(step | {"learning rate": rate, **more})
         if current_ranks()[1] > 1:
-            torch.distributed.barrier()  # As the gradients' all-reduce would be.
+            # The barrier keeps the ranks in step, as the gradients' all-reduce would.
+            torch.distributed.barrier()
         if self.scenario.habit == "changes batches":
             rows.fill_(-1)
 

@@ -82,5 +82,6 @@ def test_a_large_table_is_packed_once_and_again_when_anything_changes(table, tmp
     [shard] = tmp_path.glob("cache/tables/*.pack/*.safetensors")
     shard.write_bytes(shard.read_bytes()[:-1])
     assert fit(table, "y", seed=1, exclude="x") == result
-    monkeypatch.setenv("FMGD_CACHE", str(table))  # Where no folder can be made.
+    # The cache's path is now a file, so no cache folder can be made.
+    monkeypatch.setenv("FMGD_CACHE", str(table))
     assert fit(table, "y", seed=1, exclude="x") == result

@@ -135,7 +135,8 @@ def test_what_is_ambiguous_is_refused_until_an_option_settles_it(
         ("a,b\n" + "".join(f"1,id{n}\n" for n in range(1001)), "over 1,000 different labels"),
         (b"PK\x03\x04...", "a spreadsheet"),
         (b"PAR1...", "damaged or cut short"),
-        # No timestamp: the bytes go into the test's id, which parallel workers must agree on.
+        # The timestamp is fixed because the bytes go into the test's id, which must be the same in
+        # all parallel workers.
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "damaged or cut short"),
     ],
     ids=lambda value: str(value)[:20],

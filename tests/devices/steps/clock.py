@@ -30,7 +30,7 @@ def main(device, scratch, out, photos=None):
     rows = checked_curves(run, device, METHODS, epochs)
     for method in METHODS:
         first, *later = column(rows, "train_loss", method)
-        # The few steps on a CPU need not lower the loss, but they must change it.
+        # The few steps taken on a CPU may not lower the loss, but they must change it.
         learned = min(later) < first if device == "cuda" else later[-1] != first
         assert learned, f"{method} did not learn: its losses are {[first, *later]}."
     print("The figure is catdog.png, and its numbers are in catdog.csv.")

@@ -15,7 +15,7 @@ def check(rows):
 
 
 def main(device, scratch):
-    # The data are drawn on the CPU, so every device gets the same.
+    # The data are drawn on the CPU, so every device gets the same data.
     flags = f"--device {device} --replications 20 --epochs 30 --num-samples 1000"
     flags += " --num-features 20 --rates 0.1 --powers 0.6"
     linear, glm = Path(scratch, "linear"), Path(scratch, "glm")

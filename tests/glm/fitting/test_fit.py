@@ -16,7 +16,7 @@ from fmgd_torch.glm.fitting.result import GLMFit
 
 FAMILIES = ["linear", "logistic", "poisson"]
 
-# Stata 11
+# These coefficients and standard errors come from Stata 11.
 RANDHIE = {
     "intercept": (0.700352877227, 0.01116266712),
     "lncoins": (-0.052535114675, 0.00288398915),
@@ -29,7 +29,7 @@ RANDHIE = {
     "hlthf": (0.054056326828, 0.01530987068),
     "hlthp": (0.206115121809, 0.02627928268),
 }
-# NIST's Statistical Reference Datasets
+# These coefficients and standard errors come from NIST's Statistical Reference Datasets.
 LONGLEY = {
     "intercept": (-3482258.63459582, 890420.383607373),
     "GNPDEFL": (15.0618722713733, 84.9149257747669),
@@ -189,7 +189,8 @@ def test_labels_become_indicators(frame):
     apart = fit(frame[["age", "region"]], frame.sick, family="logistic")
     assert apart.coefficients == result.coefficients
 
-    west = frame.region == "west"  # New rows need not hold every label, nor the same order.
+    # The rows to predict need not have every label, nor their columns in the same order.
+    west = frame.region == "west"
     predicted = result.predict(frame.loc[west, ["region", "age"]])
     np.testing.assert_allclose(predicted, expected.fittedvalues[west])
     with pytest.raises(ValueError, match="'region' holds 'south'"):

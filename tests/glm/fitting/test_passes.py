@@ -21,7 +21,8 @@ def problem(size, width, batch_size, dtype=np.float64):
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 2e-5), (np.float64, 1e-11)])
 def test_fused_passes_equal_torch(family, dtype, tolerance, device):
-    # Widths on both sides of a vector's end, and batches of every remainder by four.
+    # The widths fall on both sides of a multiple of the SIMD vector's length. The loops take four
+    # rows at a time, so the batch sizes leave every remainder when divided by four.
     shapes = [(3, 1, 1), (70, 2, 7), (130, 7, 6), (2100, 15, 100), (65, 16, 65), (301, 50, 100)]
     for size, width, batch_size in [*shapes, (99, 14, 9), (64, 8, 32), (40, 131, 11)]:
         rows, centre, theta = problem(size, width, batch_size, dtype)

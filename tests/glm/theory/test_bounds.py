@@ -12,7 +12,8 @@ from fmgd_torch.paper.studies.data import generate
 X, Y, _ = generate("linear", num_samples=60, num_features=3)
 LABELS = (X.sum(1) < Y).double()
 BATCHES = list(FixedPartitionSampler(60, 12))
-# Two batches with Σ̂ = 1 and 4. OLS is 1, where their gradients are −4 and 4.
+# These x, y and batches give two batches, with Σ̂ = 1 and 4. The least-squares estimate is 1, where
+# the batches' gradients are −4 and 4.
 TINY = [[1.0], [2.0]], [5.0, 0.0], [[0], [1]]
 
 

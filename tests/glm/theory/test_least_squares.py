@@ -94,7 +94,7 @@ def test_sgd_with_momentum_reaches_the_stable_solution_at_the_convergence_factor
     iterates = problem.stable_solution(0.05, momentum=0.8).iterates
     steps = descend(Y, batches, 0.05, 80, momentum=0.8)
     assert_close(iterates[-1], steps[-1], rtol=0, atol=1e-12)
-    # The cycle is the same wherever an epoch is said to begin.
+    # The iterates settle into the same cycle, whichever batch an epoch begins with.
     turned = descend(Y, batches[2:] + batches[:2], 0.05, 80, momentum=0.8)
     assert_close(iterates[1], turned[-1], rtol=0, atol=1e-12)
     errors = descend(0 * Y, batches, 0.05, 400, start=1.0, momentum=0.8).norm(dim=1)

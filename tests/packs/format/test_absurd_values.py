@@ -22,7 +22,7 @@ from fmgd_torch.packs.reading.reports import describe, verify
 from tests.packs.format.test_damage import edit_manifest, flip
 from tests.packs.format.typed import Colour, Doubled, Features, Pair, Span
 
-# A class that is not found leaves a plain value, with a warning.
+# When a stored class cannot be found, the pack warns and returns a plain value.
 pytestmark = pytest.mark.filterwarnings("ignore:A pack holds")
 SHARD, INDEX = "00000.safetensors", "index.safetensors"
 X = torch.arange(6.0).view(2, 3)
@@ -110,7 +110,8 @@ def test_one_value_is_replaced_at_random(tmp_path, where, monkeypatch):
             edit = edit_manifest if where == "manifest" else edit_layout
             edit(tmp_path, lambda content: spoil(content, rng))
         refusals += is_refused(tmp_path)
-    assert refusals > tries / 2  # Some values, such as a seed or a key, may be anything.
+    # Not every change is refused, because some values, such as a seed or a key, may be anything.
+    assert refusals > tries / 2
 
 
 def chain_of(depth):

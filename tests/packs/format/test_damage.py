@@ -68,7 +68,8 @@ def test_a_damaged_shard_is_named(path, reader, fault, already_read):
         READERS[reader](packed)
     if fault == "flipped":
         flip(path / SHARD, 50_000)
-        os.utime(path / SHARD, (0, 0))  # The clock may not have ticked since it was written.
+        # The timestamp is set by hand, as the clock may not have ticked since the last write.
+        os.utime(path / SHARD, (0, 0))
     elif fault == "cut":
         os.truncate(path / SHARD, 30_000)
     elif fault == "missing":

@@ -150,7 +150,7 @@ def test_graph_batches_come_apart_again(tmp_path, name):
     batches = [Batch.from_data_list(graphs, follow_batch=["x"]) for graphs in lists]
     for found, batch in zip(through_a_pack(tmp_path, batches), batches, strict=True):
         assert_same_graph(found, batch)
-        if name != "temporal":  # PyG itself cannot pickle these.
+        if name != "temporal":  # PyG itself cannot pickle batches of temporal graphs.
             assert_same_graph(pickle.loads(pickle.dumps(found)), batch)
         assert found.num_graphs == batch.num_graphs
         for pair in zip(found.to_data_list(), batch.to_data_list(), strict=True):
@@ -177,7 +177,8 @@ def transitions(rows):
 
 
 def assert_same_tensordict(actual, expected):
-    assert repr(actual) == repr(expected)  # Types, batch sizes, devices and dtypes.
+    # The repr covers the types, batch sizes, devices and dtypes.
+    assert repr(actual) == repr(expected)
     assert_alike(actual.to_dict(), expected.to_dict())
 
 

@@ -76,7 +76,7 @@ def test_random_packs(tmp_path, seed):
     batches = list(expected(dataset, **options))
     assert_same(list(packed), batches)
     assert_same([packed[i - len(packed)] for i in range(len(packed))], batches)
-    for _ in range(2):  # The second time, blocks are known to be good.
+    for _ in range(2):  # The second round reads blocks whose checksums have already been verified.
         assert_same([packed.samples[i] for i in range(size)], list(map(list, dataset)))
     world_size = rng.randint(1, len(batches[-1][0]))
     for mode in MODES:

@@ -25,7 +25,7 @@ from tests.packs.format.typed import (
 
 
 def sample(i):
-    # With no boxes, torch.tensor makes the labels floats.
+    # When a sample has no boxes, `torch.tensor([])` makes its labels floats instead of integers.
     target = {"boxes": torch.full((i % 5, 4), i), "labels": torch.tensor([i] * (i % 5)), "id": i}
     return torch.full((2, 2), i), target
 
@@ -43,7 +43,8 @@ def unchanged(row):
     return row
 
 
-# Each collate_fn with the axis of its batches, and what a sample of them should be.
+# Each entry gives a collate_fn, the axis along which its batches hold their samples, and a function
+# that gives the sample expected back.
 CUTTABLE = {
     "zip": (lambda rows: tuple(zip(*rows, strict=True)), ["entries", "entries"], unchanged),
     "list": (list, "entries", unchanged),
@@ -152,7 +153,8 @@ def test_subclasses_of_str_are_rows():
 def test_a_column_of_mixed_text_keeps_its_axis(tmp_path, other):
     names = ["a", other("b")] * 4
     dataset = [{"x": i, "name": name} for i, name in enumerate(names)]
-    # The default collate_fn goes by each batch's first sample.
+    # The batches are chosen by hand, because the default collate_fn decides what to do from the
+    # type of each batch's first sample.
     packed = pack(dataset, tmp_path / "p", batches=[range(4), range(4, 8)], progress=False)
     assert_alike([packed.samples[i]["name"] for i in range(8)], names)
     for batch in packed.loader("shuffled"):
@@ -192,7 +194,8 @@ def test_no_sample_gets_the_attribute_of_another(tmp_path, monkeypatch):
     monkeypatch.setattr("fmgd_torch.batch.kinds.objects._warned", set())
     dataset = [Features(x=i) for i in range(8)]
     for i, row in enumerate(dataset):
-        row.path = f"{i}.jpg"  # The default collate_fn keeps that of a batch's first sample.
+        # The default collate_fn keeps only the `path` of each batch's first sample.
+        row.path = f"{i}.jpg"
     packed = pack(dataset, tmp_path / "p", 4, progress=False)
     with pytest.warns(UserWarning, match="plain dict"):
         assert_alike(packed.samples[5], {"x": torch.tensor(5)})

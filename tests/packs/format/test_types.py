@@ -64,7 +64,7 @@ VALUES = {
 @pytest.mark.parametrize("name", VALUES)
 def test_a_type_comes_back(tmp_path, name):
     batch = VALUES[name]()
-    # After a batch of another structure, it is stored inline.
+    # The last batch follows one of another structure, so it is stored inline, with its own layout.
     first, _, last = through_a_pack(tmp_path, [batch, X, batch])
     assert_alike(first, batch)
     assert_alike(last, batch)
@@ -79,7 +79,8 @@ def test_types_still_behave(tmp_path):
     (found,) = through_a_pack(tmp_path, [batch])
     assert (found.sparse.is_coalesced(), found.sparse.to_dense().tolist()) == (False, [2, 4])
     assert pad_packed_sequence(found.texts)[1].tolist() == [1, 3]
-    assert torch.equal(found.d.x, 2 * X)  # Not doubled again.
+    # Reading the batch back must not double the value a second time.
+    assert torch.equal(found.d.x, 2 * X)
     found["new"] = 1
     assert found.new == 1
 

@@ -111,7 +111,8 @@ def test_a_damaged_copy_is_fetched_again(tmp_path, local, s3, cached, mode, mmap
     faults = (lambda f: flip(f, -5000), lambda f: flip(f, 20), lambda f: os.truncate(f, 99))
     for fault, reopen in [*zip(faults, (False, True, False), strict=True), (Path.unlink, False)]:
         s3.shard_requests()
-        os.utime(copy := copies(tmp_path)[1], (0, 0))  # The clock may not have ticked.
+        # The timestamp is set by hand, as the clock may not have ticked since the last write.
+        os.utime(copy := copies(tmp_path)[1], (0, 0))
         fault(copy)
         reader = cached(mmap=mmap) if reopen else packed
         assert_same(epoch(reader, mode), epoch(local, mode))

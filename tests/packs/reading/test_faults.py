@@ -45,7 +45,8 @@ def test_an_error_names_the_shard_and_nothing_wrong_comes_first(tmp_path, mmap, 
         if already_read:
             list(packed.loader(**options))
         runs.append((packed.loader(**options), list(whole.loader(**options))))
-    os.utime(tmp_path / "p" / SHARD, (0, 0))  # The clock may not have ticked since it was written.
+    # The timestamp is set by hand, as the clock may not have ticked since the last write.
+    os.utime(tmp_path / "p" / SHARD, (0, 0))
     FAULTS[fault](tmp_path / "p" / SHARD, width)
     for loader, expected in runs:
         with pytest.raises(PackError, match="safetensors" if fault == "replaced" else SHARD):

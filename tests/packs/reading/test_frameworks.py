@@ -11,7 +11,8 @@ from tests.jobs.frameworks import QUIET
 from tests.packs.reading import whole_batches
 from tests.packs.reading.test_modes import UNEVEN, sort_and_pad, texts
 
-pytestmark = pytest.mark.filterwarnings("ignore:::lightning")  # Its advice on workers and samplers.
+# Lightning's advice on workers and samplers is irrelevant to these tests.
+pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 
 
 class Labels(L.LightningModule):

@@ -114,7 +114,8 @@ def test_breaking_out_leaves_nothing_behind(packed):
         tensors = sum(type(item) is torch.Tensor for item in gc.get_objects())
         return threading.active_count(), len(mapped_ranges()), len(os.listdir("/dev/fd")), tensors  # noqa: PTH208
 
-    list(packed.loader("shuffled"))  # It keeps a map of each shard.
+    # The pack keeps a memory map of each shard that it has read, so all are read before counting.
+    list(packed.loader("shuffled"))
     before = resources()
     for source in every_way(packed) * 10:
         next(iter(source))

@@ -35,13 +35,17 @@ def local(tmp_path, monkeypatch):
     ids=["threads", "workers", "collating workers", "a rank"],
 )
 def test_reads_are_few_and_large(tmp_path, local, mode, options):
-    options = {**options, "seed": int(mode != "fixed")}  # Or shuffling starts as the pack is.
+    # Other modes get another seed. With the pack's own, the first shuffled epoch would be the
+    # stored batches.
+    options = {**options, "seed": int(mode != "fixed")}
     with serving(tmp_path) as server:
         loader = PackedShardDataset(f"{server.url}/p/").loader(mode, **options)
         assert_same(list(loader), list(local.loader(mode, **options)))
-        assert len(server.requests) == 1 + 3 * 3  # The manifest; a shard's header and two fields.
+        # One request is for the manifest, and each of three shards needs its header and two fields.
+        assert len(server.requests) == 1 + 3 * 3
         list(loader)
-        assert len(server.requests) == 10 + 3  # The labels were kept.
+        # The second epoch needs one request for each shard, because the labels were kept in memory.
+        assert len(server.requests) == 10 + 3
 
 
 def test_batches_that_lie_far_apart_are_fetched_apart(tmp_path):
@@ -155,12 +159,14 @@ def test_other_protocols(tmp_path):
 
 @pytest.mark.parametrize("kind", ["simplecache", "filecache"])
 def test_fsspecs_caches_with_late_replies(tmp_path, local, s3, monkeypatch, kind):
-    monkeypatch.setattr(batches, "_REMOTE_WINDOW_BYTES", 20_000)  # Several threads for a shard.
+    # A small read window makes several threads fetch parts of the same shard.
+    monkeypatch.setattr(batches, "_REMOTE_WINDOW_BYTES", 20_000)
     url, late = s3.upload(tmp_path / "p"), itertools.cycle([0, 0.05])
     s3.on_request = lambda: time.sleep(next(late))
     options = {"s3": s3.options, kind: {"cache_storage": str(tmp_path / "cache")}}
     assert_same(list(PackedShardDataset(f"{kind}::{url}", storage_options=options)), list(local))
-    assert len(s3.shard_requests()) == 3  # No download wrote over another.
+    # Each shard was fetched once, so no download overwrote another.
+    assert len(s3.shard_requests()) == 3
 
 
 def test_a_refusal_is_reported_at_once(tmp_path, local, s3):

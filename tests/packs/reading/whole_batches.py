@@ -6,7 +6,10 @@ from pathlib import Path
 
 import torch
 import torch.distributed as dist
-import torch.distributed.nn  # Before a group exists; `process_group` says why.
+
+# `torch.distributed.nn` is imported before a process group exists. If torch imported it later, its
+# default arguments would keep the group alive after `destroy_process_group`.
+import torch.distributed.nn
 from torch.nn.parallel import DistributedDataParallel
 
 from fmgd_torch import PackedShardDataset

@@ -36,7 +36,7 @@ class Calls:
     """A dataset of numbers that calls `hook` on each read."""
 
     def __init__(self, size, hook):
-        # In a class of its own, where a cache key does not look.
+        # The hook is kept on a class of its own, where the cache key does not look.
         self.size, self.hooked = size, type("Hooked", (), {"hook": staticmethod(hook)})
 
     def __len__(self):

@@ -11,7 +11,7 @@ from fmgd_torch.loading.probes import spread
 from tests.packs.writing.helpers import Mapped
 
 SIZE = 200
-# These are 3% of the samples, and none of those that are tried before packing.
+# These indices are 3% of the samples, and avoid those that `pack` probes before it starts.
 FEW = sorted(set(range(SIZE)) - set(spread(SIZE, 10)))[::32]
 
 

@@ -170,7 +170,8 @@ def test_autocast_does_not_change_the_key(reuse):
 @pytest.mark.parametrize("harm", ["flip", "cut", "remove", "manifest"])
 def test_a_damaged_pack_is_rebuilt(reuse, tmp_path, monkeypatch, harm):
     monkeypatch.setattr(cache_key, "PROBED_BATCHES", 0)
-    monkeypatch.setattr(reusing, "VERIFIED_BYTES", 0)  # As if the pack were huge.
+    # With no budget for verifying checksums, the pack is treated as a huge one would be.
+    monkeypatch.setattr(reusing, "VERIFIED_BYTES", 0)
     reuse(range(60), batches_per_shard=1)
     shard = tmp_path / "p/00003.safetensors"
     if harm == "remove":
@@ -256,7 +257,7 @@ def test_a_killed_writers_children_do_not_hold_its_lock(tmp_path, monkeypatch):
 
     def die(index):
         if list(tmp_path.glob(".p.partial/receipts/*")):
-            if os.fork() == 0:  # Like a worker, it lives on.
+            if os.fork() == 0:  # The child outlives the killed writer, as a DataLoader worker can.
                 os.read(wake, 1)
                 os._exit(0)
             os.kill(os.getpid(), signal.SIGKILL)

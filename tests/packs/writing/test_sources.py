@@ -174,7 +174,7 @@ def test_overwriting_with_the_same_batches_spares_a_reader(tmp_path, batching):
 
 
 def test_a_stream_of_a_class_that_pickle_cannot_find(tmp_path):
-    def rows():  # As pandas' itertuples gives them, with a new class for each chunk.
+    def rows():  # Each chunk gets a new class, as it does from pandas' `itertuples`.
         for chunk in (range(5), range(5, 9)):
             row = namedtuple("Row", "index square")
             yield from (row(i, i * i) for i in chunk)

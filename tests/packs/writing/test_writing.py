@@ -144,7 +144,8 @@ def test_killed_before_every_file_operation(tmp_path, replacing):
         outcomes.append(values(path) if path.exists() else None)
         if packer.exitcode != -signal.SIGKILL:
             break
-        pack(range(2), path, 2, overwrite=True)  # The next packer clears up.
+        # The next call of `pack` removes what the killed one left behind.
+        pack(range(2), path, 2, overwrite=True)
         assert (names(path.parent), len(names(path))) == (["p"], 2)
     assert len(outcomes) > 10
     stages = [outcome for outcome, _ in itertools.groupby(outcomes)]

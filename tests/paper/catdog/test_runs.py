@@ -64,7 +64,7 @@ def test_reading_the_files_changes_only_the_clock(trained, tmp_path, monkeypatch
     monkeypatch.setattr(PhotoFiles, "__getitem__", lambda *call: reads.append(1) or read(*call))
     (tmp_path / "packing.json").write_text('{"seconds": 1000}')
     result = run(folder, tmp_path, from_files=True)
-    assert len(reads) == 2 * 2 * 6  # Two methods, two epochs, six photos.
+    assert len(reads) == 2 * 2 * 6  # Two methods read the files, each for two epochs of six photos.
     assert result.verdict["timed"]
     for ours, theirs in zip(result.rows, from_pack.rows, strict=True):
         assert {**ours, "seconds": 0} == {**theirs, "seconds": 0}

@@ -67,7 +67,7 @@ def test_the_engine_equals_a_plain_loop(family, mode, options, device):
     x, y, _ = map(torch.stack, zip(*data, strict=True))
     partitions = [Partition(SIZE, BATCH_SIZE, mode=mode, seed=seed) for seed in SEEDS]
     rates = torch.stack([schedule_rates(lr, EPOCHS, decay) for lr, decay in SCHEDULES])
-    # A list first: later epochs must not change what earlier ones yielded.
+    # All epochs are collected first, to check that later ones do not overwrite earlier results.
     epochs = list(train(FAMILIES[family], x.to(device), y.to(device), partitions, rates, **options))
     found = torch.stack([torch.stack(epoch) for epoch in epochs]).cpu()
     for r, seed in enumerate(SEEDS):

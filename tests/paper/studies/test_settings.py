@@ -122,7 +122,7 @@ def test_an_interrupted_run_goes_on_with_the_next_study(fmgd, tmp_path):
     assert "already holds a run" in fmgd(*command)[2]
     shutil.rmtree(tmp_path / "sampling-cost")
     (tmp_path / "sampling-cost/.sampling-cost-killed").mkdir(parents=True)
-    # Earlier releases recorded fewer settings.
+    # A setting is deleted to imitate a run from an earlier release, which recorded fewer of them.
     record = read_run(tmp_path / "glm")
     del record["settings"]["schedule"]
     (tmp_path / "glm/run.json").write_text(json.dumps(record))

@@ -79,7 +79,8 @@ def test_results_do_not_depend_on_chunks_or_on_other_runs(monkeypatch):
 
 
 def test_constant_rates_give_the_reference_values_and_averaging_repairs_them():
-    # At α = 0.1 the start is forgotten within five epochs, so they stand for a hundred.
+    # At α = 0.1 the starting point is forgotten within five epochs, so five give the same result as
+    # a hundred.
     reference = {"fmgd": 0.67, "sfmgd": 0.62, "smgd": 0.96}
     runs = [RunSpec("linear", method, 0.1) for method in reference]
     simulations = simulate(runs, replications=50, epochs=5)
@@ -115,12 +116,14 @@ def test_all_writes_every_study(fmgd, tmp_path):
         with Image.open(folder / f"{study}.png") as image:
             image.verify()
     rows = {study: read_csv(tmp_path / study / f"{study}.csv") for study in get_args(Study)}
-    assert len(rows["constant-rate"]) == 3 * 4 * 3  # Rates, estimators and replications.
+    # There is a row for each learning rate, estimator and replication.
+    assert len(rows["constant-rate"]) == 3 * 4 * 3
     assert len(rows["schedules"]) == 10 * 3
     assert len(rows["convergence"]) == 2 * 3 * 6
     assert len(rows["glm"]) == 2 * 13 * 3
     assert len(rows["beyond"]) == 3 * 7 * 6
-    assert len(rows["stratified"]) == 2 * 4 * 2  # Classes, rates, and last or mean iterate.
+    # There is a row for each class balance, each learning rate, and the last or mean iterate.
+    assert len(rows["stratified"]) == 2 * 4 * 2
     assert len(rows["optimizers"]) == 3 * 4 * 6 * 3
     assert len(rows["dimension"]) == 2 * 2 * 3  # OLS cannot fit 200 features to 200 samples.
     assert all(row["series"] for row in rows["theory"])
@@ -264,7 +267,8 @@ def test_the_timed_tasks_train_on_the_tables_rows(tmp_path):
 
 def test_no_time_is_called_cold_where_the_cache_cannot_be_dropped(tmp_path, monkeypatch):
     settings = StudySettings(sizes=(50,), max_timings=5)
-    # Advice that is ignored, as on a RAM disk; then none at all, as on macOS and Windows.
+    # First the request to drop the page cache is ignored, as on a RAM disk. Then `posix_fadvise` is
+    # missing altogether, as on macOS and Windows.
     for disable in (
         lambda: monkeypatch.setattr(disk, "drop_from_cache", lambda *paths: None),
         lambda: monkeypatch.delattr(os, "posix_fadvise", raising=False),

@@ -19,7 +19,8 @@ def main(first, stop):
     for number in tqdm(numbers, desc="Twin datasets", disable=None):
         scenario = Scenario.drawn(number)
         try:
-            with redirect_stderr(StringIO()):  # A loader says there why it rebuilds a pack.
+            # A loader prints to stderr why it rebuilds a pack, which would clutter the report.
+            with redirect_stderr(StringIO()):
                 verdict = judge(scenario)
         except Exception as error:
             error.add_note(str(scenario))
@@ -47,5 +48,7 @@ def print_counts(counts):
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     torch.set_num_threads(1)
-    gc.freeze()  # Otherwise each collection, in each forked worker too, walks all that we imported.
+    # Without freezing, every garbage collection, in each forked worker too, would walk all of the
+    # imported modules.
+    gc.freeze()
     sys.exit(bool(main(*map(int, sys.argv[1:]))))

@@ -69,7 +69,8 @@ def undo():
     os.environ.pop(readers.VARIABLE, None)
 
 
-# The docs promise that the cache key sees these, and edits too if the storage `shows_edits`.
+# The docs promise that the cache key notices the changes in `OF_DATASET` and `OF_TRANSFORM`. It
+# notices `EDITS` too if the storage class has `shows_edits`.
 OF_DATASET = (attribute, entry_of_dict, module_global, class_attribute, length)
 OF_TRANSFORM = (first_step, last_step, new_transform, rate)
 EDITS = (all_values, few_values)

@@ -9,7 +9,7 @@ from tests.twins.datasets.dice import WorkerSeed
 from tests.twins.datasets.evidence import DRAWS
 from tests.twins.datasets.scenarios import EPOCHS
 
-# If a part acts this often in one twin, chance does not explain that it never acts in the other.
+# If a random part acts this many times in one twin and never in the other, that is not chance.
 MANY = 20
 
 
@@ -89,7 +89,8 @@ def of_pinned_draws(scenario, stock, wrapped):
         return all(later == draws[0] for later in draws)
 
     for column, dice in dice_classes(scenario).items():
-        # A persistent worker's seed never changes, so those draws depend only on the batching.
+        # `WorkerSeed` is skipped because a persistent worker's seed never changes, so its draws
+        # depend only on the batching.
         if dice is WorkerSeed or not dice.repeats(scenario.workers, scenario.persistent):
             continue
         acts = wrapped.draws(column, [1])

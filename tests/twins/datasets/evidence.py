@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from torch.utils.data import default_collate
 
-# A part that adds to an input's TIE adds as much to the label's, so their difference is constant.
+# These constants name a record's columns. Whatever adds to the input's TIE column adds as much to
+# the label's, so the difference between the two stays constant.
 INDEX, VALUE, TIE, IN_GETITEM, IN_STEP, IN_LATER_STEP, IN_COLLATE = range(7)
 DRAWS = {
     IN_GETITEM: "__getitem__",

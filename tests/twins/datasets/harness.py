@@ -76,8 +76,9 @@ def failed(found, why, note=""):
 def first_check_to_reach(scenario, found, run):
     """A check is a real read after the first epoch, before the first batch of its own epoch."""
     if CallCounter in dice_classes(scenario).values():
-        # The loader also reads such a dataset to learn what reading alters. A sample that depends
-        # on earlier reads need not be compared, so the log cannot tell us what was checked.
+        # The loader also reads such a dataset to learn which state a read changes, and it need not
+        # compare a sample that depends on earlier reads. So the log cannot tell which reads were
+        # checks.
         return None
     checks = (read for read in run.reads if read.epoch > 0 and read.is_early)
     reaching = (read for read in checks if any(shows(scenario, run, read, one) for one in found))
@@ -105,7 +106,9 @@ def of_false_alarms(scenario, run):
     for _, warning in run.warnings:
         yield f"a needless {type(warning).__name__}", str(warning)
     if scenario.table and "after decoding" in run.info and is_rerun(scenario):
-        return  # The log shows only the transform's calls, and not the decoding of the rows.
+        # The log records the transform's calls but not the decoding of the rows, so it cannot show
+        # whether the cache was lost.
+        return
     for epoch in set(range(1, EPOCHS)) - set(scenario.change_epochs):
         indices = {read.index for read in run.reads if read.epoch == epoch}
         if len(indices) >= len(run.samples(epoch)):
@@ -149,7 +152,8 @@ def of_seeds(scenario, run, wrap):
         return
     followed = {c: dice.follows(scenario.workers) for c, dice in dice_classes(scenario).items()}
     if scenario.getitem_dice:
-        followed = {scenario.column: followed[scenario.column]}  # It may skip the other draws.
+        # A draw in `__getitem__` may decide to skip the other draws, so only it is compared.
+        followed = {scenario.column: followed[scenario.column]}
     for column, seed in followed.items():
         first, second = run.draws(column, epochs), again.draws(column, epochs)
         detail = f"{DRAWS[column]} follows the {seed} seed, and the {name} seed was changed"

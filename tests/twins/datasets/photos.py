@@ -116,7 +116,7 @@ RANDOM = (
     *(timm_training, timm_conversion, timm_among_others),
 )
 WHOLE_CROPS = tuple(map(whole_crop, ("nearest", "bilinear", "bicubic")))
-# These give the same pixels in every epoch.
+# These pipelines give the same pixels in every epoch.
 STEADY = (validation, untransformed, *WHOLE_CROPS)
 LIBRARIES = {"v1": v1, "v2": v2}
 

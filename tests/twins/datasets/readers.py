@@ -370,7 +370,7 @@ class CopiesResult(Plain):
 
 
 BEHAVING = (Plain, Plain, Pair, WholeSample, TransformsLabel)
-# These do what they do to all samples, or only to the scenario's `indices`.
+# These datasets can apply their oddity to all samples, or only to the scenario's `indices`.
 SELECTIVE = (DrawsBefore, DrawsLabel, SometimesSkips, ScalesAfter, EditsAfter, SparesSome)
 AWKWARD = (
     *SELECTIVE,

@@ -24,8 +24,10 @@ class Scenario:
 
     number: int = 0
     promise: str = BEHAVES
-    column: int | None = None  # The draws that decide whether the awkward part shows.
-    indices: tuple | None = None  # The only samples that the awkward part affects.
+    # The draws in this column of a record decide whether the awkward part has an effect.
+    column: int | None = None
+    # If indices are given, the awkward part affects only those samples.
+    indices: tuple | None = None
 
     size: int = 48
     storage: type = storage.InList
@@ -33,7 +35,8 @@ class Scenario:
     record: str = "array"
     container: str = "tuple"
     nesting: str | None = None
-    table: str | None = None  # The method that gives Hugging Face's table its transform.
+    # This field names the method that gives a Hugging Face dataset its transform.
+    table: str | None = None
 
     chain: str = "own"
     photos: object = None
@@ -48,7 +51,7 @@ class Scenario:
     change: object = None
     change_epochs: tuple = ()
     peeks: bool = False
-    other_seed: str | None = None  # The seed that a second run changes.
+    other_seed: str | None = None  # This field names the seed that a second run changes.
 
     batch_size: int = 8
     shuffle: bool = True
@@ -56,7 +59,7 @@ class Scenario:
     workers: int = 0
     persistent: bool = False
     on_disk: bool = False
-    names_method: bool = False  # Whether the loader gets `cache_method`.
+    names_method: bool = False  # If this flag is set, the loader is given `cache_method`.
 
     def __repr__(self):
         values = {field: getattr(self, field.name) for field in fields(self)}
@@ -199,7 +202,8 @@ def few_indices(scenario, generator):
 
 def promise_by_rarity(scenario):
     is_rare = scenario.indices or (scenario.column and scenario.rate < 0.1)
-    # If nothing else is random, no split is made, and a draw in C code leaves no trace.
+    # A draw in C code changes no generator that the loader can watch. If nothing else is random,
+    # the loader does not split the transform, and caches such a rare draw unnoticed.
     is_unseen = scenario.step_dice is dice.InC and not scenario.later_dice and scenario.rate <= 0.1
     scenario.promise = WHEN_CHECKED if is_rare or is_unseen else AT_ONCE
 
@@ -211,7 +215,8 @@ def reconcile(scenario, pick):
         scenario.workers = pick((1, 1, 2))
     elif {dice.InC, dice.CallCounter} & {scenario.step_dice, scenario.getitem_dice}:
         scenario.workers = pick((0, 0, 1))
-    if scenario.workers:  # Each tensor that a worker sends is slow, so these send few.
+    # Sending a tensor from a worker is slow, so scenarios with workers send few of them.
+    if scenario.workers:
         scenario.batch_size, scenario.record = 8, pick(("array", "tensor"))
     # Persistent workers keep their copy of the dataset, and see only changes outside it.
     is_outside = scenario.change is changes.shared_memory or (
@@ -231,7 +236,7 @@ def reconcile(scenario, pick):
         scenario.nesting = None
     is_plain = scenario.container in ("tuple", "list", "dict") and scenario.record != "dict"
     if not is_plain or scenario.photos is photos.untransformed:
-        scenario.on_disk = False  # A pack limits the types in a batch.
+        scenario.on_disk = False  # A pack can store only some types of batch.
     if scenario.indices or scenario.photos or not scenario.is_random:
         scenario.other_seed = None
 
@@ -257,7 +262,7 @@ def table(scenario, pick):
 
 def named_method(scenario, pick):
     scenario.names_method, scenario.on_disk = True, False
-    if scenario.column:  # Draws are never cached, however rare they are.
+    if scenario.column:  # With `cache_method`, even the rarest random draw must never be cached.
         scenario.promise = AT_ONCE
     promise_for_rerun(scenario)
 
@@ -277,5 +282,5 @@ def slices_or_names(scenario, pick):
         scenario.container, scenario.on_disk = "tuple", pick((True, False))
 
 
-# Each of these recasts a finished scenario, if its parts allow that.
+# Each variant turns a finished scenario into a special case, if the scenario's parts allow that.
 VARIANTS = (*[None] * 8, albumentations, albumentations, table, named_method, slices_or_names)

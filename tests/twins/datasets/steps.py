@@ -158,7 +158,8 @@ def as_function(steps):
 
 def albumentations():
     """Only the scenarios that use this library wait for its import."""
-    os.environ["NO_ALBUMENTATIONS_UPDATE"] = "1"  # Otherwise it asks PyPI for its latest version.
+    # Without this, importing albumentations asks PyPI for its latest version.
+    os.environ["NO_ALBUMENTATIONS_UPDATE"] = "1"
     import albumentations
 
     return albumentations
