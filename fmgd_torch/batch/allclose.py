@@ -1,4 +1,4 @@
-"""Whether two batches are the same: exactly, or but for a model's rounding."""
+"""Whether two batches are the same, either exactly or up to a model's rounding errors."""
 
 from functools import reduce
 from typing import Any
@@ -8,9 +8,10 @@ import numpy as np
 from fmgd_torch.batch.fields import Array
 from fmgd_torch.batch.snapshot import form_and_fields
 
-# What another order of summation can change in a model's output, as a share of a value's size.
+# Summing in another order can change a model's output by this fraction of a value's magnitude.
 MODEL_ROUNDING = 1e-3
-# With the ten bits of TensorFloat-32 or float16, in which a GPU may compute a float32 model.
+# This wider tolerance is for TensorFloat-32 and float16, which have only ten mantissa bits. A GPU
+# may use either to compute a float32 model.
 COARSE_MODEL_ROUNDING = 2e-2
 _PIECE = 2**18
 _VALUES_THAT_SHOW_A_SCALE = 8
@@ -57,8 +58,9 @@ def _close(first: Array, second: Array, rounding: float, is_bfloat16: bool) -> b
         rounding = max(rounding, COARSE_MODEL_ROUNDING)
     if first.ndim < 2:
         first, second = first.reshape(-1, 1), second.reshape(-1, 1)
-    # A sum that nearly cancels keeps the error of its terms, which are of its column's size.
-    # The columns are the channels of images, and the last axis of anything else.
+    # A sum that nearly cancels is small but keeps the rounding error of its terms, so the absolute
+    # tolerance comes from the typical magnitude of the value's column. A column is a channel in
+    # images, and an index along the last axis in anything else.
     scales = reduce(np.minimum, (_scales(first, axis) for axis in {1, first.ndim - 1}))
     rows = max(1, _PIECE // first[0].size)
     pieces = (slice(start, start + rows) for start in range(0, len(first), rows))
@@ -76,7 +78,9 @@ def _scales(values: Array, axis: int) -> Array:
     counts = shown.sum(axis=0)
     medians = np.sort(np.where(shown, sizes, np.inf), axis=0)[(counts - 1) // 2, range(width)]
     medians = np.where(counts > 0, medians, 0)
-    # A unit that is seldom on shows no scale of its own. It gets the others', up to a flag's 1.
+    # A column that is nearly always zero, like a rarely active ReLU, has too few values to show its
+    # scale. It gets at least the other columns' median scale, which is capped at 1 so that a
+    # flipped 0/1 flag still counts as a difference.
     usual = min(float(np.median(medians[counts > 0])), 1.0) if counts.any() else 0.0
     scales = np.where(counts < _VALUES_THAT_SHOW_A_SCALE, np.maximum(medians, usual), medians)
     return scales.reshape(width, *[1] * (values.ndim - 1 - axis))

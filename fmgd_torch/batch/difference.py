@@ -7,11 +7,12 @@ from typing import Any
 from fmgd_torch.batch.allclose import Snapshot
 from fmgd_torch.batch.digest import digest
 
-# A longer container is a column, such as a batch's file names, and counts as one field.
+# A container with more items than this is taken for one value per sample, such as a batch's file
+# names, and counts as a single field.
 _MOST_FIELDS = 16
 _DEEPEST = 3
 
-# Each field's path, such as "[1]['label']", with a copy of its value or with its digest.
+# `Fields` maps each field's path, such as "[1]['label']", to a copy or a digest of its value.
 Fields = dict[str, Snapshot] | dict[str, str]
 
 

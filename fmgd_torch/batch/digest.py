@@ -9,12 +9,12 @@ from fmgd_torch.batch.snapshot import form_and_fields
 
 
 def digest(batch: Any) -> str:
-    """128 bits of a batch's form and values."""
+    """Return a 128-bit hash of a batch's form and values."""
     return json_digest(field_digests(batch))
 
 
 def field_digests(batch: Any) -> list[str]:
-    """Of a batch's form, and then of each of its fields, bit for bit."""
+    """Return a digest of the batch's form, followed by an exact digest of each of its fields."""
     form, fields, _ = form_and_fields(batch)
     digests = [xxh3_128(repr(form).encode()).hexdigest()]
     for values in fields:

@@ -35,7 +35,7 @@ _MAKERS: dict[str, Callable[[Array], Any]] = {
     "scalar_list": np.ndarray.tolist,
     "scalar_tuple": lambda array: tuple(array.tolist()) if array.ndim else array.item(),
 }
-MAX_DIMENSIONS = 64  # NumPy's own limit.
+MAX_DIMENSIONS = 64  # NumPy allows no more dimensions than this.
 _FEWER_DIMENSIONS = {"numpy_scalar": 0, "scalar": 0, "scalar_list": 1, "scalar_tuple": 1}
 
 
@@ -61,7 +61,7 @@ def as_field(value: Any) -> tuple[Node, Array] | None:
 
 
 def field_maker(leaf: Node) -> Callable[[Array], Any]:
-    """What undoes `as_field`. Given one row of the array, it makes that sample's value."""
+    """Return the function that undoes `as_field`. Given one row, it makes that sample's value."""
     if leaf["type"] == "tensor" and leaf["dtype"] in _CARRIERS:
         dtype = getattr(torch, leaf["dtype"])
         return lambda array: torch.from_numpy(array).view(dtype)
@@ -80,7 +80,8 @@ def check_leaf(leaf: Node) -> None:
 
 def check_shape(leaf: Node, shape: Sequence[int]) -> None:
     most = _FEWER_DIMENSIONS.get(leaf["type"], MAX_DIMENSIONS)
-    room = 2**56  # NumPy must be able to count the bytes, even if another length is 0.
+    # NumPy rejects a shape whose size in bytes overflows, even if one of its lengths is 0.
+    room = 2**56
     for length in shape:
         room = room // (length or 1) if type(length) is int and length >= 0 else 0
     if len(shape) > most or not room:

@@ -12,13 +12,17 @@ from fmgd_torch.batch.samples import (
 )
 from fmgd_torch.batch.structure import Array, Node, flatten
 
-# With more fields, a header grows fast and a batch takes many reads. Rows are worth more of that.
+# A batch with more fields than this is stored inline, as one blob, because each field enlarges the
+# shard's header and costs a separate read. The limit is higher if every field has a row for each
+# sample, since separate fields then let a sample be read without the rest of its batch.
 MOST_FIELDS = 64
 MOST_STACKED_FIELDS = 1024
 
 
 class Flattener:
-    """The structure that it gives changes at most once: to inline, which holds any batch.
+    """Flattens a pack's batches one after another, and works out their sample axis.
+
+    The structure that it returns changes at most once, to `INLINE`, which can hold any batch.
 
     Attributes:
         count: The length of the last batch along its sample axis, or None if it has none.
@@ -34,7 +38,7 @@ class Flattener:
         self._last_seen: Any = None
 
     def flatten(self, batch: Any, count: int | None = None) -> tuple[Node, list[Array]]:
-        """What to store for a batch. Without its `count` of samples, that is guessed."""
+        """Return the structure and fields to store. The `count` of samples is guessed if None."""
         structure, fields = flatten(batch)
         self._see(structure, fields, count)
         if self._structure is None:
@@ -46,7 +50,11 @@ class Flattener:
         return INLINE, inline_fields(structure, fields)
 
     def probe(self, batch: Any, count: int) -> None:
-        """Learn from a batch that is not stored. One of another size tells an axis from chance."""
+        """Learn from a batch that is not stored.
+
+        A batch of another size shows which lengths follow the batch size, and which only matched it
+        by chance.
+        """
         self._see(*flatten(batch, warn=False), count)
 
     @property

@@ -53,7 +53,8 @@ def to_devices(batch: Any, devices: Sequence[torch.device]) -> Any:
 
 
 def _call_on_copy(value: Any, name: str, *arguments: Any, **options: Any) -> Any:
-    # PyG's and transformers' methods change their object, so they get a copy of its frame.
+    # In PyG and transformers, these methods modify the object in place. They are therefore called
+    # on a copy, which shares the original's tensors.
     frame = map_tensors(lambda tensor: tensor, value)
     result = getattr(frame, name)(*arguments, **options)
     return frame if result is None else result
@@ -63,5 +64,5 @@ def _call_on_copy(value: Any, name: str, *arguments: Any, **options: Any) -> Any
 def _takes(method: Callable[..., Any], option: str) -> bool:
     try:
         return option in inspect.signature(method).parameters
-    except ValueError:  # It is written in C.
+    except ValueError:  # A method that is written in C may have no signature.
         return False

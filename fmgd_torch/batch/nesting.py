@@ -12,7 +12,8 @@ def check_repeats(batch: Any) -> None:
 
     def written_out(value: Any) -> int:
         if id(value) not in sizes:
-            sizes[id(value)] = 1  # This ends the recursion if the value holds itself.
+            # Setting the size first ends the recursion if the value contains itself.
+            sizes[id(value)] = 1
             parts = value.values() if type(value) is dict else value
             if not _CONTAINERS.isdisjoint(map(type, parts)):
                 sizes[id(value)] += sum(written_out(x) for x in parts if type(x) in _CONTAINERS)
@@ -20,7 +21,7 @@ def check_repeats(batch: Any) -> None:
 
     try:
         repeats = written_out([batch]) - len(sizes)
-    except RecursionError:  # Whoever walks the batch next has a limit on its depth.
+    except RecursionError:  # The next walk over the batch has a depth limit, and reports this.
         return
     if repeats > MOST_REPEATS:
         raise ValueError(

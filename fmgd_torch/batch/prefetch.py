@@ -35,10 +35,12 @@ def _one_ahead(
     batches: Iterable[Any], device: torch.device, *, pin: bool, move: bool
 ) -> Iterator[Any]:
     backend = torch.get_device_module(device)
-    # A new thread starts on GPU 0, and would make a context there on every rank.
+    # The device index is resolved here, because a new thread defaults to GPU 0 and every rank would
+    # create a CUDA context on that GPU.
     index = backend.current_device() if device.index is None else device.index
     device = torch.device(device.type, index)
-    sent: list[Any] = []  # The batch that is next, once the thread has done with it.
+    # `sent` holds the next batch to yield, once the thread has finished pinning and copying it.
+    sent: list[Any] = []
 
     def needs_thread(batch: Any) -> bool:
         tensors = tensors_in(batch)
@@ -50,7 +52,9 @@ def _one_ahead(
             side = side_stream(device, "prefetch")
             with backend.stream(side):
                 batch = to_device(batch, device, non_blocking=True)
-            side.synchronize()  # Before the source goes on: it may refill its buffer.
+            # The copy must finish before the source makes another batch, since the source may reuse
+            # this batch's buffer.
+            side.synchronize()
         return batch
 
     def receive() -> Iterator[Any]:
@@ -69,7 +73,8 @@ def _one_ahead(
                 else:
                     yield to_device(batch, device) if move else batch
         except Exception:
-            yield from receive()  # The error belongs to the next step.
+            # The error came from a later batch, so the batch that is ready is yielded first.
+            yield from receive()
             raise
         yield from receive()
 

@@ -28,10 +28,12 @@ from fmgd_torch.batch.structure import (
 from fmgd_torch.errors import Unstorable, damaged
 
 Axis = str | list[Any]
-# While an axis is sought, a node may also be None, for no axis, or a dict for a sequence that may
-# be entries: with two samples, (x, y) looks just like a tuple with an entry for each. The dict has
-# its number of "parts", and the axis that it has "otherwise". An attribute may be `_DROPPED`.
-# An object's constants come after its parts, as text, and are dropped if batches differ in them.
+# `Candidates` is an axis tree that is still being inferred, so it has four more kinds of node:
+# - None means that there is no axis.
+# - A dict is a sequence that may be "entries": with two samples, (x, y) looks just like a tuple
+#   with an entry for each. It holds the number of "parts", and the axis that applies "otherwise".
+# - `_DROPPED` is an attribute that is left out when its object is cut.
+# - Text after an object's parts lists its constants, which are dropped if batches differ in them.
 Candidates = Any
 _DROPPED = "dropped"
 
@@ -112,7 +114,7 @@ def slice_batch(batch: Any, axis: Axis, rows: slice) -> Any:
 
 
 def unbatch(batch: Any, axis: Axis, *, warn: bool = True) -> list[Any]:
-    """Its samples. Each is its row or entry of every part, in the batch's own containers."""
+    """Split a batch into its samples, each in the same containers as the batch itself."""
     return list(_samples(batch, axis, warn))
 
 
@@ -182,7 +184,7 @@ def _is_plain(axis: Axis) -> bool:
 
 
 def _without_attributes(value: Any) -> Any:
-    """They may describe the whole batch, as a count of its tokens does, and be wrong for a part."""
+    """Drop an object's attributes, which may describe the whole batch, as a token count does."""
     plain = plain_form(value)
     if type(plain) is not type(value):
         warn_once(
@@ -209,7 +211,9 @@ def _samples(batch: Any, axis: Axis, warn: bool) -> Iterator[Any]:
         return _samples((_without_attributes if warn else plain_form)(batch), axis[1], warn)
     if axis == "entries":
         return iter(batch)
-    if axis == "rows":  # Endless for a part without fields, such as None.
+    if axis == "rows":
+        # The iterator never ends for a part without fields, such as None. That is why the `zip`
+        # below is not strict.
         structure, fields = flatten(batch)
         return assemble(structure, map(along_first_axis, fields))
     node, parts = take_apart(batch)

@@ -15,15 +15,19 @@ from fmgd_torch.batch.tree import is_numeric_array, tensors_in
 from fmgd_torch.utils.classes import is_instance
 from fmgd_torch.utils.memory import CPU
 
-# Measured on Linux: a tensor's Python and C++ objects, and what a fast tokenizer notes of a token.
+# These overheads were measured on Linux. The first is a tensor's Python and C++ objects, and the
+# second is what a fast tokenizer records for each token.
 _TENSOR_OBJECT_BYTES = 400
 _TOKEN_BYTES = 100
 _HOST_ALIGNMENT, _DEVICE_ALIGNMENT = 64, 512
 
-# How much a part says for each number of samples. An ordinary part gives 1 to its length.
+# Each part of a batch votes on the number of samples. `_Votes` maps a count to the weight of its
+# votes. An ordinary array gives weight 1 to its length, and the weights below are relative to that.
 _Votes = dict[int, float]
 _DECLARED, _IMAGES, _LABELS, _SECOND_AXIS, _MAYBE_ENTRIES = 1000, 3.5, 3.25, 0.99, 0.9
-_MOST_FIELDS_ALIKE = 3  # As in (anchor, positive, negative).
+# A batch of up to this many similar items is read as fields, like (anchor, positive, negative), and
+# not as one item for each sample.
+_MOST_FIELDS_ALIKE = 3
 
 
 def count_samples(batch: Any) -> int:
@@ -49,14 +53,16 @@ def bytes_by_device(batch: Any) -> Counter[torch.device]:
             sizes[CPU] += hidden
             return value
         sizes[CPU] += aligned(sys.getsizeof(value), 16)
-        if type(value) is dict:  # Each batch from a worker has keys of its own.
+        if type(value) is dict:  # Keys count too: each batch from a worker has its own copies.
             sizes[CPU] += sum(map(sys.getsizeof, value))
         elif not is_plain and is_instance(value, "transformers", "BatchEncoding"):
             sizes[CPU] += _TOKEN_BYTES * sum(map(len, value.encodings or ()))
         return None
 
     tensors = tensors_in(batch, measure)
-    for tensor in tensors:  # The list grows by the tensors in attributes, such as an affine.
+    # The list grows during the loop, because a tensor subclass may hold further tensors in its
+    # attributes, such as an image's affine matrix.
+    for tensor in tensors:
         for part in dense_parts(tensor):
             unit = _HOST_ALIGNMENT if part.is_cpu else _DEVICE_ALIGNMENT
             sizes[part.device] += aligned(part.numel() * part.element_size(), unit)
@@ -67,9 +73,10 @@ def bytes_by_device(batch: Any) -> Counter[torch.device]:
 
 
 def dense_parts(tensor: torch.Tensor) -> list[torch.Tensor]:
-    """The tensors that hold its memory."""
+    """Return the dense tensors that hold a tensor's memory, which are several if it is sparse."""
     if tensor.layout == torch.sparse_coo:
-        return [tensor._indices(), tensor._values()]  # noqa: SLF001 - these need no coalescing.
+        # Unlike the public methods, these two also work on a tensor that is not coalesced.
+        return [tensor._indices(), tensor._values()]  # noqa: SLF001
     if tensor.layout in (torch.sparse_csr, torch.sparse_bsr):
         return [tensor.crow_indices(), tensor.col_indices(), tensor.values()]
     if tensor.layout in (torch.sparse_csc, torch.sparse_bsc):
@@ -87,7 +94,7 @@ def _hidden_bytes(value: Any) -> int | None:
         return int(aligned(value.nbytes) + 160)
     if is_instance(value, "PIL.Image", "Image"):  # Pillow pads RGB to four bytes.
         return int(value.width * value.height * (1 if value.mode in "1LP" else 4) + 1000)
-    if type(value) is int and -5 <= value <= 256:  # Python has one of each.
+    if type(value) is int and -5 <= value <= 256:  # Python shares these small integers.
         return 0
     return None
 
@@ -98,19 +105,22 @@ def _votes(part: Any, is_whole: bool = False) -> _Votes:
     if isinstance(part, torch.Tensor) and part.is_nested:
         return {part.size(0): _DECLARED}
     if isinstance(part, torch.Tensor | np.ndarray):
-        weight = _IMAGES if part.ndim > 3 else 1  # Boxes may be many, but images are samples.
+        # An image tensor gets more weight because its first axis counts samples, whereas that of
+        # other arrays may count something else, such as boxes.
+        weight = _IMAGES if part.ndim > 3 else 1
         votes = zip(part.shape, (weight, weight * _SECOND_AXIS), strict=False)
         return dict(reversed(list(votes)))
     if (declared := _declared_count(part)) is not None:
         return {declared: _DECLARED}
-    if is_graph(part):  # One sample, whatever its nodes and edges.
+    # A single graph is one sample, so its numbers of nodes and edges get no vote.
+    if is_graph(part):
         return {}
     if isinstance(part, Mapping):
         labels = _scaled(_votes(part.get("labels")), _LABELS - 1)
         return _summed([*map(_votes, reversed(list(part.values()))), labels])
     if isinstance(part, list | tuple):
         return _sequence_votes(part, is_whole)
-    if hasattr(type(part), "iloc"):  # From pandas.
+    if hasattr(type(part), "iloc"):  # `iloc` marks a pandas DataFrame or Series.
         return {len(part): 1}
     return _summed(map(_votes, tensors_in(part)))
 
@@ -120,7 +130,8 @@ def _declared_count(part: Any) -> int | None:
         return int(part.batch_sizes[0])
     if hasattr(type(part), "num_graphs"):
         return int(part.num_graphs)
-    # A TensorDict's is a shape. DGL's batches and PyG's sampled neighbours give a number.
+    # A TensorDict's `batch_size` is a shape. In DGL's batches and in those of PyG's neighbour
+    # sampling, it is a number.
     has_size = hasattr(type(part), "batch_size") or is_graph(part)
     size = getattr(part, "batch_size", None) if has_size else None
     size = size[0] if isinstance(size, tuple) and size else size
@@ -128,7 +139,7 @@ def _declared_count(part: Any) -> int | None:
 
 
 def _sequence_votes(items: Sequence[Any], is_whole: bool) -> _Votes:
-    """Its items are either fields, as in (x, y), or one entry for each sample."""
+    """Vote for a sequence, whose items are either fields, as in (x, y), or one for each sample."""
     if not items:
         return {}
     first, as_entries = items[0], {len(items): 1.0}
@@ -139,7 +150,8 @@ def _sequence_votes(items: Sequence[Any], is_whole: bool) -> _Votes:
     as_fields = _summed(votes)
     if not is_alike:
         return as_fields or as_entries
-    # Fields agree on the number of samples. Sequences and photos differ in size.
+    # Items that disagree on the number of samples cannot be fields. They are samples of different
+    # sizes, such as sequences or photos.
     ndim = getattr(first, "ndim", None)
     differ = len(set(map(_winner, votes))) > 1
     if not is_whole:
@@ -158,7 +170,7 @@ def _form(part: Any) -> Any:
 
 
 def _is_one_sample(part: Any) -> bool:
-    """Whether it is or has a value without a length, such as a label that nothing has stacked."""
+    """Whether the part is or holds a value without a length, such as a label not yet stacked."""
     if isinstance(part, Mapping):
         return any(value is not None and not _votes(value) for value in part.values())
     if isinstance(part, list | tuple):

@@ -12,7 +12,9 @@ from fmgd_torch.batch.structure import Array, flatten, leaves
 
 
 def form_and_fields(batch: Any) -> tuple[Any, list[Array], set[int]]:
-    """The arrays may share the batch's memory. The set numbers those widened from bfloat16.
+    """Return a batch's form, its fields, and the numbers of the fields widened from bfloat16.
+
+    The arrays may share the batch's memory.
 
     Saved states and packs hold digests of these, so they must stay as they are.
 
@@ -43,7 +45,8 @@ def _take_apart_anything(batch: Any) -> tuple[bytes, list[Array]]:
                 fields.extend(_arrays_of(value.detach() if value.is_meta else value.detach().cpu()))
             elif isinstance(value, np.ndarray | float) and np.asarray(value).dtype != object:
                 fields.append(np.array(value))
-            elif type(value) in (set, frozenset):  # A copy of a set may have another order.
+            elif type(value) in (set, frozenset):
+                # A set is sorted, because an equal set may iterate in another order.
                 return repr(sorted(map(repr, value)))
             else:
                 return None
@@ -51,7 +54,9 @@ def _take_apart_anything(batch: Any) -> tuple[bytes, list[Array]]:
 
     form = io.BytesIO()
     visitor = Visitor(form)
-    visitor.fast = True  # Without the memo, which tells equal strings from identical ones.
+    # `fast` turns off pickle's memo, which would write equal strings differently depending on
+    # whether they are the same object.
+    visitor.fast = True
     visitor.dump(batch)
     return form.getvalue(), fields
 

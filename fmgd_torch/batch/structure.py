@@ -31,7 +31,7 @@ KINDS = {
         *(*graphs.KINDS, *tensordicts.KINDS, *media.KINDS, *objects.KINDS),
     )
 }
-# What the checks of Python, NumPy and torch raise on values that do not belong together.
+# Python, NumPy and torch raise these errors when stored parts do not fit together.
 _INVALID = (
     *(ArithmeticError, AssertionError, AttributeError, LookupError),
     *(RuntimeError, StopIteration, TypeError, ValueError),
@@ -165,7 +165,7 @@ class _Walk:
 
 
 class _Refusal(TypeError):
-    """Apart from the TypeErrors of the user's own code."""
+    """A TypeError of our own, so that it can be told from one that the user's code raises."""
 
 
 def _kind_of(value: Any) -> Kind:

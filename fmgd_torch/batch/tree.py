@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 Visit = Callable[[Any], Any]
-# By id, each part of an object and its copy. Holding the part keeps its id from being reused.
+# `_Memo` maps the id of each part of an object to that part and its copy. Holding the part keeps
+# its id from being reused.
 _Memo = dict[int, tuple[Any, Any]]
 
 _IMMUTABLE = {type(None), bool, int, float, complex, str, bytes, torch.Size}
@@ -49,7 +50,7 @@ def _map_nest(
         return function(value)
     kind = type(value)
     if kind not in (list, tuple, dict) and kind not in _IMMUTABLE:
-        # An object may hold one tensor under two names, so all its parts go into a memo.
+        # An object may hold one tensor under two names. A memo makes it one tensor in the copy too.
         return _map_part(function, value, visit, {})
     if id(value) in nests:
         return nests[id(value)]
@@ -57,13 +58,14 @@ def _map_nest(
         return replacement
     if kind in _IMMUTABLE:
         return value
-    # A list or a dict is noted before it is filled, since it may hold itself.
+    # The copy of a list or dict is registered before it is filled, since it may contain itself.
     if kind is dict:
         mapping: dict[Any, Any] = {}
         nests[id(value)] = mapping
         mapping.update({key: _map_nest(function, x, visit, nests) for key, x in value.items()})
         return mapping
-    if len(value) > 8 and not visit and set(map(type, value)) == {str}:  # As of file names.
+    # A long sequence of strings, such as file names, is copied in one step for speed.
+    if len(value) > 8 and not visit and set(map(type, value)) == {str}:
         return kind(value)
     if kind is tuple:
         items = tuple([_map_nest(function, item, visit, nests) for item in value])
@@ -80,7 +82,7 @@ def copied(batch: Any) -> Any:
 
 
 def tensors_in(batch: Any, visit: Visit | None = None) -> list[Tensor]:
-    """Its tensors, in order. `visit` is shown every other part, as by `map_tensors`."""
+    """Return the batch's tensors in order. `visit` sees every other part, as in `map_tensors`."""
     found: list[Tensor] = []
 
     def note(tensor: Tensor) -> Tensor:
@@ -96,7 +98,8 @@ def clone(tensor: Tensor) -> Tensor:
         twin = tensor.detach().clone().requires_grad_(tensor.is_leaf)
     else:
         twin = tensor.clone()
-    if type(tensor) is Tensor and tensor.__dict__:  # A subclass looks after its own attributes.
+    # `Tensor.clone` drops a plain tensor's attributes. A subclass is left to copy its own.
+    if type(tensor) is Tensor and tensor.__dict__:
         twin.__dict__.update(tensor.__dict__)
     return twin
 
@@ -125,7 +128,9 @@ def _map_part(
         return getattr(kind, "_make", tuple)(map(each, value))
     if kind is MappingProxyType:
         return kind(each(dict(value)))
-    if isinstance(value, UserDict):  # Not deeply: a BatchEncoding also holds its tokenizer's work.
+    # Only `data` is copied deeply, because a BatchEncoding also holds its tokenizer's bulky
+    # encodings.
+    if isinstance(value, UserDict):
         mapped = copy.copy(value)
         mapped.data = each(value.data)
         return mapped
@@ -141,9 +146,10 @@ def _map_as_pickle_would(value: Any, each: Visit, memo: _Memo) -> Any:
     reduce = copyreg.dispatch_table.get(type(value))
     try:
         recipe: Any = reduce(value) if reduce else value.__reduce_ex__(4)
-    except (RuntimeError, ValueError) as error:  # As multiprocessing and ctypes refuse.
+    except (RuntimeError, ValueError) as error:
+        # Objects of multiprocessing and ctypes refuse to be pickled with these errors.
         raise PickleError from error
-    if isinstance(recipe, str):  # The name of a global.
+    if isinstance(recipe, str):  # A string means that the value is a global, which is shared.
         return value
     make, arguments, *optional = recipe
     state, items, pairs, set_state = [*optional, None, None, None, None][:4]
@@ -172,7 +178,9 @@ def _map_attributes(value: Any, each: Visit, memo: _Memo) -> Any:
     try:
         attributes = vars(value)
         mapped: Any = (dict if isinstance(value, dict) else object).__new__(type(value))
-    except TypeError:  # Its state is outside Python. A lock or an open file can only be shared.
+    except TypeError:
+        # The object keeps its state outside Python. Unless it has a `__deepcopy__`, it can only be
+        # shared, as a lock or an open file must be.
         return copy.deepcopy(value) if hasattr(type(value), "__deepcopy__") else value
     memo[id(value)] = value, mapped
     if isinstance(value, dict):

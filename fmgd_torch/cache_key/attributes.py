@@ -72,7 +72,7 @@ def _tokenizer_parts(tokenizer: Any, quick: bool) -> dict[str, Any]:
     return {"json": json.dumps(json.loads(tokenizer.to_str()) | {"padding": 0, "truncation": 0})}
 
 
-# How to identify objects of Python's and PyTorch's own types. The first entry that matches is used.
+# This table identifies objects of Python's and PyTorch's own types. The first match is used.
 _PARTS_BY_TYPE: dict[Any, Callable[[Any], dict[str, Any]]] = {
     (type, ModuleType): lambda value: {"name": getattr(value, "__qualname__", value.__name__)},
     CodeType: lambda code: {"code": (code.co_code, code.co_names, code.co_consts)},
@@ -86,7 +86,8 @@ _PARTS_BY_TYPE: dict[Any, Callable[[Any], dict[str, Any]]] = {
     },
 }
 
-# The same for optional libraries, which we do not import. A key is a module and its class names.
+# This table does the same for optional libraries. Each key is a module's name followed by class
+# names, so that the library need not be imported.
 _PARTS_BY_LIBRARY_CLASS: dict[tuple[str, ...], Callable[[Any], dict[str, Any]]] = {
     ("datasets", "Dataset"): lambda dataset: {
         "fingerprint": dataset._fingerprint,  # noqa: SLF001

@@ -17,9 +17,9 @@ from typing import Any
 
 Steps = tuple[str, ...]
 """The attributes and keys that lead to a part of an object: `x.a["b"]` is `("a", "b")`."""
-ANY_ITEM = "*"  # The step for a subscript that is not a constant.
+ANY_ITEM = "*"  # This step stands for any subscript that is not a constant.
 
-# The methods through which a dataset, a transform or a model is used.
+# A dataset, a transform or a model is used through these methods.
 _READERS = ("__getitem__", "__getitems__", "__len__", "__iter__", "__next__", "__call__", "forward")
 # These methods modify their object even where the caller uses their result.
 _ALWAYS_ALTER = {"append", "appendleft", "extend", "setdefault", "pop", "popleft", "popitem"}

@@ -55,7 +55,7 @@ from fmgd_torch.utils.seeding import GENERATORS
 
 # These suffixes mark the paths that hold a model's parameter or a random number generator.
 WEIGHTS, GENERATOR = " (weights)", " (generator)"
-# This occurs in the paths of an attribute that its own object assigns, as on its first use.
+# This marker is in the paths of an attribute that the object's own code assigns, as on first use.
 LAZY = " (lazy)"
 
 _NUMBERS = {int, float, bool, complex, NoneType}
@@ -64,8 +64,9 @@ _FEW = 32  # In a container of up to this many items, each item can get a path o
 _MAX_DEPTH = 48
 _VALUES_PER_DIGEST = 4096
 _QUICK_OBJECTS = 2048  # A quick fingerprint reads about this many objects of a long list.
-_DEEP_TUPLES = 4096  # This many deeply nested tuples are walked before shared ones are skipped.
-_MISSING = type("Missing", (), {})()  # Fills a column where a row lacks the key.
+# The walk visits this many deeply nested tuples before it starts to skip those that it has seen.
+_DEEP_TUPLES = 4096
+_MISSING = type("Missing", (), {})()  # This placeholder fills a column where a row lacks the key.
 
 
 def fingerprint(value: Any, name: str = "", *, quick: bool = False) -> dict[str, str]:
@@ -127,18 +128,21 @@ class _Fingerprinter:
     def __init__(self, quick: bool, ignored_methods: tuple[str, ...] = ()) -> None:
         self.notes: dict[str, list[str | bytes]] = defaultdict(list)
         self._quick, self._ignored_methods, self._depth = quick, ignored_methods, 0
-        self._lazy: list[tuple[str, Any]] = []  # The paths and values of the `LAZY` attributes.
+        # `_lazy` holds the path and value of each `LAZY` attribute.
+        self._lazy: list[tuple[str, Any]] = []
         self._texts: dict[str, list[str]] = defaultdict(list)
         self._files = NamedFiles(4096 if quick else None)
-        # The path at which each object was first met, by the object's id.
+        # `_seen` maps each object's id to the path at which the object was first met.
         self._seen: dict[int, str] = {}
         # Visited objects are kept alive, or Python could give their ids to new objects.
         self._alive: list[Any] = []
         self._altered: dict[int, set[Steps]] = defaultdict(set)
-        # The functions and classes met so far. The dict serves as an ordered set.
+        # `_code` holds the functions and classes met so far. The dict serves as an ordered set.
         self._code: dict[FunctionType | type, None] = {}
         self._tuple_depth, self._tuples_left = 0, _DEEP_TUPLES
-        self._sort_keys: dict[int, tuple[str, Any]] = {}  # The sets' items are kept alive too.
+        # `_sort_keys` maps the id of a set's item to its sort key, and to the item itself so that
+        # the id is not reused.
+        self._sort_keys: dict[int, tuple[str, Any]] = {}
 
     def named(self, values: dict[str, Any]) -> None:
         for name, value in values.items():
@@ -147,7 +151,7 @@ class _Fingerprinter:
             self.referenced_globals()
 
     def lazy_attributes(self) -> None:
-        """Record them last, so that they do not change where other objects were first met.
+        """Record the `LAZY` attributes, last so as not to change where objects were first met.
 
         A number or a string is left out: it is more likely a counter or a flag than data.
         """
@@ -359,7 +363,8 @@ class _Fingerprinter:
                 self.notes[path].append(array_digest(array, most))
             elif array.dtype.names:
                 self.column([{name: array[name] for name in array.dtype.names}], path, altered)
-            elif array.dtype.kind in "OUST":  # Objects or strings, which may name files.
+            elif array.dtype.kind in "OUST":
+                # These dtypes hold objects or strings, which may name files.
                 items = array.ravel().tolist()
                 items = list(map(os.fsdecode, items)) if array.dtype.kind == "S" else items
                 self._plain(array.shape, path)
@@ -491,7 +496,9 @@ class _QuickFingerprinter(_Fingerprinter):
         self.modules: list[torch.nn.Module] = []
         self.marks: list[Any] = []
         self._idle = set(map(id, idle_modules))
-        self._are_lasting = True  # This is False among objects that the walk itself may have made.
+        # `_are_lasting` is False while the walk is among objects that it may have created itself.
+        # Their ids differ from walk to walk, so they cannot reveal a replaced object.
+        self._are_lasting = True
 
     def _same_type(self, values: Sequence[Any], kind: type, path: str, altered: set[Steps]) -> None:
         """Read plain data in full, but only some objects of a long column, wherever it lies."""

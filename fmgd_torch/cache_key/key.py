@@ -58,8 +58,8 @@ class CacheKey:
 
     def __post_init__(self) -> None:
         try:
-            # Stored settings come back from JSON, where tuples become lists. These must do the
-            # same, or the two would never compare equal.
+            # Stored settings come back from JSON, where tuples become lists. The new settings go
+            # through JSON too, or the two would never compare equal.
             settings = json.loads(json.dumps(self.settings, allow_nan=False))
         except (TypeError, ValueError) as error:
             raise ValueError(
@@ -161,8 +161,8 @@ class CacheKey:
         changed = [path for path in changed if not path.endswith(LOCATION)]
         steps = (step / max(1, PROBED_BATCHES - 1) for step in range(PROBED_BATCHES))
         numbers = sorted({cached[round(step * (len(cached) - 1))] for step in steps})
-        # A random source's batches cannot be compared with the stored ones. One batch is enough to
-        # learn whether reading the source is what changed those paths.
+        # A random source's batches cannot be compared with the stored ones. One batch is made only
+        # to learn whether reading the source is what changed the paths in `changed`.
         numbers = numbers[: bool(changed)] if self.random else numbers
         batches, altered = self._trial(numbers, watch=bool(changed))
         if changed := [path for path in changed if path not in altered]:
@@ -231,7 +231,9 @@ class _BatchesByNumber:
 
 def _settings_changes(before: dict[str, Any], now: dict[str, Any]) -> str:
     """Describe at most two settings that differ, or return "" if none does."""
-    if ("cut" in before) != ("cut" in now):  # Only a pack of samples has a cut.
+    # The "cut" setting, which is the step where the transform is split, exists only in a pack of
+    # samples.
+    if ("cut" in before) != ("cut" in now):
         held, wanted = ("samples", "batches") if "cut" in before else ("batches", "samples")
         return f"it holds {held}, and {wanted} are to be cached now"
     if "cut" in now and before.get("samples") != now["samples"]:

@@ -30,7 +30,8 @@ def legacy_key_matches(
     if partition is None or (facts := _facts(dataset)) is None:
         return False
     batching = partition.settings() | {"mode": "fixed"}
-    if "dataset" in record:  # `pack` and FixedLoader wrote different layouts. One nests the facts.
+    # `pack` and FixedLoader wrote different layouts, and one nests the facts under "dataset".
+    if "dataset" in record:
         facts = {"dataset": facts}
         if "batches" in batching:  # The user chose the batches, so the seed does not matter.
             batching["seed"] = record.get("seed")

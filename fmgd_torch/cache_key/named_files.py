@@ -22,9 +22,8 @@ T = TypeVar("T")
 # These suffixes mark the fingerprint paths for the files that a value names, and for their folder.
 FILES, LOCATION = " (files)", " (location)"
 
-_PROBED_TEXTS = (
-    8  # This many strings of a column are tried, to see whether it names files or folders.
-)
+# This many strings of a column are tried, to see whether it names files or folders.
+_PROBED_TEXTS = 8
 _TEXTS_PER_UPDATE = 4096
 _DEVICE = re.compile(r"(cpu|cuda|mps|xpu)(:\d+)?")
 
@@ -39,7 +38,8 @@ class NamedFiles:
 
     def __init__(self, most: int | None) -> None:
         self._most = most
-        # The folders seen so far, under which a later dataset's relative names may lie too.
+        # The folders seen so far are kept, because a later dataset's relative names may lie there
+        # too.
         self._roots: list[str] = []
 
     def digests(
@@ -59,7 +59,8 @@ class NamedFiles:
         self._roots += (text for texts in folders.values() if len(texts) <= 4 for text in texts)
         roots, found = list(dict.fromkeys(reversed(self._roots)))[:16], 0
         for path, texts in columns.items():
-            # The folders in which this column's files exist. "" means that the names work as given.
+            # `homes` lists the folders that hold this column's files. "" means that the names are
+            # valid paths as they are.
             homes = [""] if _are_files(texts, "") else []
             location = ""
             if homes or (path in folders and len(texts) > 1):

@@ -43,7 +43,8 @@ class ChangeWatcher:
             snapshot = self._snapshot()
         self._before, self._marks = snapshot.digests, snapshot.marks
         self._lazy_marks: list[Any] = []
-        # The paths that change merely because the dataset is read. They are never reported.
+        # `_altered` holds the paths that change merely because the dataset is read. They are never
+        # reported.
         self._altered: set[str] = set()
 
     def note_first_read(self) -> None:

@@ -27,18 +27,20 @@ from fmgd_torch.frozen.store import FrozenPart, ResultStore
 from fmgd_torch.warnings import CacheWarning, warn
 
 COMPILED = "it is compiled with torch.compile. Use one of the two, or each on its own submodule"
-_MAX_CAPTURES = 8  # For each set of frozen parameters.
+_MAX_CAPTURES = 8  # This limit applies separately to each set of frozen parameters.
 _CHANGES_COURSE = (
     f"it took another course in each of {_MAX_CAPTURES} calls, as when a hook appends to a list"
 )
 _WITHOUT_DROPOUT = " If it is dropout that you can do without, call .eval() on the frozen part."
 _DYNAMO_SETTINGS = {
-    "skip_nnmodule_hook_guards": False,  # Notice a hook that is added later.
+    "skip_nnmodule_hook_guards": False,  # Dynamo must notice a hook that is added later.
     "skip_tensor_guards_with_matching_dict_tags": False,
-    "trace_numpy": False,  # NumPy's draws would become torch's.
+    "trace_numpy": False,  # Tracing would replace NumPy's random numbers with torch's.
     "optimize_ddp": False,
     "suppress_errors": False,
-    "allow_unspec_int_on_nn_module": True,  # A counter of steps needs no capture for each value.
+    # With this setting, an integer attribute such as a step counter does not cause a new capture
+    # for each of its values.
+    "allow_unspec_int_on_nn_module": True,
     "cache_size_limit": 10_000,
     "accumulated_cache_size_limit": 10_000,
 }
@@ -47,7 +49,9 @@ _numbers = count()
 
 
 class CachedCall:
-    """Stands where `module.compile()` puts its function, which copies and pickles leave out.
+    """Takes over a module's calls, in the attribute where `module.compile()` puts its function.
+
+    Copies and pickles of the module leave that attribute out.
 
     Only a whole forward pass is captured, so a failure comes before anything has run. The module
     then runs as it is, and each of its submodules is tried in the same way.
@@ -78,7 +82,8 @@ class CachedCall:
         for part in self.parts:
             self.store.clear(part)
         self._first_live_part = len(self.parts)
-        # Dynamo files its graphs under the code object, so this module gets one of its own.
+        # Dynamo caches graphs by code object. A fresh copy of `_entry`'s code therefore gives this
+        # module an empty cache of its own.
         name = f"cached_call_{next(_numbers)}"
         self._entry = FunctionType(_entry.__code__.replace(co_name=name), globals())
         self._run_captured = torch._dynamo.run(self._entry)
@@ -88,7 +93,8 @@ class CachedCall:
         if torch.compiler.is_dynamo_compiling():
             self._note_compiling()
             return self.module._call_impl(*args, **kwargs)
-        # DataParallel's replicas share this object with the module that they were made from.
+        # DataParallel's replicas share this object with the original module, so only the calling
+        # frame shows which of them is running.
         caller = sys._getframe(1).f_locals.get("self")
         if getattr(caller, "_is_replica", False):
             self.bypass = "DataParallel runs copies of the model"
@@ -97,7 +103,8 @@ class CachedCall:
             self.bypass = bypass
             return self.module._call_impl(*args, **kwargs)
         if self._code and self._code.has_changed():
-            # Code that changes before any batch comes twice must run out of captures in the end.
+            # The count of captures is reset only if the old graphs had a cache hit. Code that keeps
+            # changing before any batch repeats thus reaches `_MAX_CAPTURES` in the end.
             if any(part.hits for part in self.parts[self._first_live_part :]):
                 self._captures.clear()
             self._forget_graphs()
@@ -107,7 +114,8 @@ class CachedCall:
             return self.module._call_impl(*args, **kwargs)
         return self._capture(args, kwargs)
 
-    # So that it runs once, when the user's compiler does.
+    # The decorator makes the user's `torch.compile` run this method once while tracing, instead of
+    # trying to compile it.
     @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
     def _note_compiling(self) -> None:
         self.bypass = COMPILED
@@ -147,7 +155,9 @@ class CachedCall:
             if output is not _NOT_CAPTURED:
                 self.bypass, self._code = None, CodeWatcher(self.module)
                 if _count_attributes(self.module) != attributes:
-                    self._forget_graphs()  # Dynamo has no guard on `name in self.__dict__`.
+                    # The call added or removed an attribute. Dynamo would keep using a graph that
+                    # may now be wrong, because it has no guard on `name in self.__dict__`.
+                    self._forget_graphs()
                 self._warn_if_idle(self.parts[-1].split.reason if self.parts else "nothing runs")
                 return output
             failure = "Dynamo is switched off"
@@ -155,14 +165,17 @@ class CachedCall:
 
     def _fail(self, failure: str, args: Any, kwargs: Any) -> Any:
         failure = f"{self.name or 'forward'} could not be captured whole ({failure})"
-        # A first call often does what later ones do not: it logs a line, or takes a lock.
+        # The whole model gets a second try, because a first call often does things that later ones
+        # do not, such as logging a line or taking a lock.
         is_final = self._has_failed_once or not self.is_root
         children = dict(_frozen_children(self.module, self.name) if is_final else ())
         for name, child in children.items():
             child._compiled_call_impl = CachedCall(child, self.store, name, is_root=False)
         try:
             output = self.module._call_impl(*args, **kwargs)
-        except BaseException:  # The fault was the call's own, such as a wrong shape.
+        except BaseException:
+            # The call fails without Dynamo too, as with a wrong shape, so this does not count as a
+            # failed capture.
             for child in children.values():
                 child._compiled_call_impl = None
             raise
@@ -199,7 +212,8 @@ class CachedCall:
 
 
 def _entry(module: nn.Module, args: Any, kwargs: Any) -> Any:
-    if not torch.compiler.is_dynamo_compiling():  # No graph fits this call.
+    # If Dynamo is not tracing this function, then no captured graph fitted the call.
+    if not torch.compiler.is_dynamo_compiling():
         return _NOT_CAPTURED
     return module._call_impl(*args, **kwargs)
 
@@ -246,7 +260,7 @@ def _frozen_children(module: nn.Module, prefix: str) -> Iterator[tuple[str, nn.M
 
 @contextmanager
 def _capturing() -> Iterator[None]:
-    """Dynamo's settings for an exact graph, and none of its messages: `cache_info` tells."""
+    """Configure Dynamo for an exact graph, and silence it: `cache_info` reports any failure."""
     config = torch._dynamo.config
     settings = {name: value for name, value in _DYNAMO_SETTINGS.items() if hasattr(config, name)}
     level = logging.root.manager.disable
@@ -254,7 +268,7 @@ def _capturing() -> Iterator[None]:
     try:
         with (
             config.patch(settings),
-            # Equal sizes need not stay equal.
+            # Dynamo must not assume that two sizes stay equal because they are equal in this call.
             shape_config.patch(use_duck_shape=False),  # type: ignore[attr-defined]
             warnings.catch_warnings(action="ignore"),
         ):

@@ -59,7 +59,7 @@ class _Search:
         self._names = {"forward", "__call__", "_forward_hooks", "_forward_pre_hooks", "__wrapped__"}
         self._owners: list[Any] = []
         self._waiting: list[Any] = [module]
-        seen = {}  # It keeps the values alive, so that their ids stay theirs.
+        seen = {}  # `seen` keeps the values alive, so that their ids are not reused.
         while self._waiting:
             while self._waiting:
                 if id(value := self._waiting.pop()) not in seen:
@@ -86,7 +86,8 @@ class _Search:
             self._waiting += islice(items, _MOST_ITEMS)
         elif issubclass(kind, nn.Module):
             self._owners.append(value)
-            # A layer that takes another's place has attributes of its own to watch.
+            # Replacing a submodule counts as a change, because the new one has other attributes to
+            # watch.
             children = vars(value).get("_modules", {})
             self.bindings |= {(id(children), name): (children, name) for name in children}
             self._waiting += children.values()
@@ -96,14 +97,15 @@ class _Search:
     def _read(self, function: FunctionType) -> None:
         self.functions.append(function)
         self._waiting += [function.__defaults__, function.__kwdefaults__]
-        for cell in function.__closure__ or ():  # A decorator holds its function in one.
+        for cell in function.__closure__ or ():  # A decorator's closure holds the wrapped function.
             with suppress(ValueError):  # The cell is empty.
                 self._waiting.append(cell.cell_contents)
         if _is_machinery(function):
             return
         names = set(_names_in(function.__code__))
         self._names |= names
-        # A work list: the module `helpers` in `helpers.f(x)` is appended while we iterate.
+        # `scopes` grows during the loop: for `helpers.f(x)`, the namespace of `helpers` is
+        # appended.
         scopes = [function.__globals__]
         for scope in scopes:
             for name in names & scope.keys():
@@ -117,7 +119,8 @@ class _Search:
         namespaces = [(id(place), getattr(place, "__dict__", {})) for place in places]
         is_layer = issubclass(type(owner), nn.Module)
         for name in set().union(*(self._names & namespace.keys() for _, namespace in namespaces)):
-            # To watch `to`, `float` and the like on every layer would be most of each call's cost.
+            # nn.Module's own methods, such as `to` and `float`, are watched on the classes only.
+            # Watching them on every layer would take most of the time of each check.
             is_stock = name != "forward" and name in vars(nn.Module)
             self._follow(name, namespaces[1:] if is_layer and is_stock else namespaces)
 
@@ -133,12 +136,15 @@ def _is_code(value: Any) -> bool:
 
 
 def _is_wrapper(value: Any) -> bool:
-    """Whether it is an object that stands for a function, as Accelerate's `forward` does."""
+    """Whether the value is an object that wraps a function, as Accelerate's `forward` does."""
     return callable(value) and "__wrapped__" in getattr(value, "__dict__", ())
 
 
 def _is_machinery(function: FunctionType) -> bool:
-    """Whether it is Python's or torch's and no layer's. Its names would lead all through them."""
+    """Whether the function belongs to Python or torch, and not to one of torch's layers.
+
+    Following the names in such a function would lead the search through the whole library.
+    """
     module = function.__globals__.get("__name__", "")
     if module.startswith("torch.nn.modules."):
         return module == nn.Module.__module__

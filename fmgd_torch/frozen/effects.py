@@ -14,12 +14,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 DRAWS = "draws random numbers"
-# What Dynamo records for `with` blocks of no_grad, inference_mode, autocast and sdpa_kernel.
+# Dynamo records these calls for `with` blocks of no_grad, inference_mode, autocast and sdpa_kernel.
 _MODE_SWITCHES = {
     *("_set_grad_enabled", "_enter_inference_mode", "_exit_inference_mode"),
     *("_enter_autocast", "_exit_autocast", "_sdpa_kernel", "_backend_from_string"),
 }
-# Other functions that Dynamo does not look into might do anything.
+# A function from any other package is never cached. Dynamo has not traced into it, so it might have
+# any side effect.
 _KNOWN_PACKAGES = {"torch", "_operator", "math", "builtins", "einops", "fmgd_torch"}
 
 
@@ -56,7 +57,7 @@ def switches_mode(node: fx.Node) -> bool:
 
 @contextmanager
 def restoring_modes() -> Iterator[None]:
-    """A graph has no `with` blocks, so an error in it would leave no_grad or autocast on."""
+    """Restore grad mode and autocast after an error, since a graph has no `with` blocks."""
     has_grad = torch.is_grad_enabled()
     depth = torch.autocast_increment_nesting() - 1
     torch.autocast_decrement_nesting()
@@ -119,11 +120,13 @@ class _OperatorLog(TorchDispatchMode):
         given |= dict(zip(given, args, strict=False)) | kwargs
         is_training = given.get("training", given.get("train")) is not False
         for argument in arguments:
-            # The schemas of the normalisations do not own up to their updates.
+            # Normalisation operators update their running statistics in place, although their
+            # schemas do not declare it.
             is_statistic = is_training and argument.name in ("running_mean", "running_var")
             if is_statistic or (argument.alias_info and argument.alias_info.is_write):
                 self._effects.writes |= _storages(given[argument.name])
-        drops = given.get("dropout_p", given.get("dropout")) != 0  # Attention has the tag always.
+        # Attention operators are always tagged as random, but draw nothing if their dropout is 0.
+        drops = given.get("dropout_p", given.get("dropout")) != 0
         if op.namespace not in ("aten", "prim", "prims"):
             self._effects.obstacle = f"calls {op.name()}"
         elif torch.Tag.nondeterministic_seeded in op.tags and is_training and drops:
@@ -132,7 +135,7 @@ class _OperatorLog(TorchDispatchMode):
 
 
 def _number(value: Any) -> Any:
-    # int() would tie the graph to this size.
+    # The size's hint is read directly, because `int()` would specialise the graph to this size.
     return value.node.hint if isinstance(value, torch.SymInt | torch.SymFloat) else value
 
 

@@ -15,7 +15,7 @@ _BLOCKS_AT_ONCE = 64
 
 
 def digests(inputs: Sequence[Any], weights: Sequence[Tensor]) -> tuple[bytes, bytes]:
-    """128 bits of the inputs and 128 of the weights, for one wait on each device.
+    """Return 128-bit digests of the inputs and of the weights, with one sync of each device.
 
     Inputs and buffers are read whole. A large parameter is known by its address, its version
     counter and a few of its numbers.
@@ -31,7 +31,8 @@ def digests(inputs: Sequence[Any], weights: Sequence[Tensor]) -> tuple[bytes, by
         torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind)
         for kind in sorted({tensor.device.type for tensor in tensors})
     ]
-    # DDP writes to every buffer in every step, so their version counters say nothing.
+    # Only parameters' version counters are used. DDP writes to every buffer in every step, so a
+    # buffer's counter rises even if its values stay the same.
     versions = [
         (weight.data_ptr(), weight.is_inference() or weight._version)  # noqa: SLF001
         for weight in weights
@@ -58,7 +59,8 @@ def _memory_order(tensor: Tensor) -> list[int]:
 def _content(tensor: Tensor) -> Tensor:
     """A short row of bytes that stands for the tensor's values, computed on its device."""
     tensor = tensor.detach().resolve_conj().resolve_neg().squeeze()
-    dense = tensor.permute(_memory_order(tensor)).contiguous()  # No copy of a channels-last one.
+    # Permuting into memory order first keeps `contiguous` from copying a channels-last tensor.
+    dense = tensor.permute(_memory_order(tensor)).contiguous()
     data = dense.as_strided((dense.numel(),), (1,)).view(torch.uint8)
     if data.is_cpu:
         digest = xxh3_128(data.numpy().data).digest()

@@ -113,7 +113,9 @@ def cache_info(cached: nn.Module | FixedLoader) -> str:
     Args:
         cached: A `FixedLoader`, or a model that was given to `cache_frozen`.
     """
-    if pipeline := getattr(cached, "__dict__", {}).get("fmgd_pipeline"):  # Fabric's has it too.
+    # The attribute is checked instead of the class, because Lightning Fabric's wrapper around a
+    # FixedLoader has it too.
+    if pipeline := getattr(cached, "__dict__", {}).get("fmgd_pipeline"):
         return pipeline.info()
     if not isinstance(cached, nn.Module):
         raise TypeError(
@@ -129,11 +131,13 @@ def model_info(model: nn.Module) -> ModelCacheInfo:
     from fmgd_torch.frozen.capture import COMPILED
 
     calls = list(_calls(model).values())
-    if disabled and not calls:  # A model that was given before the switch was set still caches.
+    # A model that went through `cache_frozen` before caching was disabled still caches.
+    if disabled and not calls:
         return ModelCacheInfo(None, disabled)
     parts = [part for call in calls for part in call.parts]
     failures = [call.failure for call in calls if call.failure]
-    # Of a module's graphs, the busiest that holds results tells most. It is usually training's.
+    # For each module, the report describes the most used graph that holds results. That is usually
+    # the training graph.
     main = [
         max(call.parts[::-1], key=lambda part: bool(part.results) * (part.hits + part.misses))
         for call in calls

@@ -20,7 +20,8 @@ _PATHS = (
     "torch._dynamo:OptimizedModule",
     "torch._dynamo:maybe_mark_dynamic",
     "torch._dynamo:run",
-    # Without these two settings a capture would succeed, and miss a hook or change NumPy's draws.
+    # Without these two settings, a capture would still succeed, but it would miss a hook that is
+    # added later or change NumPy's random numbers.
     "torch._dynamo:config.skip_nnmodule_hook_guards",
     "torch._dynamo:config.trace_numpy",
     "torch._subclasses:FakeTensorMode",

@@ -11,7 +11,10 @@ from torch.utils.checkpoint import checkpoint
 
 
 def rewrite(module: fx.GraphModule) -> None:
-    """Raises NotImplementedError if the graph might not compute what the model's own code does."""
+    """Prepare a captured graph for splitting, in place.
+
+    Raise NotImplementedError if the graph might not compute what the model's own code does.
+    """
     for node in list(module.graph.nodes):
         if node.target is functional.batch_norm:
             _separate_statistics(node)
@@ -22,7 +25,7 @@ def rewrite(module: fx.GraphModule) -> None:
 
 
 def _separate_statistics(node: fx.Node) -> None:
-    """Part a BatchNorm in training mode into what repeats, and the update that must be replayed."""
+    """Split a training BatchNorm into its cacheable output and the update of its statistics."""
     call = inspect.signature(functional.batch_norm).bind(*node.args, **node.kwargs)
     call.apply_defaults()
     x, mean, variance, weight, bias, training, momentum, eps = call.args
@@ -43,7 +46,7 @@ def _separate_statistics(node: fx.Node) -> None:
 def _batch_norm(
     x: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor, Tensor]:
-    # With a momentum of 1, the running statistics become the batch's own.
+    # With a momentum of 1, `batch_norm` writes this batch's own statistics into these two tensors.
     mean, variance = (x.new_zeros(x.shape[1], dtype=dtype) for _ in range(2))
     return functional.batch_norm(x, mean, variance, weight, bias, True, 1.0, eps), mean, variance
 
@@ -51,13 +54,17 @@ def _batch_norm(
 def update_statistics(
     mean: Tensor, variance: Tensor, batch_mean: Tensor, batch_variance: Tensor, momentum: float
 ) -> None:
-    # Like torch's own kernel, this leaves the version counters alone, which autograd checks.
+    # Writing through `.data` leaves the version counters unchanged, as torch's own kernel does.
+    # Autograd checks those counters, and would otherwise raise in the backward pass.
     mean.data.lerp_(batch_mean, momentum)
     variance.data.lerp_(batch_variance, momentum)
 
 
 def _restore_checkpoint(module: fx.GraphModule, node: Any) -> None:
-    """Dynamo's own operator needs a compiler to repeat dropout's draws in the backward pass."""
+    """Replace Dynamo's checkpoint operator with the ordinary `checkpoint`.
+
+    Dynamo's operator needs a compiler to repeat dropout's random numbers in the backward pass.
+    """
     if node.target.name() != "tag_activation_checkpoint":
         raise NotImplementedError(f"it uses {node.target.name()}")
     body: Any = module.get_submodule(node.args[0].target)
@@ -71,7 +78,8 @@ def _restore_checkpoint(module: fx.GraphModule, node: Any) -> None:
 
 
 def _checkpoint(body: fx.GraphModule, *args: Any, **options: Any) -> Any:
-    # Dynamo has made arguments of the buffers too, and checkpoint would object when they change.
-    # It gets aliases, which tell it whose random generators to save.
+    # Dynamo passes the buffers as arguments too, and `checkpoint` raises if an argument is changed
+    # in place. So `checkpoint` gets only `.data` aliases, from which it learns the devices whose
+    # random state it must save.
     aliases = [arg.data for arg in args if isinstance(arg, Tensor)]
     return checkpoint(lambda *_: body(*args), *aliases, **options)

@@ -16,7 +16,8 @@ from torch import Tensor, fx, nn
 from fmgd_torch.frozen.effects import Effects, find_effects, switches_mode
 from fmgd_torch.frozen.rewriting import rewrite, update_statistics
 
-# Dynamo names a placeholder for where it found the value.
+# Dynamo names a placeholder after the source of its value, so these prefixes mark the call's
+# arguments.
 _ARGUMENTS = ("l_args_", "l_kwargs_")
 
 
@@ -109,7 +110,9 @@ def _varying_nodes(
 ) -> dict[fx.Node, str]:
     """The nodes that must run in every call, in order, each with its first cause."""
     varying: dict[fx.Node, str] = {}
-    read: dict[Any, str] = {}  # The memory that those nodes have read so far, and changed.
+    # `read` and `changed` map each storage that a varying node has read or written so far to that
+    # node's cause.
+    read: dict[Any, str] = {}
     changed: dict[Any, str] = {}
     barrier = None
     for node, effect in effects.items():
@@ -118,7 +121,8 @@ def _varying_nodes(
         found = [
             causes.get(node),
             effect.obstacle and f"{_layer(node, prefix)} {effect.obstacle}",
-            # That a BatchNorm's weight is trainable tells more than that its mean changes.
+            # Causes about in-place changes come last. For a BatchNorm, "its weight is trainable"
+            # tells the user more than "its running mean is changed in place".
             *sorted(filter(None, map(varying.get, arguments)), key=lambda c: "in place" in c),
             *map(changed.get, reads),
             *map(read.get, effect.writes),
@@ -188,7 +192,8 @@ def _needed(
     needed, storages = set(wanted), set[Any]()
     for node in reversed(list(effects)):
         is_needed = node in needed or effects[node].writes & storages or switches_mode(node)
-        # A mode that is entered before a barrier and left after it must be left in both halves.
+        # Mode switches, as for no_grad or autocast, go into both halves of the graph. Otherwise a
+        # half could enter a mode before a barrier and never leave it.
         if is_needed and (node not in without or switches_mode(node)):
             needed |= {node, *node.all_input_nodes}
             storages |= _union(effects[argument].storages for argument in node.all_input_nodes)
@@ -203,7 +208,7 @@ def _extract(
     for node in module.graph.nodes:
         if node in body and node not in copies and node.op != "output":
             copies[node] = graph.node_copy(node, copies.__getitem__)
-            copies[node].meta = {}  # It would hold on to the model.
+            copies[node].meta = {}  # A node's metadata would keep the model alive.
     graph.output(fx.map_arg(tuple(results), copies.__getitem__))
     return fx.GraphModule(module, graph).forward
 

@@ -15,7 +15,8 @@ from fmgd_torch.utils.devices import cache_pool
 from fmgd_torch.utils.memory import MemoryBudget
 from fmgd_torch.warnings import CacheWarning, warn
 
-# A full cache has no hit before its first epoch ends, so it waits this many times its own length.
+# A cache has no hit until the second epoch, and an epoch may be longer than the cache. So a full
+# cache gives up only after this many misses for each result that it holds.
 _PATIENCE = 4
 _BYTES_OF_TENSOR_OBJECT = 500
 _REMEMBERED_INPUTS = 50_000
@@ -55,7 +56,7 @@ class ResultStore:
 
     def run(self, part: FrozenPart, args: tuple[Any, ...]) -> Any:
         split = part.split
-        # Dynamo in torch 2.6 does not capture anew when a layer is unfrozen.
+        # Dynamo in torch 2.6 does not recapture when a layer is unfrozen, so that is checked here.
         is_unfrozen = any(args[i].requires_grad for i in split.weights)
         if split.cut is None or part.has_given_up or is_unfrozen:
             return split.rest(*split.frozen(*args), *args)
@@ -104,10 +105,12 @@ class ResultStore:
 
     def _give_up_in_time(self, part: FrozenPart) -> None:
         longest = max(len(other.results) for other in self.parts)
-        # A part that found the budget spent, as in validation, had no chance of a hit.
+        # A part that found the memory already full, such as the validation graph, has stored
+        # nothing. Its lack of hits therefore does not show that its inputs never repeat.
         if longest and not part.results:
             return
-        # A part's first call runs inside its capture, where a warning would be silenced.
+        # `max(longest, 1)` also keeps a part from giving up in its first call. That call runs
+        # inside the capture, where the warning below would be silenced.
         if part.misses <= _PATIENCE * max(longest, 1):
             return
         part.has_given_up = True
@@ -134,5 +137,8 @@ def free_dropped_models() -> None:
 
 
 def _copy(results: Any) -> Any:
-    """Later layers may change their input in place. A copy of a view also frees its base."""
+    """Clone the results, because later layers may change their input in place.
+
+    Unlike a view, a clone also does not keep a larger base tensor alive.
+    """
     return tree_map_only(Tensor, Tensor.clone, results)

@@ -7,7 +7,8 @@ from weakref import WeakValueDictionary
 
 from fmgd_torch.utils.classes import class_in_module
 
-# The only modules that are imported on a pack's account, by the prefix of their classes' modules.
+# Reading a pack may import these modules and no others, so that a pack cannot run arbitrary code.
+# One is imported when a stored class belongs to it or to one of its submodules.
 _KNOWN_MODULES = (
     "torchvision.tv_tensors",
     "torch_geometric.data",
@@ -16,7 +17,8 @@ _KNOWN_MODULES = (
     "transformers.image_processing_base",
     "transformers.modeling_outputs",
 )
-# Classes that this process has packed or found. It reaches those defined inside a function.
+# The classes that this process has packed or found are remembered here, because one that is defined
+# inside a function cannot be looked up in its module.
 _met: WeakValueDictionary[tuple[str, str], type] = WeakValueDictionary()
 
 
@@ -25,7 +27,7 @@ class MissingClass(Exception):
 
 
 def class_name(cls: type) -> list[str]:
-    # A spawned worker runs the main script under another name.
+    # A spawned worker runs the main script as `__mp_main__`, but its classes are the same ones.
     return ["__main__" if cls.__module__ == "__mp_main__" else cls.__module__, cls.__qualname__]
 
 
@@ -53,7 +55,7 @@ def find_class(module: str, name: str) -> type:
 
 
 def library(name: str) -> Any:
-    """A package that a kind needs, by the fixed name that the kind gives."""
+    """Import the package that a kind needs. `name` is fixed in our code, and never from a pack."""
     try:
         return importlib.import_module(name)
     except ImportError as error:

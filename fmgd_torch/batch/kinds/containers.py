@@ -41,7 +41,8 @@ def _mapping(name: str, cls: type) -> Kind:
 
 def _is_namedtuple(value: Any) -> bool:
     is_named = isinstance(value, tuple) and hasattr(value, "_fields") and hasattr(value, "_make")
-    return is_named and not getattr(value, "__dict__", None)  # With attributes, it is an object.
+    # A named tuple with extra attributes is stored as an object instead, which keeps them.
+    return is_named and not getattr(value, "__dict__", None)
 
 
 def _take_namedtuple(value: Any) -> tuple[Node, Parts]:
@@ -68,7 +69,7 @@ def _substitute_class(name: str, keys: tuple[str, ...]) -> Any:
 
 
 def _is_no_packed_sequence(node: Node) -> bool:
-    """Its data is ordered by time step, whatever its shapes look like."""
+    """A PackedSequence cannot be cut by sample, because its data is ordered by time step."""
     return node["keys"][:2] != ["data", "batch_sizes"]
 
 

@@ -9,14 +9,16 @@ from fmgd_torch.batch.kinds.classes import find_class, library, remembered_name
 from fmgd_torch.batch.kinds.kind import Kind, Parts, keys_as_json, keys_from_json
 from fmgd_torch.utils.classes import is_instance
 
-# What a store makes for itself. Its other private attributes tell a batch how to come apart.
+# A PyG store creates these attributes itself, so they are not saved. Its other private attributes
+# are saved, because a batch needs them to be split into its graphs again.
 _STORE_MACHINERY = ("_mapping", "_parent", "_key", "_cached_attr")
 
 
 def _take_graph(graph: Any) -> tuple[Node, Parts]:
     cls = type(graph)
     is_batch = is_instance(graph, "torch_geometric.data", "Batch")
-    # PyG makes a class of batches for each class of graphs, at run time.
+    # PyG creates a Batch subclass for each graph class at run time. That subclass cannot be found
+    # by name, so the graph class's name is stored instead.
     is_made = is_batch and cls.__module__ == "torch_geometric.data.batch"
     stores = []
     parts: Parts = {}
@@ -90,7 +92,7 @@ def _build_index(node: Node, parts: Sequence[Any]) -> Any:
 
 
 def _index_parts(index: Any, size: Any) -> Parts:
-    # There a joined index keeps the size and order that each graph's own index had.
+    # `_cat_metadata` is where a batched index keeps the size and sort order of each graph's index.
     private = {name: item for name, item in vars(index).items() if name == "_cat_metadata"}
     return {"": index.as_tensor(), "'s size": size, ".__dict__": private}
 

@@ -7,19 +7,23 @@ from typing import Any
 from fmgd_torch.batch.fields import Node
 from fmgd_torch.errors import Unstorable
 
-# Each part is under the text that leads to it from the whole, such as ".x" or "['x']".
+# `Parts` maps the expression that reaches each part of a value, such as ".x" or "['x']", to the
+# part.
 Parts = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Kind:
-    """A node holds what stays the same from batch to batch, and its parts hold the rest."""
+    """How to recognise one kind of container, take it apart and rebuild it.
+
+    A node holds what stays the same from batch to batch, and its parts hold the rest.
+    """
 
     name: str
     matches: Callable[[Any], bool]
     take_apart: Callable[[Any], tuple[Node, Parts]]
     build: Callable[[Node, Sequence[Any]], Any]
-    # Whether cutting all its parts by sample leaves a value that is right.
+    # `can_be_cut` says whether slicing each of the parts by sample gives a valid value again.
     can_be_cut: Callable[[Node], bool] = lambda node: False
 
 

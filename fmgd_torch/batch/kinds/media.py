@@ -11,12 +11,13 @@ from fmgd_torch.batch.kinds.kind import Kind, Parts, always
 from fmgd_torch.utils.classes import class_in_module, is_instance
 
 _TOKENIZERS = "transformers.tokenization_utils_base"
-# What changes how an image looks once it is converted or turned upright.
+# These keys of `Image.info` are kept, because they affect how the image looks once it is converted
+# or rotated upright.
 _IMAGE_INFO = ("transparency", "exif", "xmp", "icc_profile")
 
 
 def _take_encoding(encoding: Any) -> tuple[Node, Parts]:
-    # Pickling drops the attribute, so a batch from a worker lacks it.
+    # Pickling drops `n_sequences`, so a batch that comes from a DataLoader worker lacks it.
     return {"n_sequences": getattr(encoding, "n_sequences", None)}, {"": encoding.data}
 
 
@@ -37,7 +38,8 @@ def _take_image(image: Any) -> tuple[Node, Parts]:
 
 def _build_image(node: Node, parts: Sequence[Any]) -> Any:
     (width, height), pixels, palette, info = parts
-    if max(width, 1) * max(height, 1) > max(8 * pixels.size, 2**16):  # Pillow allocates first.
+    # Pillow allocates the image before it checks the data, so a damaged size could exhaust memory.
+    if max(width, 1) * max(height, 1) > max(8 * pixels.size, 2**16):
         raise ValueError(f"{pixels.size} bytes are too few for an image of {width} by {height}")
     image = library("PIL.Image").frombytes(node["mode"], (width, height), pixels.tobytes())
     if palette:

@@ -45,15 +45,16 @@ def plain_form(value: Any) -> Any:
         return (OrderedDict if isinstance(value, OrderedDict) else dict)(value.items())
     if isinstance(value, list | tuple):
         return list(value) if isinstance(value, list) else tuple(value)
-    # Not str(value), which a subclass may have changed.
+    # `__getnewargs__` gives the raw value, whereas a subclass may have overridden `str(value)`.
     bases = (base for base in (int, float, str, bytes) if isinstance(value, base))
     return next((base.__getnewargs__(value)[0] for base in bases), None)
 
 
 def has_plain_part(node: Node) -> bool:
-    """Whether its first part is its plain form, and is of use without the attributes after it."""
+    """Whether the node's first part is the object's plain form, usable without the attributes."""
     if node["type"] != "object" or node["class"][0].startswith("torchvision."):
-        return False  # Transforms would pass over plain boxes.
+        # torchvision's transforms would silently skip boxes that had become plain tensors.
+        return False
     return node["base"] != "object" or "items_first" in node
 
 
@@ -64,14 +65,19 @@ def warn_once(name: str, message: str) -> None:
 
 
 def is_wrapper(tensor: torch.Tensor) -> bool:
-    """Whether its values are somewhere else than in its own storage."""
+    """Whether the tensor is a wrapper subclass, whose values are not in its own storage."""
     return type(tensor).__torch_dispatch__ is not torch.Tensor.__torch_dispatch__
 
 
 @cache
 def _base_of(cls: type) -> str | None:
-    """The name of its plain base, "object" if attributes are all it has, None if it is not ours."""
-    if hasattr(cls, "__del__"):  # It owns something, and would act on a pack's data.
+    """Return the name of the class's plain base, or "object" if it has only attributes.
+
+    Return None if the class cannot be stored as an object.
+    """
+    # An object with `__del__` owns a resource, such as a file. If it were rebuilt from a pack, its
+    # finaliser would act on whatever the pack's data names.
+    if hasattr(cls, "__del__"):
         return None
     for name, base in _BASES.items():
         if issubclass(cls, base):
@@ -95,7 +101,8 @@ def _attributes(value: Any) -> dict[str, Any]:
     for name, slot in _slots(type(value)).items():  # type: ignore[arg-type]
         with suppress(AttributeError):
             attributes[name] = slot.__get__(value)
-    attributes.pop("__orig_class__", None)  # Only a note of Generic's parameters.
+    # `__orig_class__` only records a Generic's type parameters, and holds no data.
+    attributes.pop("__orig_class__", None)
     return attributes
 
 
@@ -119,10 +126,11 @@ def _take_object(value: Any) -> tuple[Node, Parts]:
     if getattr(value, "__dict__", None) is value:
         node["is_own_attributes"], attributes = True, {}
     elif isinstance(items := parts.get(""), dict):
-        # EasyDict and ModelOutput show each item as an attribute too.
+        # EasyDict and ModelOutput expose each item as an attribute too, and it is stored only once.
         node["aliases"] = [key for key in items if attributes.get(key, node) is items[key]]
         attributes = {key: item for key, item in attributes.items() if key not in node["aliases"]}
-        # As a field, a name or a flag would keep the mapping from being cut by sample.
+        # String and bool attributes go into the structure. As fields they would have no row for
+        # each sample, and the mapping could then not be cut by sample.
         node["constants"] = {k: item for k, item in attributes.items() if type(item) in (str, bool)}
         attributes = {key: item for key, item in attributes.items() if key not in node["constants"]}
     elif isinstance(value, Mapping) and (name := _holder_of_items(value, attributes)):
@@ -197,7 +205,8 @@ def _build_object(node: Node, parts: Sequence[Any]) -> Any:
     except MissingClass as error:
         if "items_first" in node:
             return _without_class(node, attributes[0], error)
-        # A tensor's metadata, like an object's attributes, is too much to lose.
+        # Falling back to the plain value would lose too much here: all of an object that has only
+        # attributes, or the metadata of a tensor subclass.
         if value is None or (node["base"] == "Tensor" and attributes):
             raise
         return _without_class(node, value, error)
@@ -220,7 +229,10 @@ def _without_class(node: Node, value: Any, error: MissingClass) -> Any:
 
 
 def _object_can_be_cut(node: Node) -> bool:
-    """A tensor's attributes, such as a box's canvas, say what its axes mean."""
+    """A tensor, list or tuple with attributes is not cut, since they may describe its axes.
+
+    The canvas size of bounding boxes is such an attribute.
+    """
     if node["base"] == "Tensor":
         return not node["keys"]
     return node["base"] not in ("list", "tuple") or not node["keys"]
@@ -242,7 +254,7 @@ def _build_enum(node: Node, parts: Sequence[Any]) -> Any:
 
 
 def _is_labels(value: Any) -> bool:
-    """A sequence of enums, `np.str_` or the like, as DataLoader collates them. It is one field."""
+    """Whether this is a sequence of enums, `np.str_` or the like, which is stored as one field."""
     if type(value) not in (list, tuple) or not value:
         return False
     cls: Any = type(value[0])
@@ -270,7 +282,7 @@ def _build_labels(node: Node, parts: Sequence[Any]) -> Any:
     node = {**node, "fields": [], "keys": []}
     if isinstance(values, list | tuple):
         return type(values)(build(node, [value]) for value in values)
-    return build(node, parts)  # One sample's.
+    return build(node, parts)  # The value is the label of a single sample.
 
 
 LABELS = Kind("labels", _is_labels, _take_labels, _build_labels, always)

@@ -14,7 +14,7 @@ from fmgd_torch.utils.classes import is_instance
 
 
 def _batch_size(value: Any) -> Parts:
-    """As the shape of an empty array, which is cut by sample just as the other fields are."""
+    """Store the batch size as an empty array's shape, so it is cut by sample like any field."""
     return {".batch_size": np.empty((*value.batch_size, 0), np.uint8)}
 
 
@@ -78,6 +78,8 @@ KINDS = (
         lambda value: is_instance(value, "tensordict", "TensorDictBase"),
         _take_tensordict,
         _build_tensordict,
-        lambda node: node["names"] is None,  # A sample would have one name too many.
+        # A TensorDict with named dimensions is not cut, because a single sample would have one name
+        # too many.
+        lambda node: node["names"] is None,
     ),
 )

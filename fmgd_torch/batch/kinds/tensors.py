@@ -16,7 +16,7 @@ _BY_COLUMN = {"sparse_csc": torch.sparse_csc, "sparse_bsc": torch.sparse_bsc}
 def _take_sparse(tensor: torch.Tensor) -> tuple[Node, Parts]:
     tensor, layout = tensor.detach(), str(tensor.layout).removeprefix("torch.")
     if layout == "sparse_coo":
-        # The public methods would coalesce it, and so change it.
+        # `indices()` and `values()` need a coalesced tensor, and coalescing would change it.
         arrays = [tensor._indices(), tensor._values(), tensor.is_coalesced()]  # noqa: SLF001
         names = ["indices", "values", "is_coalesced"]
     elif layout in _BY_ROW | _BY_COLUMN:
@@ -30,13 +30,14 @@ def _take_sparse(tensor: torch.Tensor) -> tuple[Node, Parts]:
     parts[".shape"] = tuple(tensor.shape)
     try:
         _build_sparse(node, list(parts.values()))
-    except RuntimeError as error:  # Better now than when the pack is read.
+    except RuntimeError as error:
+        # An invalid tensor is reported now, rather than later when the pack is read.
         raise Unstorable(f"is an invalid sparse tensor ({error})", "Sort its indices.") from error
     return node, parts
 
 
 def _build_sparse(node: Node, parts: Sequence[Any]) -> torch.Tensor:
-    # Unchecked, an index out of range would make torch write outside its memory.
+    # The invariants are checked because an index out of range would make torch write out of bounds.
     if node["layout"] == "sparse_coo":
         indices, values, coalesced, shape = parts
         return torch.sparse_coo_tensor(

@@ -22,14 +22,15 @@ SHARD_NAME = re.compile(r"[0-9]{5,}(?:-([0-9]+))?\.safetensors")
 INDEX_NAME = re.compile(r"index(?:-([0-9]+))?\.safetensors")
 
 MAX_MANIFEST_BYTES = 2**28
-MAX_HEADER_BYTES = 100_000_000  # safetensors' own limit.
+MAX_HEADER_BYTES = 100_000_000  # The safetensors format allows no larger header.
 MAX_SHARD_BYTES = 2**40
 MAX_SHARD_BATCHES = 2**20
 MAX_SAMPLES = 2**48
-# An epoch's order takes 8 bytes a batch, so batches that take no room in the files must be few.
+# An epoch's batch order takes 8 bytes of memory for each batch. A pack may claim more batches than
+# it has bytes only up to the second limit, so that a tiny file cannot exhaust memory.
 MAX_BATCHES, MAX_WEIGHTLESS_BATCHES = 2**28, 2**22
 
-# Given the name of a file in the pack and the size it should have, it returns the file's bytes.
+# A `ReadFile` takes the name of a file in the pack and its expected size, and returns its bytes.
 ReadFile = Callable[[str, int], bytes]
 
 

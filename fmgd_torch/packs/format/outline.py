@@ -7,7 +7,7 @@ from fmgd_torch.batch.fields import Node
 
 
 def outline(structure: Node, shapes: Iterable[Sequence[int]]) -> str:
-    """Such as `{'x': float32[32, 10], 'y': int64[32]}`."""
+    """Describe a batch in one line, such as `{'x': float32[32, 10], 'y': int64[32]}`."""
     return _outline(structure, iter(shapes))
 
 
@@ -25,7 +25,8 @@ def _outline(node: Node, shapes: Iterator[Sequence[int]]) -> str:
         return "{" + ", ".join(f"{key!r}: {part}" for key, part in pairs) + "}"
     try:
         return f"{_name(node)}({', '.join(_labelled(node, parts))})"
-    except (AttributeError, LookupError, TypeError):  # Reading the batch will say what is wrong.
+    except (AttributeError, LookupError, TypeError):
+        # The node is malformed. A rough outline will do, since reading the batch reports the fault.
         return f"{kind}({', '.join(parts)})"
 
 

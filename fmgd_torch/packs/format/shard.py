@@ -21,7 +21,7 @@ BLOCK_BYTES = 16 * 2**10
 
 
 def block_checksums(data: Any, block_bytes: int) -> bytes:
-    """Eight bytes for each block of a buffer."""
+    """Return an eight-byte checksum for each block of a buffer, end to end."""
     view = memoryview(data)
     starts = range(0, len(view), block_bytes)
     return b"".join([xxh3_64_digest(view[start : start + block_bytes]) for start in starts])
@@ -103,7 +103,7 @@ class ShardWriter:
             save_file(tensors, path, {FORMAT: json.dumps(layout, separators=(",", ":"))})
         except SafetensorError as error:
             raise OSError(str(error)) from error
-        path.chmod(usual_mode)  # safetensors may leave it readable by its owner alone.
+        path.chmod(usual_mode)  # safetensors may leave the file readable only by its owner.
         flush_to_disk(path)
 
 

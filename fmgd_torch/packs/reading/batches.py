@@ -16,10 +16,12 @@ from fmgd_torch.sharding import slice_of
 
 WINDOW_BYTES = 4 * 2**20
 _REMOTE_WINDOW_BYTES = 16 * 2**20
-# The more batches are asked for together, the more of them are neighbours in one request.
+# Shuffled reads of a remote pack use a larger window. The more batches are fetched together, the
+# more of them are neighbours in a file and can share one request.
 _REMOTE_MIXED_BYTES = 64 * 2**20
 _MOST_APART = 2048
-_QUICK_BATCH_BYTES = 2**19  # To read this costs less than to hand it over from a thread.
+# A batch smaller than this is quicker to read directly than to receive from a prefetch thread.
+_QUICK_BATCH_BYTES = 2**19
 _MAPS_LAST_BYTES = 256 * 2**20
 
 Window = range | Array
@@ -48,17 +50,20 @@ def read_batches(
     numbers = numbers.astype(np.int64)
     batch_bytes = store.nbytes / len(store.partition)
     absent = store.not_yet_cached(numbers)
-    # Whole blocks are read, so a slice smaller than a few of them saves nothing.
+    # Data is read in whole checksum blocks. If a batch is only a few blocks long, reading just this
+    # rank's slice of it therefore saves nothing.
     whole = share[1] == 1 or batch_bytes < 4 * BLOCK_BYTES
     consecutive = whole and bool((np.diff(numbers) == 1).all())
-    # Checked views take no memory and no waiting, so they need neither small windows nor threads.
+    # Once all shards are memory-mapped and verified, a batch is only a view. It costs no memory and
+    # no waiting, so neither small windows nor prefetch threads are needed.
     only_views = store.needs_no_reads()
     windows: Iterable[Window]
     if consecutive:
         nbytes = _MAPS_LAST_BYTES if only_views else WINDOW_BYTES
         windows = consecutive_windows(store, range(numbers[0], numbers[-1] + 1), nbytes)
     else:
-        # While the cache fills, a step should wait for its own shard alone.
+        # While shards are still being downloaded, each window is one batch, so that a step waits
+        # only for its own shard.
         nbytes = 0 if absent else _MAPS_LAST_BYTES if only_views else WINDOW_BYTES
         windows = _windows(store, numbers, batch_bytes / share[1], nbytes)
 
@@ -75,7 +80,8 @@ def read_batches(
     elif only_views or (not consecutive and batch_bytes < _QUICK_BATCH_BYTES):
         reads = map(read, jobs)
     else:
-        reads = read_ahead(read, jobs, 1, 2)  # More threads only contend for the GIL.
+        # One thread is used, since more would only contend for the GIL.
+        reads = read_ahead(read, jobs, 1, 2)
     return chain.from_iterable(store.while_fetching(absent, reads))
 
 
@@ -146,7 +152,10 @@ def _windows(
 def _with_maps(
     store: ShardStore, windows: Iterable[Window], batch_bytes: float
 ) -> Iterator[tuple[Window, Maps | None]]:
-    """Renew the maps now and then, and hand out no part of one twice: it may have been changed."""
+    """Pair each window with memory maps, which are renewed now and then to free memory.
+
+    No part of a map is handed out twice, because the caller may have changed it.
+    """
     maps, seen = Maps(), set[int]()
     for window in windows:
         if not store.mmap:

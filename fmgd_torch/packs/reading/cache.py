@@ -40,7 +40,7 @@ class ShardCache:
         with suppress(OSError):
             for path in self._folder.iterdir():
                 if (ours := _OUR_FILE.fullmatch(path.name)) and ours[1] not in current:
-                    path.unlink(missing_ok=True)  # It is from a pack that has been replaced.
+                    path.unlink(missing_ok=True)  # The file is from an older version of the pack.
 
     def lacks(self, shard: ShardEntry) -> bool:
         try:
@@ -71,11 +71,13 @@ class ShardCache:
             with self._lock(shard):
                 if self.lacks(shard) and not self.failure:
                     self._download(shard)
-        except OSError as error:  # The store's own errors are PackErrors.
+        except OSError as error:
+            # The remote store raises PackErrors, so an OSError means that the local copy cannot be
+            # written.
             self.failure = error.strerror or str(error)
 
     def discard_if_damaged(self, shard: ShardEntry) -> None:
-        """Another process may have found the damage first, and fetched the shard again."""
+        """Delete the local copy if it is still damaged. Another process may have replaced it."""
         with suppress(OSError), self._lock(shard):
             try:
                 self._check(self._path(shard), shard, shard.file)
@@ -104,7 +106,7 @@ class ShardCache:
         )
 
     def _lock(self, shard: ShardEntry) -> FileLock:
-        # The system frees it when its holder dies.
+        # The operating system releases this lock if its holder dies, so it cannot go stale.
         return FileLock(self._path(shard).with_suffix(".lock"))
 
     def _check(self, path: Path, shard: ShardEntry, name: str) -> None:
@@ -115,5 +117,5 @@ class ShardCache:
 
 
 def _digest(text: object) -> str:
-    """Safe in a file's name, whatever the text."""
+    """Return a hash of any text that is safe to use in a file name."""
     return xxh3_64_hexdigest(str(text).encode())

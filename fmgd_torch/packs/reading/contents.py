@@ -26,7 +26,8 @@ class Contents:
         self.location, self.nbytes = store.files.location, store.nbytes
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Contents, (self.store,)  # A spawned worker fills its own caches.
+        # The cached properties are not pickled, so a spawned worker computes its own.
+        return Contents, (self.store,)
 
     def cache_identity(self) -> dict[str, Any]:
         """What a fingerprint sees of a pack."""
@@ -63,7 +64,9 @@ class Contents:
             firsts = [int(positions[0])] if (np.diff(positions) == 1).all() else []
         homes = [(self._batch_round(first), range(first, first + count)) for first in firsts]
         spans = [(len(home), span) for home, span in homes if span.stop <= home.stop]
-        return min(spans, key=lambda each: each[0])[1] if spans else None  # A whole batch first.
+        # The smallest batch that holds the samples is chosen, so an exact match wins if there is
+        # one.
+        return min(spans, key=lambda each: each[0])[1] if spans else None
 
     def read_batch(self, number: int) -> Any:
         return next(batches.read_consecutive(self.store, range(number, number + 1)))

@@ -50,7 +50,9 @@ class PackedShardDataset(Dataset[Any]):
     ) -> None:
         store = ShardStore(path, storage_options, mmap, cache)
         self._contents = Contents(store)
-        if not store.is_remote:  # Better now than an hour into the epoch.
+        # Opening each local shard reports a missing or truncated one now, and not an hour into the
+        # epoch.
+        if not store.is_remote:
             for entry in store.manifest.shards:
                 store.files.open(entry)
 
@@ -107,7 +109,8 @@ class PackedShardDataset(Dataset[Any]):
         Workers are seldom needed: without them, threads read ahead.
         """
         partition = partition_for(self._contents, mode, batch_size, num_batches, seed, drop_last)
-        if not isinstance(partition, ChosenPartition):  # Those had their warning when packed.
+        # Batches that the user chose were already checked, and warned about, when they were packed.
+        if not isinstance(partition, ChosenPartition):
             warn_if_unfair(partition)
         sharding = Sharding(partition, split, rank, world_size)
         return make_loader(self._contents, sharding, device, loader_options)

@@ -59,7 +59,9 @@ class PackedLoader(ResumableLoader):
         self._steps: tuple[tuple[Any, ...], Steps] | None = None
 
     def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
-        if type(self.batch_sampler) is not IndexSampler:  # A framework wants to see each index.
+        # A framework that has replaced the batch sampler expects batches to be read by its indices,
+        # so DataLoader's ordinary iterator is used.
+        if type(self.batch_sampler) is not IndexSampler:
             if _cuts_batches(self.sharding):
                 self.dataset.contents.require_known_order()
             return prefetch_to_device(DataLoader.__iter__(self), self.device)
@@ -69,7 +71,7 @@ class PackedLoader(ResumableLoader):
         return self.position
 
     def _batches(self, epoch: int, first_step: int) -> Iterator[Any]:
-        # As in any DataLoader, these attributes may be set between epochs.
+        # As in any DataLoader, `collate_fn` and the worker options may be changed between epochs.
         collate_fn = self.collate_fn if self.dataset.by_sample else None
         options = worker_options(self) | {"generator": self.generator}
         if self._steps is None or self._steps[0] != (collate_fn, options):

@@ -23,7 +23,8 @@ from fmgd_torch.packs.format.manifest import (
 )
 from fmgd_torch.utils.files import StrPath
 
-# The system fetches the next piece while it copies this one, but not within one large read.
+# Large reads are split into pieces of this size. The operating system prefetches the next piece
+# while it copies the current one, which it does not do within a single large read.
 _PIECE_BYTES = 2**19
 _thread = threading.local()
 
@@ -56,7 +57,8 @@ class LocalFile:
         identity: Changes when the file does, as of the last `has_changed`.
     """
 
-    gap_bytes = 2**13  # Reading past this much costs less than another system call.
+    # Reading through a gap of up to this size costs less than another system call.
+    gap_bytes = 2**13
     run_bytes = 2**20
 
     def __init__(self, path: Path, size: int, name: str) -> None:
@@ -81,7 +83,7 @@ class LocalFile:
                 read_at = _positioned_reader(file)
                 for start, buffer in zip(starts, buffers, strict=True):
                     filled = read_at((buffer,), start)
-                    while filled < len(buffer):  # One read gives 2 GiB at most.
+                    while filled < len(buffer):  # A single read returns at most 2 GiB.
                         if not (count := read_at((buffer[filled:],), start + filled)):
                             raise damaged(self.name, "it is cut short")
                         filled += count
@@ -98,7 +100,8 @@ class LocalFile:
 
     def _identify(self) -> tuple[int, ...]:
         try:
-            status = os.stat(self._path)  # noqa: PTH116 - twice as quick, and called for each read.
+            # This runs for every read, and `os.stat` is twice as fast as `Path.stat`.
+            status = os.stat(self._path)  # noqa: PTH116
         except OSError as error:
             raise self._unreadable(error) from error
         if status.st_size != self._size:
@@ -116,7 +119,7 @@ class LocalFile:
 
 
 def keep_last_file_open() -> None:
-    """Until this thread ends. The system only reads ahead well in a file that stays open."""
+    """Keep this thread's last file open, since the OS prefetches well only in an open file."""
     _thread.last = _LastFile()
 
 

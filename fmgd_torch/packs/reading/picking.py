@@ -46,6 +46,7 @@ def pick(store: ShardStore, positions: Array) -> Picked:
     numbers = sorted(places)
     for number, batch in zip(numbers, read_batches(store, np.array(numbers)), strict=True):
         require_axis(batch, axis, partition.length(number), store.files.location)
-        for place in places[number]:  # A copy lets go of the rest of the batch.
+        # Each sample is copied, because a view would keep its whole batch in memory.
+        for place in places[number]:
             singles[place] = copied(slice_batch(batch, axis, slice(rows[place], rows[place] + 1)))
     return Picked(singles, axis)

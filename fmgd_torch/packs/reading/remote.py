@@ -35,7 +35,7 @@ class RemoteFolder:
     """Range requests, each tried a few times."""
 
     def __init__(self, url: str, storage_options: dict[str, Any]) -> None:
-        # A query is often a signature that expires, so it is no part of the pack's name.
+        # A URL's query is often a signature that expires, so it is left out of the pack's location.
         self._url, self.location = url, _split_query(url)[0]
         self._storage_options = storage_options
         self._has_told_of_waiting = False
@@ -60,11 +60,11 @@ class RemoteFolder:
         return RemoteFile(self, shard.file, shard.bytes)
 
     def read_some(self, file: "RemoteFile", start: int, stop: int) -> bytes:
-        """The start of a range, or all of it."""
+        """Return the bytes of a range, or only their beginning if the server's reply is short."""
 
         def attempt() -> bytes:
             reply = self._fetch(file.file, start=start, end=stop)
-            if len(reply) == file.size:  # The server ignores ranges.
+            if len(reply) == file.size:  # The server ignored the range, and sent the whole file.
                 return reply[start:stop]
             if not 0 < len(reply) <= stop - start:
                 raise OSError(f"asked for {stop - start:,} bytes and got {len(reply):,}")
@@ -95,7 +95,8 @@ class RemoteFolder:
         return self._connections[os.getpid()]
 
     def _retrying(self, file: str, attempt: Callable[[], T]) -> T:
-        self._connection()  # A wrong protocol is not worth retrying.
+        # Connecting comes before the loop, because an unknown protocol is not worth retrying.
+        self._connection()
         pauses = list(RETRY_PAUSES)
         while True:
             try:
@@ -103,7 +104,8 @@ class RemoteFolder:
             except FileNotFoundError:
                 raise
             except Exception as error:  # Each fsspec backend has errors of its own.
-                # Of the faults in a manifest, only JSON that breaks off can be a short reply.
+                # A manifest whose JSON is cut off may be a truncated reply, so it is retried. No
+                # other PackError is.
                 cut = isinstance(error.__cause__, JSONDecodeError)
                 if isinstance(error, PackError) and not (cut and pauses):
                     raise
@@ -125,7 +127,7 @@ class RemoteFolder:
 
 
 class RemoteFile:
-    gap_bytes = 2**17  # Fetching past this much costs less than another request.
+    gap_bytes = 2**17  # Fetching through a gap of up to this size costs less than another request.
     run_bytes = 8 * 2**20
 
     def __init__(self, store: RemoteFolder, file: str, size: int) -> None:
@@ -142,7 +144,7 @@ class RemoteFile:
         return data
 
     def is_worth_keeping(self, nbytes: int) -> bool:
-        """Whether to fetch a tensor of this size once, not with every batch. Labels are so."""
+        """Whether a tensor is small enough, as labels are, to fetch once and keep in memory."""
         return nbytes <= min(self.size // 8, 4 * 2**20) and self._store.may_keep(nbytes)
 
 
@@ -162,13 +164,15 @@ def _connect(url: str, options: dict[str, Any]) -> _Connection:
     protocol = url.partition("://")[0]
     is_s3 = protocol in ("s3", "s3a")
     own_retries = is_s3 and "retries" not in options.get("config_kwargs", {})
-    if own_retries:  # Or else the tries of botocore, of s3fs and our own would multiply.
+    # Retries in botocore and s3fs are turned off, because they would multiply with our own.
+    if own_retries:
         config = {**options.get("config_kwargs", {}), "retries": {"total_max_attempts": 1}}
         options = {**options, "config_kwargs": config}
     filesystem, root = url_to_fs(url, **_with_http_timeout(url, options))
     if own_retries:
         filesystem.retries = 1
-    # Archives have one file position, caches one download for each file, and FTP one socket.
+    # Only some filesystems are thread-safe, and the others get a lock: an archive has one file
+    # position, a caching filesystem one download for each file, and FTP one socket.
     takes_threads = "::" not in url and (
         type(filesystem).async_impl or protocol in ("file", "hf", "hdfs")
     )
@@ -199,7 +203,7 @@ def _with_http_timeout(url: str, options: dict[str, Any]) -> dict[str, Any]:
 
 @cache
 def _lock(process: int) -> AbstractContextManager[Any]:
-    """One for all packs, because fsspec shares its filesystems among those who ask."""
+    """Return the process's one lock for all packs, because fsspec shares filesystem objects."""
     return threading.Lock()
 
 

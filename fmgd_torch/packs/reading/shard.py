@@ -137,7 +137,8 @@ class Shard:
         Where all the shard's samples have one form, `rows` may run on past the end of a batch.
         """
         if mmap and self._own_map is None and isinstance(self.file, LocalFile):
-            self._own_map = self.file.memory_map()  # No caller sees it, so it can last.
+            # This map is only copied from. No caller can write to it, so it never needs renewing.
+            self._own_map = self.file.memory_map()
         for field, values in enumerate(fields):
             if not (size := math.prod(values.shape[1:])):
                 continue

@@ -24,7 +24,8 @@ class ShardStore:
     """Takes `PackedShardDataset`'s arguments.
 
     Attributes:
-        first_batches, first_positions: Of each shard, and of the end.
+        first_batches: The number of each shard's first batch, and then the number of batches.
+        first_positions: The position of each shard's first sample, and then the total.
     """
 
     def __init__(
@@ -37,7 +38,8 @@ class ShardStore:
         is_url = isinstance(path, str) and "://" in path
         if mmap and is_url and cache is None:
             raise ValueError(f"mmap=True needs files, and {path} is a URL. Give cache= as well.")
-        if cache is not None and not is_url:  # A folder on a network drive, say.
+        # A folder that is to be cached, such as one on a network drive, is read as a URL.
+        if cache is not None and not is_url:
             path, is_url = f"file://{Path(path).expanduser().absolute()}", True
         self.files = RemoteFolder(str(path), storage_options or {}) if is_url else LocalFolder(path)
         self.manifest, self.mmap = self.files.read_manifest(), mmap
@@ -51,7 +53,7 @@ class ShardStore:
             self._cache = ShardCache(cache, self.files, entries)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_shards": {}}  # A spawned worker opens its own.
+        return {**self.__dict__, "_shards": {}}  # A spawned worker opens the shards for itself.
 
     @property
     def is_remote(self) -> bool:
@@ -73,7 +75,7 @@ class ShardStore:
         return number, batch - int(self.first_batches[number])
 
     def shard(self, number: int) -> Shard:
-        """For a look at its header. To read its data, `use` it."""
+        """Return a shard in order to look at its header. To read its data, call `use`."""
         return self._shards.get(number) or self.use(number, lambda shard: shard)
 
     def use(self, number: int, read: Callable[[Shard], Result]) -> Result:
@@ -117,7 +119,9 @@ class ShardStore:
     def while_fetching(self, numbers: list[int], items: Iterator[Result]) -> Iterator[Result]:
         """Yield `items`, while threads fetch these shards into the cache, in this order."""
         with Background(2) as pool:
-            for number in numbers:  # An error comes up again when the shard is needed.
+            # Download errors are ignored here, because they are raised again when the shard is
+            # read.
+            for number in numbers:
                 assert self._cache is not None
                 pool.submit(self._cache.fetch, self.manifest.shards[number])
             yield from items

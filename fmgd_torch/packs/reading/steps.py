@@ -16,7 +16,7 @@ from fmgd_torch.packs.reading.picking import Picked
 from fmgd_torch.partition import Indices
 from fmgd_torch.sharding import Sharding
 
-# What a worker is sent for a step: the positions to read, or samples that have been read.
+# For each step, a worker is sent either the positions to read or samples that are already read.
 _Request = range | Indices | Gathered | Picked
 
 
@@ -34,8 +34,8 @@ class Steps:
         worker_options = dict(worker_options)
         generator = worker_options.pop("generator")
         self._generator, self._workers = generator, None
-        # Workers would ask a server for each batch apart. So this process reads a remote pack,
-        # many batches at a time, and leaves them only the collating.
+        # Workers would send the server a separate request for each batch. So the main process reads
+        # a remote pack, many batches at a time, and workers are used only to run `collate_fn`.
         if worker_options["num_workers"] and (collate_fn or not contents.store.is_remote):
             work = partial(_read_step, contents, collate_fn)
             self._workers = WorkerPool(contents, work, worker_options)

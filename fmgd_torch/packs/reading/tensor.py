@@ -16,7 +16,9 @@ File = LocalFile | RemoteFile
 
 _CHECK_BYTES = 2**20
 _BLOCKS_AT_ONCE = 8
-LARGE_ROW_BYTES = 2**12  # Copying such a row takes longer than a turn of a Python loop.
+# From this size on, copying a row takes longer than an iteration of a Python loop, so rows may as
+# well be copied one by one.
+LARGE_ROW_BYTES = 2**12
 
 
 class StoredTensor:
@@ -64,7 +66,8 @@ class StoredTensor:
             return np.empty(0, np.uint8)
         data, low = self._read_round(start, stop)
         wanted = data[start - low : stop - low]
-        # A few labels should not keep a whole block alive.
+        # A small slice, such as a few labels, is copied so that it does not keep a whole block
+        # alive. A slice of `_kept` is copied because the caller may change it.
         return wanted.copy() if 2 * len(wanted) < len(data) or data is self._kept else wanted
 
     def read_ranges(self, starts: Array, stops: Array, mapped: Array | None = None) -> list[Array]:
@@ -157,7 +160,8 @@ class StoredTensor:
         block, passed = self._block, self._passed
         if passed.find(0, starts[0] // block, -(-stops[-1] // block)) < 0:
             return
-        # Where many ranges are wanted, their neighbours soon will be: check those in the same read.
+        # When several ranges are read, their neighbours will soon be needed too, so the blocks
+        # around them are verified in the same read.
         unit = _BLOCKS_AT_ONCE * block if len(starts) > 1 else block
         lows, highs = starts // unit * unit, np.minimum(-(-stops // unit) * unit, self.nbytes)
         apart = np.flatnonzero(lows[1:] > highs[:-1])
@@ -182,7 +186,7 @@ def _copy_rows(data: Array, starts: Array, rows: Array, places: Array) -> None:
         for place, start in zip(places.tolist(), starts.tolist(), strict=True):
             rows[place] = data[start : start + size]
         return
-    # With a whole row as one item, NumPy copies rows as fast as it does numbers.
+    # Viewing each row as a single item lets NumPy copy rows as fast as it copies numbers.
     item = np.dtype(f"u{size}" if size in (1, 2, 4, 8) else f"V{size}")
     from_any_byte = np.ndarray(len(data) - size + 1, item, data.data, strides=(1,))
     rows.view(item)[:, 0][places] = from_any_byte[starts]

@@ -92,13 +92,14 @@ class PackJob:
         collate_fn = self.collate_fn or default_collate
         settings = {"version": self.version, **partition_settings(endless), "size": length}
         key = CacheKey(settings, {"collate_fn": collate_fn, "dataset": samples})
-        key.record  # noqa: B018  (of the stream as it is before it is read)
+        # Reading the stream may change its state, so the key's record is computed and cached first.
+        key.record  # noqa: B018
         if not self._claim(key, endless.seed):
             return
         with ExitStack() as cleanup:
             cleanup.callback(self.stage.unlock)
             spool = cleanup.enter_context(spooling(self.stage.destination))
-            once = iter(samples)  # tqdm would start it twice.
+            once = iter(samples)  # Given the stream itself, tqdm would call its `__iter__` twice.
             with tqdm(once, "Reading", length, unit="sample", disable=not self.progress) as counted:
                 stream = SpooledStream(counted, spool)
             partition = partition_of(len(stream))
@@ -151,7 +152,7 @@ class PackJob:
         return True
 
     def _why_unfit(self, seed: int, manifest: Manifest) -> str:
-        """Of a pack of the right batches, by the arguments that are not in their key."""
+        """Return why a pack with the right batches does not match the other arguments, or ""."""
         if manifest.metadata != self.metadata:
             return "its metadata has changed"
         per_shard = (manifest.source or {}).get("batches_per_shard")

@@ -25,7 +25,9 @@ class PackBusyError(FileExistsError):
 def acquire(path: Path, guarded: Path, patience: float) -> BaseFileLock:
     """Lock the file at `path`, waiting up to `patience` seconds for a writer of `guarded`."""
     if _would_deadlock(path):
-        gc.collect()  # Its holder may be a loader that was dropped in the middle of a pass.
+        # The lock's holder may be a loader that was dropped in the middle of an epoch, and
+        # collecting that loader releases the lock.
+        gc.collect()
     polls = 0
     while (lock := _attempt(path)) is None:
         if polls * _POLL_SECONDS >= patience:
@@ -47,12 +49,15 @@ def acquire(path: Path, guarded: Path, patience: float) -> BaseFileLock:
 
 
 def release(lock: BaseFileLock) -> None:
-    """Also remove its file, and its folder if that is empty."""
+    """Release the lock, and remove its file, and its folder if that is empty."""
     path = Path(lock.lock_file)
-    # The entry is gone already if the holder is being collected with its lock.
+    # The entry in `_holders` is already gone if the lock is being garbage-collected with its owner.
     process = _holders.pop(lock, (os.getpid() if lock.is_locked else None,))[0]
-    if process == os.getpid():  # Not a forked worker that drops its copy.
-        with suppress(OSError):  # While it is held, or the next holder's file might go.
+    # A forked worker that drops its copy of the lock must not release the parent's lock.
+    if process == os.getpid():
+        # The file is deleted while the lock is still held. Afterwards it might be the next
+        # holder's.
+        with suppress(OSError):
             path.unlink()
         lock.release()
         with suppress(OSError):
@@ -64,7 +69,8 @@ def _attempt(path: Path) -> BaseFileLock | None:
     path.parent.parent.mkdir(parents=True, exist_ok=True)
     try:
         lock.acquire(blocking=False)
-    except (Timeout, FileNotFoundError):  # The writer before us may be removing the folder.
+    except (Timeout, FileNotFoundError):
+        # The lock is taken, or the previous writer is just removing its folder.
         return None
     except FileExistsError:
         # `mkdir(exist_ok=True)` raises this if the folder is removed just after it was found.

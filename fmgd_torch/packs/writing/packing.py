@@ -84,7 +84,7 @@ def pack(
             batches=None if batches is None else list(batches),
             seed=seed,
         )
-        if is_stream(dataset):  # Its reading cannot be divided.
+        if is_stream(dataset):  # A stream cannot be divided among ranks, so rank 0 packs all of it.
             group.first(partial(job.pack_stream, dataset, partition_of))
         else:
             partition = partition_of(len(dataset))  # type: ignore[arg-type]

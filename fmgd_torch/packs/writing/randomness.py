@@ -22,9 +22,11 @@ from fmgd_torch.utils.generators import Generators
 from fmgd_torch.warnings import StaleWarning, warn
 
 _TRIED_SAMPLES = 10
-# Of so many samples that are each made twice, a change in 3% is missed once in 10**8 packs.
+# About this many samples are made twice and compared. An augmentation that is applied only 3% of
+# the time then goes unnoticed in one of 10**8 packs.
 _REMADE_SAMPLES = 300
-# A batch's one random sample may be flipped or not, and so come out the same in half of the tries.
+# At least this many batches are made twice. A batch may have a single random sample, and a random
+# flip of it comes out the same in half of the tries.
 _REMADE_BATCHES = 12
 
 
@@ -47,7 +49,9 @@ class DrawWatcher:
 
     def batches(self, indices: Iterable[BatchIndices], seed: int = 0) -> Iterator[Batch]:
         """As `BatchMaker.batches`."""
-        waiting: deque[BatchIndices] = deque()  # Workers take indices ahead of their batches.
+        # Workers fetch indices ahead, so `waiting` holds those whose batches have not come back
+        # yet.
+        waiting: deque[BatchIndices] = deque()
 
         def requests() -> Iterator[BatchIndices]:
             for one in indices:
@@ -90,7 +94,8 @@ def _warn_if(varies: Callable[[], bool], maker: BatchMaker) -> bool:
 def _trial_varies(maker: BatchMaker, batch_size: int) -> bool:
     size = len(maker.dataset)
     for count in dict.fromkeys((_TRIED_SAMPLES, batch_size)):
-        with suppress(Exception):  # The real work will report a real fault, with a real batch.
+        # An error is ignored here, because packing reports a real fault with a real batch.
+        with suppress(Exception):
             return is_random(partial(maker.batch, spread(size, count)), size >= 1000)
     return False
 
@@ -99,7 +104,8 @@ def _any_varies(maker: BatchMaker, batches: list[BatchIndices]) -> bool:
     # The generators are put back afterwards, so that the script's later draws stay as they were.
     with Generators(maker.dataset, maker.collate_fn).seeded(0):
         for indices in batches:
-            with suppress(Exception):  # These batches are written, so a fault here harms none.
+            # These batches are already written, so an error in making them again does no harm.
+            with suppress(Exception):
                 if Snapshot(maker.batch(indices)).differences(Snapshot(maker.batch(indices))):
                     return True
     return False

@@ -11,7 +11,8 @@ from fmgd_torch.packs.reading.contents import Contents
 from fmgd_torch.packs.reading.dataset import PackedShardDataset, contents_of
 from fmgd_torch.utils.files import StrPath
 
-# Reading a whole large pack at every start would cost as much as an epoch.
+# Only about this many bytes are verified when a pack is reused, because reading all of a large pack
+# at every start would cost as much as an epoch.
 VERIFIED_BYTES = 2**28
 
 
@@ -33,12 +34,12 @@ def check_pack(path: Path, key: CacheKey) -> PackedShardDataset | str:
 
 
 def is_up_to_date(path: StrPath, source: dict[str, Any]) -> bool:
-    """For a pack of photos or of a table, whose whole key is its `metadata["source"]`."""
+    """Check a pack of photos or of a table, whose whole cache key is its `metadata["source"]`."""
     return isinstance(check_pack(Path(path), CacheKey(source)), PackedShardDataset)
 
 
 def manifest_identity(path: Path) -> tuple[int, int] | None:
-    """Changes when the pack is written again."""
+    """Return a value that changes when the pack is written again, or None if there is no pack."""
     try:
         status = (path / MANIFEST_NAME).stat()
     except OSError:

@@ -36,7 +36,7 @@ class Receipt:
     findings: dict[str, Any]
     """What the writer's `Flattener` had learnt by then."""
     counts: list[int]
-    """The samples in each batch."""
+    """The number of samples in each batch."""
 
     @property
     def batches(self) -> range:
@@ -70,7 +70,8 @@ def keep_only(stage: Stage, receipts: list[Receipt]) -> None:
     wanted |= {stage.folder / receipt.entry.file for receipt in receipts}
     for path in [*stage.receipts.iterdir(), *stage.folder.iterdir()]:
         if path not in wanted:
-            with suppress(OSError):  # The file system's own litter may not be ours to remove.
+            # The file system may keep files of its own here, such as NFS's, that cannot be removed.
+            with suppress(OSError):
                 path.unlink()
 
 
@@ -125,7 +126,7 @@ class ShardSeries:
 
     @property
     def nbytes(self) -> int:
-        """Of the shards that are saved, and of the one that is filling."""
+        """The size of the shards that are saved, plus that of the one being filled."""
         saved = sum(receipt.entry.bytes for receipt in self.receipts)
         return saved + (self._filling.nbytes if self._filling and self._unsaved else 0)
 
@@ -153,7 +154,7 @@ class ShardSeries:
             self.stop, self._unsaved = self.stop + 1, self._unsaved + 1
             if self._is_full(self._filling):
                 self._start_saving()
-        except BaseException:  # Ctrl-C can leave half a batch in the shard.
+        except BaseException:  # Ctrl-C can leave half a batch in the shard, so it is discarded.
             self._forget_unsaved()
             raise
 

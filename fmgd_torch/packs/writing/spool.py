@@ -22,9 +22,10 @@ from fmgd_torch.partition import Indices, Partition
 from fmgd_torch.utils.files import remedy_for_writing
 
 BUCKET_BYTES = 8 * 2**20
-# A disk reads this much at a time anyway, so a record as large is best read where it lies.
+# A disk reads a page at a time anyway. Records of at least this size are therefore read directly
+# from where they are, and only smaller ones are first sorted into buckets.
 PAGE_BYTES = 4096
-_PYTHON_BYTES = 64  # What a record costs beyond its contents, as a `bytes` in an array.
+_PYTHON_BYTES = 64  # A record takes this much extra memory as a `bytes` object in an array.
 
 Records = NDArray[Any]
 """One record an element: of a void dtype if they are of one size, and else `bytes` objects."""
@@ -100,7 +101,8 @@ class Spool:
         One pass deals each record to its bucket's part of a second file, and the next sorts each
         bucket. Both read and write in long runs, however small the records are.
         """
-        # Each bucket's worth is dealt to all buckets, so past 16 GiB they grow to keep runs long.
+        # Each chunk that is read gets spread over all the buckets, so many buckets mean tiny
+        # writes. Above 16 GiB of data, the buckets therefore grow to keep the writes long.
         bucket_bytes = BUCKET_BYTES * max(1.0, math.sqrt(self._nbytes / 2**34))
         record_bytes = self._row_bytes or self._nbytes / self._count + _PYTHON_BYTES
         step = max(1, int(bucket_bytes / ((record_bytes + 8) * partition.length(0))))
@@ -167,7 +169,9 @@ class Spool:
     def _write(self, data: Any, count: int) -> None:
         try:
             self._nbytes += self._arrivals.write(data)
-        except OSError:  # Entering a context for every record would be slow.
+        except OSError:
+            # `_explained` is entered only after an error, since doing so for every record would be
+            # slow.
             with _explained(self._destination):
                 raise
         self._count += count
@@ -185,7 +189,8 @@ def _read_at(file: IO[bytes], start: int, size: int) -> bytes:
 
 def _scratch_file(folder: Path, files: ExitStack) -> IO[bytes]:
     def close() -> None:
-        with suppress(OSError):  # On a full disk it fails to flush what nobody wants any more.
+        # On a full disk, closing fails to flush the buffer, whose data is no longer needed.
+        with suppress(OSError):
             file.close()
 
     file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115

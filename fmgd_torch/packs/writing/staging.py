@@ -23,12 +23,13 @@ from fmgd_torch.packs.reading.local import LocalFolder
 from fmgd_torch.packs.writing.locking import acquire, release
 from fmgd_torch.utils.files import StrPath, flush_to_disk, replacing
 
-# How long a writer that will not share another's pack waits for it.
+# A writer that will not reuse another process's pack waits this long for that process's lock.
 LOCK_WAIT_SECONDS = 10
 # Windows cannot rename, replace or delete what a reader or a virus scanner has open or mapped.
 # These are the pauses, in seconds, before each further try.
 _OPEN_FILE_PAUSES = (0.05, 0.2, 0.75, 2)
-# What file systems and file browsers leave in a folder, and our own unfinished work.
+# These names are ignored in a pack's folder. File systems and file browsers leave such files
+# behind, and so does our own unfinished work.
 _LITTER = re.compile(
     r"\.(_|nfs|smb|fuse_hidden|Trash|(.*\.)?partial).*"
     r"|\.DS_Store|\.directory|\.ipynb_checkpoints|Thumbs\.db|desktop\.ini|@eaDir|lost\+found"
@@ -36,7 +37,7 @@ _LITTER = re.compile(
 
 
 class Stage:
-    """The hidden folder of a pack in the making. Ranks may write shards under one's `lock`."""
+    """The hidden folder of an unfinished pack. One rank locks it, and all may write shards."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -68,7 +69,8 @@ class Stage:
         return self._lock is not None
 
     def clear(self) -> None:
-        self.notes_path.unlink(missing_ok=True)  # First, so that no part is ever continued.
+        # The notes go first, so that a half-deleted stage is never taken for work to resume.
+        self.notes_path.unlink(missing_ok=True)
         for folder in (self.receipts, self.folder):
             shutil.rmtree(folder, ignore_errors=True)
 
@@ -81,7 +83,8 @@ class Stage:
     def publish(self, manifest: Manifest) -> None:
         """Put the pack in place. The manifest names its shards as they are in `folder`."""
         named = self._named(manifest)
-        # No shard's number is above that of its first batch, so no rename hits one still to come.
+        # Shards are renamed from the number of their first batch to their own number. That is never
+        # higher, so no rename overwrites a shard that has yet to be renamed.
         for shard, renamed in zip(manifest.shards, named.shards, strict=True):
             _rename(self.folder / shard.file, self.folder / renamed.file)
         files = named.files()
@@ -95,17 +98,23 @@ class Stage:
             return
         names = [*(shard.file for shard in named.shards), *files]
         unwanted = {match[0] for match in _data_files(self.destination)} - {*names}
-        # After a power cut too, the manifest must name only shards that are there.
+        # The data files are moved and synced before the manifest, so that even after a power cut
+        # the manifest names only files that exist.
         for step in (names[:-1], names[-1:]):
             for name in step:
                 _move(self.folder / name, self.destination / name)
             _sync_folder(self.destination)
         for name in unwanted:
-            with suppress(PermissionError):  # It is open on Windows. The next packer removes it.
+            # Windows cannot delete a file that a reader has open. The next writer of this pack
+            # removes it.
+            with suppress(PermissionError):
                 (self.destination / name).unlink(missing_ok=True)
 
     def _named(self, new: Manifest) -> Manifest:
-        """With the files' final names. A pack like the old one takes its, so that readers go on."""
+        """Return the manifest with the files' final names.
+
+        If the new pack equals the old one, it keeps the old names, so that readers can carry on.
+        """
         names = [self.shard_path(number).name for number in range(len(new.shards))]
         index_file = f"index{self._suffix}.safetensors"
         with suppress(FileNotFoundError, PackError):
@@ -118,7 +127,7 @@ class Stage:
 
 
 def scratch_folder(destination: Path) -> Path:
-    """On the pack's own file system: beside the pack if it can be, and else within it."""
+    """Return a folder on the pack's file system: its parent if possible, and else the pack."""
     inside = os.path.ismount(destination) or not os.access(destination.parent, os.W_OK)
     return destination if inside and destination.is_dir() else destination.parent
 
@@ -131,7 +140,7 @@ def _rename(source: Path, target: Path) -> None:
             return
         except PermissionError:
             if target.is_file() and filecmp.cmp(source, target, shallow=False):
-                return  # A reader may keep its file, since the new one is the same.
+                return  # The open file has the same contents, so it need not be replaced.
             time.sleep(pause)
     source.replace(target)
 
@@ -140,7 +149,9 @@ def _move(source: Path, target: Path) -> None:
     try:
         _rename(source, target)
     except OSError as error:
-        if error.errno != errno.EXDEV:  # A bind mount does not show as a mount point.
+        # EXDEV means that the target is on another mount, so the file has to be copied. This
+        # happens with a bind mount, which `scratch_folder` cannot recognise.
+        if error.errno != errno.EXDEV:
             raise
         with replacing(target) as scratch:
             shutil.copyfile(source, scratch)
@@ -148,7 +159,7 @@ def _move(source: Path, target: Path) -> None:
 
 
 def _sync_folder(folder: Path) -> None:
-    with suppress(OSError):  # Windows and some network file systems cannot.
+    with suppress(OSError):  # Windows and some network file systems cannot sync a folder.
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)

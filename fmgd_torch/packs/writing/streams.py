@@ -16,7 +16,8 @@ from fmgd_torch.loading.batches import is_plain
 from fmgd_torch.packs.writing.spool import Spool
 from fmgd_torch.utils.classes import class_in_module
 
-# The classes of spooled samples that pickle cannot find by name, such as those of `itertuples`.
+# `_unnamed` holds the classes of samples that pickle cannot find by name, such as the named tuples
+# of pandas' `itertuples`.
 _unnamed: WeakValueDictionary[tuple[Any, ...], type] = WeakValueDictionary()
 
 
@@ -46,7 +47,8 @@ class SpooledStream:
 
     def __init__(self, samples: Iterable[Any], spool: Spool) -> None:
         self._spool = spool
-        self._classes: set[type] = set()  # Kept alive for `_unnamed`.
+        # `_unnamed` holds classes only weakly, so this set keeps them alive.
+        self._classes: set[type] = set()
         digest = xxh3_128()
         for sample in samples:
             record = io.BytesIO()
@@ -82,7 +84,7 @@ class PickledSamples:
 
 
 class _SamplePickler(pickle.Pickler):
-    """torch's own way is slow, and saves all of the tensor that a row is a view of."""
+    """Pickles tensors as bytes. torch's own pickling is slow, and saves a view's whole base."""
 
     def __init__(self, file: io.BytesIO, classes: set[type]) -> None:
         super().__init__(file, pickle.HIGHEST_PROTOCOL)

@@ -68,7 +68,7 @@ def reuse_or_lock(
         found = check_pack(stage.path, key)
         return found if isinstance(found, str) else why_unfit(contents_of(found).manifest) or found
 
-    # First without the lock, which a read-only folder does not allow.
+    # The pack is first checked without the lock, because a read-only folder cannot be locked.
     seen, found = manifest_identity(stage.path), check()
     if not isinstance(found, str):
         return found
@@ -92,8 +92,8 @@ class PackWriter:
 
     Args:
         key: None for a pack that is never to be reused.
-        afresh: Throw away earlier work unseen.
-        trusted: Take it up unseen.
+        afresh: Discard earlier work without checking it.
+        trusted: Resume earlier work without checking it.
         samples: A digest of a stream's samples, which earlier work must share.
     """
 
@@ -159,7 +159,8 @@ class PackWriter:
         if self._series is None:
             self.drop_after_gap()
             self._series = ShardSeries(self._stage, len(self), self._batches_per_shard)
-        self._series.add(batch, -1 if count is None else count)  # No axis has -1 samples.
+        # No axis has length -1, so an unknown count leaves the pack without a sample axis.
+        self._series.add(batch, -1 if count is None else count)
 
     def read(self, number: int) -> Any:
         """A batch that was added. Reading one that is still in memory ends its shard."""
@@ -277,7 +278,8 @@ def _as_they_came(
     """Number the samples anew if there is no partition, or `collate_fn` has dropped some."""
     if partition is not None:
         missing = np.diff(partition.starts(np.arange(len(counts) + 1))) - counts
-        # A count that is never right is of something else, such as rows of packed text.
+        # If the counts hardly ever match the partition, they may count something other than
+        # samples, such as rows of packed text. They then do not show that samples were dropped.
         is_of_samples = (missing == 0).sum() > 1 or (collation.findings or {}).get("candidates")
         if not (is_of_samples and missing.min() >= 0 and missing.any()):
             return partition

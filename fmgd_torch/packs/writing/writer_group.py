@@ -16,7 +16,8 @@ from fmgd_torch.utils.ranks import current_ranks, shared_store, store_of_attempt
 
 T = TypeVar("T")
 
-# A rank may be hours behind. One that has died is noticed at once, by its closed connection.
+# The timeout is long because one rank may be hours behind the others. A rank that has died is still
+# noticed at once, by its closed connection.
 _PATIENCE = timedelta(days=7)
 _meetings = itertools.count()
 
@@ -30,7 +31,8 @@ class WriterGroup(RankGroup):
         self.size = 1 if self._group is None else self._group.size()
 
     def close(self) -> None:
-        # The connections close with the last reference, which a traceback must not hold.
+        # The group's connections close when its last reference goes. The reference is dropped here,
+        # because a traceback could keep this object alive.
         self._group = None
 
     def gather(self, value: T) -> list[T]:
@@ -44,7 +46,8 @@ class WriterGroup(RankGroup):
             ) from error
         return [pickle.loads(theirs.numpy().tobytes()) for theirs in everyones]
 
-    _broadcast = gather  # Rank 0 must learn of a rank that has ended, too.
+    # A broadcast is done as a gather, so that rank 0 also notices a rank that has died.
+    _broadcast = gather
 
     def _for_others(self, error: Exception) -> Exception:
         cause = f"{type(error).__name__}: {error}"
