@@ -74,7 +74,7 @@ def _parse(command_type: Any, prog: str, arguments: list[str]) -> Any:
     try:
         with redirect_stderr(complaint := io.StringIO()):
             command = tyro.cli(command_type, **options)
-    finally:  # The parser repeats a wrong argument in full.
+    finally:  # tyro quotes a wrong argument in full, however long, so its message is shortened.
         print(_shortened(complaint.getvalue()), end="", file=sys.stderr)
     if getattr(command, "config", None) is None:
         return command
@@ -102,5 +102,8 @@ def _fail(message: str, status: int = 1) -> NoReturn:
 
 
 def _shortened(text: str) -> str:
-    """Other libraries' messages may quote any amount of input. The end often holds the remedy."""
+    """Cut the middle out of a long message, and keep its end, which often holds the remedy.
+
+    Other libraries' messages may quote any amount of input.
+    """
     return text if len(text) <= 2000 else f"{text[:1000]} ... {text[-500:]}"

@@ -15,10 +15,11 @@ Settings = TypeVar("Settings")
 
 _NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
 _MAX_BYTES, _MAX_KEY_PARTS = 2**20, 32
-# tomllib needs memory in the square of a dotted key's length, so such a key is looked for first.
+# tomllib's memory use grows with the square of a dotted key's length, so keys with too many parts
+# are found and refused before parsing.
 _KEY_PART = r"""[ \t]*(?:[\w-]+|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')[ \t]*"""
 _LONG_KEY = re.compile(rf"(?:\.{_KEY_PART}){{{_MAX_KEY_PARTS}}}")
-# A wheel carries the checkout's configs folder inside the package.
+# The configs folder is inside the package in a wheel, and beside the package in a checkout.
 _PACKAGE = Path(__file__).parents[1]
 _SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
@@ -28,7 +29,8 @@ def find_config(path: Path) -> Path:
     shipped = {config.stem: config for config in sorted(_SHIPPED.glob("*.toml"))}
     if path.exists() and not path.is_dir():
         return path
-    # configs/NAME.toml is how a checkout spells it, and a copied command should work anywhere.
+    # configs/NAME.toml also finds the shipped config, so that a command copied from a checkout
+    # works in any folder.
     name = path.name.removesuffix(".toml")
     if name in shipped and path.parent in (Path(), Path("configs")):
         return shipped[name]
@@ -68,7 +70,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
     utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         text = data.decode("utf-16" if utf16 else "utf-8-sig")
-        # Text pasted from a web page has no-break spaces, which TOML refuses and nobody can see.
+        # Text pasted from a web page may hold invisible no-break spaces, which TOML refuses.
         text = "\n".join(text.replace("\N{NO-BREAK SPACE}", " ").splitlines())
         if key := _LONG_KEY.search(text):
             raise ValueError(
@@ -87,12 +89,14 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 def _convert(value: Any, wanted: Any) -> Any:
     origin, options = get_origin(wanted), get_args(wanted)
-    if origin in (Union, UnionType):  # TOML has no null: None can only be a default.
+    # TOML has no null, so the value of an optional setting must have the union's other type.
+    if origin in (Union, UnionType):
         return _convert(value, next(option for option in options if option is not NoneType))
     if origin is tuple:
         items = value if isinstance(value, list) else [value]
         return tuple(_convert(item, options[0]) for item in items)
-    if wanted is float and type(value) is int:  # The settings refuse one that no float can hold.
+    # An integer too large for a float is passed on as it is, for the settings class to refuse.
+    if wanted is float and type(value) is int:
         return float(value) if abs(value) <= sys.float_info.max else value
     if type(value) is wanted or (origin is Literal and value in options):
         return value

@@ -56,7 +56,8 @@ class FitCommand:
             **dataclasses.asdict(self.reading),
         )
         text = json.dumps(result.to_dict(), indent=2) if self.json else str(result)
-        encoding = sys.stdout.encoding or "utf-8"  # It may lack the letters of a column's name.
+        # The output's encoding may lack some letters of a column's name, so those are escaped.
+        encoding = sys.stdout.encoding or "utf-8"
         print(text.encode(encoding, "backslashreplace").decode(encoding))
         if self.out is not None:
             result.save(self.out)

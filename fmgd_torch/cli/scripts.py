@@ -25,7 +25,8 @@ def run_script(
     """Run `fmgd reproduce` on these studies as train_NAME.py, which writes to runs/NAME."""
     arguments = sys.argv[1:]
     settings: Any = StudySettings
-    # Other studies' flags are still accepted, as in earlier releases, but the help leaves them out.
+    # The help hides the flags of other studies. They are still accepted, so that commands written
+    # for earlier releases keep working.
     if {"-h", "--help"} & set(arguments):
         hidden = [f for f in fields(settings) if f.name not in (*_ALWAYS_SHOWN, *own_flags)]
         settings = _variant(settings, None, [(f.name, _NoFlag, f.default) for f in hidden])

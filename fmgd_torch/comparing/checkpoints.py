@@ -20,7 +20,7 @@ from fmgd_torch.utils.files import latest, replacing
 
 VERSION = 1
 _CHECKPOINT_NAME = re.compile(r"[a-z0-9_-]+-\d+\.pt")
-# The values that runs had before these settings existed.
+# Older checkpoints lack these settings, and are treated as if they had these values.
 _LATER_SETTINGS = {"metrics": None, "eval_every": None}
 
 
@@ -36,7 +36,7 @@ def save_checkpoint(path: Path, state: dict[str, Any]) -> None:
     with replacing(path) as scratch:
         try:
             torch.save({"version": VERSION, **_without_numpy(state)}, scratch)
-        except RuntimeError as error:  # torch reports a full or a read-only disk in this way.
+        except RuntimeError as error:  # torch reports a full or read-only disk as a RuntimeError.
             raise OSError(
                 f"{path} cannot be written ({error}). Check that its disk has room, and that you "
                 "can write to it."
@@ -47,7 +47,7 @@ def read_histories(out: Path) -> dict[RunKey, History]:
     """What each checkpoint in the folder has recorded."""
     histories = [History.from_checkpoint(state) for state in _checkpoints_in(out)]
     for history in histories:
-        # Release 0.3.0 noted the hardware in `run.json` alone.
+        # A checkpoint from release 0.3.0 names no hardware, so that is read from `run.json`.
         if not history.clock.machines and (hardware := (saved_run(out) or {}).get("hardware")):
             history.clock.machines = [machine_name(hardware)]
     return {(each.rows[0]["method"], each.rows[0]["replication"]): each for each in histories}
@@ -110,7 +110,9 @@ def refuse_other_schedule(out: Path, epochs: int, rates: Callable[..., list[floa
     planned = rates()
     for state in _checkpoints_in(out):
         if state["settings"]["epochs"] < epochs:
-            with suppress(ValueError, RuntimeError):  # A scheduler may refuse the state itself.
+            # A scheduler may raise an error on loading the saved state, which also means that the
+            # schedules differ.
+            with suppress(ValueError, RuntimeError):
                 if rates(state) == planned[len(state["rows"]) :]:
                     continue
             raise _schedule_error(out, state["settings"]["epochs"], epochs)
@@ -139,7 +141,7 @@ def remove_run(out: Path, *more: str) -> None:
     """Delete a run's checkpoints and results, and nothing else in its folder."""
     if (saved := saved_settings(out)) is not None and "model" not in saved:
         raise ValueError(f"{out} holds another command's results. Choose another folder.")
-    # `run.json` goes last, so that checkpoints are never left without it.
+    # `run.json` is deleted last, so that an interruption never leaves checkpoints without it.
     results = ("curves.csv", "steps.csv", "curves.png")
     for pattern in ("checkpoints/*-[0-9]*.pt", *results, *more, "run.json"):
         for path in out.glob(pattern):
@@ -180,7 +182,9 @@ def _refuse_differences(out: Path, saved: Mapping[str, Any], current: Mapping[st
     if old.get("methods") and set(old["methods"]) <= set(new["methods"]):
         free.append("methods")
     free += ["seeds"] * ("replications" in free) + ["rates"] * ("epochs" in free)
-    if old.get("loader_processes"):  # A loader's samples are counted by rules that may improve.
+    # Only runs on a user's loader have this setting. Their number of samples is inferred from the
+    # batches by rules that may change between releases, so it is allowed to differ.
+    if old.get("loader_processes"):
         free.append("num_samples")
     if changed := differences(_without(free, old), _without(free, new)):
         raise OtherRunError(

@@ -27,7 +27,8 @@ def clone_with_new_seeds(loader: Any, seed: int) -> Any:
     clone, parts = clone_and_parts(loader)
     _reseed_generators(parts, seed)
     if any(type(part) is Pipeline and part.options.path for part in parts):
-        return clone  # Another seed would overwrite the user's pack.
+        # A FixedLoader with a path keeps its seed, as a new one would overwrite the user's pack.
+        return clone
     for part in parts:
         if type(part) is Pipeline:
             part.reseed(derive_seed(seed, part.seed or 0))

@@ -14,13 +14,16 @@ from fmgd_torch.comparing.checkpoints import OtherRunError, saved_run
 from fmgd_torch.comparing.history import History, RunKey
 from fmgd_torch.comparing.measures import title_of
 
-# A probe has two keys: "values" maps names to numbers, and "hardware" says what computed them.
+# A probe is a dict with two keys: "values" maps the names of measures to numbers, and "hardware"
+# describes the machine that computed them.
 Probe = dict[str, Any]
 GRADIENT = "gradient_norm"
 _LOSSES = ("train_loss", "val_loss")
-# Relative tolerances for a loss: tight on a CPU in full precision, and loose elsewhere.
+# Losses are compared with the tight relative tolerance on a CPU in full precision, and with the
+# loose one elsewhere, where rounding errors are larger.
 _TIGHT, _LOOSE = 1e-5, 1e-2
-# Rounding can flip a ReLU or the order of two scores, which moves gradients and metrics further.
+# Gradients and metrics need a wider tolerance than losses, because a rounding error can flip a ReLU
+# or the order of two scores.
 _SENSITIVE = 1e-3
 
 
@@ -52,7 +55,9 @@ def refuse_edits(
     """
     changed = _differences(saved, probe)
     if saved.get("is_legacy") and len(changed) < len(saved["values"]):
-        return  # Release 0.3.0 may have measured a loader's training loss on other batches.
+        # Release 0.3.0 may have measured a loader's training loss on other batches, so its runs
+        # count as edited only if every saved loss differs.
+        return
     changed = [name for name in changed if not _is_of_random_data(name, settings)]
     if not changed:
         return

@@ -52,7 +52,8 @@ class _Experiment:
         self._methods, self._replications = settings["methods"], range(settings["replications"])
         keys = [(method, number) for number in self._replications for method in self._methods]
         self._histories = {key: saved.get(key) or History() for key in keys}
-        # A checkpoint omits these settings, because no run depends on the others in its folder.
+        # Checkpoints omit these settings, because a run does not depend on which other methods and
+        # replications share its folder.
         others = ("methods", "replications", "seeds")
         own_settings = {key: value for key, value in settings.items() if key not in others}
         for history in self._histories.values():
@@ -70,7 +71,8 @@ class _Experiment:
             start = partial(TrainingRun, plan, self._trial.loss_limit, self._log, bar)
             for replication in self._replications:
                 model = plan.build_model(replication) if replication else first_model
-                bar.set_postfix(refresh=False)  # The bar still shows the last run's losses.
+                # The progress bar is cleared, because it still shows the previous run's losses.
+                bar.set_postfix(refresh=False)
                 bar.set_description("Measuring the untrained model")
                 self._note_untrained(model, replication)
                 for group in groups:

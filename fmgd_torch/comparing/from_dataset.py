@@ -46,7 +46,8 @@ def from_dataset(
     fixed = _FixedBatches(data, options, batch_size, num_batches, seed)
     partition, notes = fixed.partition, []
     if options.get("pin_memory") and not all(x.is_cpu for x in tensors_in(fixed.first())):
-        options["pin_memory"] = False  # A DataLoader fails to pin what is already on a GPU.
+        # A DataLoader raises an error if it has to pin tensors that are already on a GPU.
+        options["pin_memory"] = False
 
     def make(method: str, replication: int, seed: int) -> RunLoader:
         if not isinstance(data, PackedShardDataset):
@@ -120,7 +121,9 @@ class _FixedBatches:
         self._packed = isinstance(data, PackedShardDataset)
         self._workers = {"num_workers": 0 if self._packed else options.get("num_workers", 0)}
         if self._packed:
-            data.loader(batch_size=batch_size, num_batches=num_batches)  # Refuses other batches.
+            # This loader is built only because it raises an error if the requested batches differ
+            # from those stored in the pack.
+            data.loader(batch_size=batch_size, num_batches=num_batches)
             self.partition = contents_of(data).partition
         else:
             self.partition = Partition(size_of(data), batch_size, num_batches, seed=seed)
@@ -131,7 +134,8 @@ class _FixedBatches:
     def shard(self, samples: int | None = None) -> Iterable[Any]:
         """This rank's share of batches that hold about `samples` samples, or all if None."""
         total, usual = len(self.partition), self.partition.length(0)
-        if not isinstance(self.partition, Partition):  # Chosen batches come in any sizes.
+        if not isinstance(self.partition, Partition):
+            # Batches that the user chose can have any sizes, so their mean size is used.
             usual = max(1, self.partition.total // total)
         numbers = spread_over(total, total if samples is None else -(-samples // usual))
         rank, world_size = current_ranks()

@@ -37,7 +37,8 @@ from fmgd_torch.utils.memory import CPU
 from fmgd_torch.utils.ranks import current_ranks
 from fmgd_torch.utils.seeding import derive_seed, seeded
 
-# Printed names for what runs in a method's place when the loader's sampler cannot be replaced.
+# When a loader's sampler cannot be replaced, what runs is not quite the named method, so it is
+# printed under one of these names.
 _AS_IT_IS = {"sfmgd": "your loader"}
 _REDRAWING = {"fmgd": "FixedLoader", "reordered": "FixedLoader, reordered"}
 
@@ -56,7 +57,7 @@ def from_loader(
     progress: bool,
     old_runs: Collection[RunKey],
 ) -> NamedLoaders:
-    """Each method gets a clone with a sampler of its own, and FMGD's goes into a FixedLoader.
+    """Give each method a clone of `loader` with its own sampler. Wrap FMGD's in a FixedLoader.
 
     Args:
         old_runs: The runs begun by release 0.3.0 or earlier. They keep the loader's own seeds, so
@@ -75,7 +76,9 @@ def from_loader(
         schedule = pipeline.schedule
         is_stream = not isinstance(schedule, IndexSchedule)
         if is_stream:
-            cache_options["views"] = 1  # A stream's shuffle cannot be told from its augmentation.
+            # A stream's shuffling cannot be told apart from its augmentation, so its first epoch is
+            # cached and repeated as it is.
+            cache_options["views"] = 1
         redraws = isinstance(schedule, IndexSchedule) and schedule.sampler_redraws
         methods, names, notes = _substitutes(methods, obstacle, redraws, is_stream)
     elif old_runs:
@@ -96,7 +99,9 @@ def from_loader(
         settings=shared.settings | {"data": describe_loader(loader)},
         names=names,
         notes=notes,
-        equal_steps=not getattr(loader, "num_workers", 0),  # Workers take cores from training.
+        # Worker processes take CPU cores from training, so with them the methods' steps do not cost
+        # the same.
+        equal_steps=not getattr(loader, "num_workers", 0),
     )
 
 
@@ -254,14 +259,15 @@ def _measured_on(
     return NamedLoaders(
         makers={},
         steps={},
-        first_batch=lambda: copied(measured[0]),  # A model may change its inputs in place.
+        # The batches are copied, because a model may change its inputs in place.
+        first_batch=lambda: copied(measured[0]),
         measured=lambda: map(copied, measured),
         batched=partial(batched_like, loader, max(1, samples // steps)),
         settings={
             "batch_size": getattr(loader, "batch_size", None),
             "num_batches": steps,
             "num_samples": samples,
-            # Each process has a loader of its own, so their number decides the batches.
+            # Each process has its own loader, so the batches depend on the number of processes.
             "loader_processes": current_ranks()[1],
         },
         cache_bytes=max(0, caches - 1) * nbytes,

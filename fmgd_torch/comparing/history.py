@@ -8,7 +8,7 @@ from fmgd_torch.comparing.clock import Clock
 from fmgd_torch.comparing.measures import has_diverged
 from fmgd_torch.comparing.records import Row
 
-# A run's method and replication.
+# A run is identified by its method's name and its replication's number.
 RunKey = tuple[str, int]
 
 

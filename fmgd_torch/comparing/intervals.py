@@ -21,7 +21,8 @@ def paired_interval(differences: Sequence[float], resolution: float = 0.0) -> li
     """
     if (count := len(differences)) < 2:
         return None
-    rounding = resolution**2 / 6  # The variance of the difference of two rounding errors.
+    # Each value's rounding error has the variance resolution² / 12, and a difference has two.
+    rounding = resolution**2 / 6
     half = t_quantile(count - 1) * math.sqrt(max(variance(differences), rounding) / count)
     return [fmean(differences) - half, fmean(differences) + half]
 

@@ -8,10 +8,10 @@ from fmgd_torch.comparing.evaluation import Labels
 from fmgd_torch.comparing.measures import has_diverged, has_measure
 from fmgd_torch.comparing.records import Row
 
-# A model has learnt if it beats the untrained one by this share, on average.
+# A model has learnt something if, on average, it beats the untrained one by this fraction.
 _LEAST_GAIN = 0.001
-# When the judged measure is not one of the usual ones, this gain in every replication counts as
-# learning, even for a classifier whose accuracy is no better than guessing.
+# When the verdict judges a measure other than the usual loss or accuracy, a relative gain of this
+# size in every replication counts as learning, even if the accuracy is no better than guessing.
 _CLEAR_GAIN = 0.01
 
 

@@ -95,5 +95,6 @@ def _preserved(model: nn.Module) -> Iterator[None]:
     for tensor, saved in zip(tensors, saved_tensors, strict=True):
         if tensor.shape != saved.shape:
             tensor.data = saved
-        elif not torch.equal(tensor, saved):  # A needless write would empty `cache_frozen`'s cache.
+        elif not torch.equal(tensor, saved):
+            # Only changed tensors are restored, since any write would empty `cache_frozen`'s cache.
             tensor.detach().copy_(saved)

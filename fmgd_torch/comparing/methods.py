@@ -8,7 +8,7 @@ from xxhash import xxh32_hexdigest
 from fmgd_torch.partition import Mode
 from fmgd_torch.utils.checks import one_of
 
-# The three methods of the paper, each with its sampler's mode.
+# Each of the paper's three methods corresponds to a mode of the sampler.
 MODES: dict[str, Mode] = {"fmgd": "fixed", "sfmgd": "shuffled", "smgd": "replacement"}
 LABELS = {"fmgd": "FMGD", "sfmgd": "sFMGD", "smgd": "SMGD"}
 ALL_MODES: dict[str, Mode] = {**MODES, "reordered": "reordered"}

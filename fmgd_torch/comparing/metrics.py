@@ -15,7 +15,7 @@ from fmgd_torch.batch.tree import copied, map_tensors, tensors_in
 from fmgd_torch.utils.checks import quoted
 
 Metric = Callable[[Any, Any], Any]
-# One batch's outputs and targets.
+# A prediction is the pair of one batch's outputs and targets.
 Prediction = tuple[Any, Any]
 
 
@@ -105,12 +105,14 @@ def _joined(parts: Sequence[Any]) -> Any:
     if isinstance(first, np.ndarray):
         return np.concatenate(parts)
     if isinstance(first, Mapping):
-        joined: Any = copy.copy(first)  # A Hugging Face output keeps its attributes this way.
+        # The container is copied, not rebuilt, so that a Hugging Face output keeps its attributes.
+        joined: Any = copy.copy(first)
         for key in first:
             joined[key] = _joined([part[key] for part in parts])
         return joined
     if type(first) in (list, tuple) and first and isinstance(first[0], str | int | float | dict):
-        # A list of plain values has an item for each sample, and not one for each field.
+        # A list of plain values holds one item per sample, not per field, so such lists are
+        # chained.
         return list(chain.from_iterable(parts))
     if isinstance(first, list | tuple):
         fields = map(_joined, zip(*parts, strict=True))

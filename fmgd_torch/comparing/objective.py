@@ -89,7 +89,8 @@ class Objective:
             if self._loss_fn is None:
                 targets = inputs.get(key)
                 if key == "label" and key in inputs and _takes(model, "labels"):
-                    # Hugging Face's collators rename "label" in the same way.
+                    # The model expects "labels", so the key is renamed, as Hugging Face's collators
+                    # do.
                     inputs["labels"] = inputs.pop(key)
                 return model(**inputs), targets
             if key in inputs:
@@ -112,7 +113,8 @@ class Objective:
             self._loss_takes_logits = True
             return self._loss(outputs, targets)
         except (RuntimeError, ValueError):
-            # Some losses refuse NaN. That is divergence, which must not end the comparison.
+            # Some losses raise an error on NaN outputs. Such outputs mean that the run has
+            # diverged, which must not end the comparison, so a NaN loss is returned instead.
             if isinstance(outputs, Tensor) and not outputs.isfinite().all():
                 return outputs.sum() * math.nan
             raise

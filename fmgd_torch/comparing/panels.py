@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from fmgd_torch.comparing.results import Comparison
 
 _X_TITLES = {"epoch": "Epoch", "step": "Step", "seconds": "Seconds of training"}
-# The y-range ignores the first epoch, or this share of all steps if that is less. The untrained
-# loss is often so much larger than the later ones that it would flatten the curves into one line.
+# The y-axis limits ignore the first epoch, or this fraction of all steps if that is shorter. The
+# untrained loss is often so much larger than later ones that it would flatten the curves.
 _EARLY_SHARE = 0.2
 
 
@@ -88,7 +88,8 @@ def _rows_along(result: "Comparison", x: str) -> list[Row]:
 
 
 def _steps_per_epoch(settings: dict[str, Any], method: str) -> int:
-    if "loaders" in settings:  # The description of a named loader begins with its length.
+    if "loaders" in settings:
+        # The saved description of a named loader begins with its number of batches.
         return int(settings["loaders"][method].split()[0])
     return settings.get("num_batches", 1)
 

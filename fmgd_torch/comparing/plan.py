@@ -45,7 +45,7 @@ class Plan:
         with seeded(derive_seed(self.settings["seeds"][replication]), self.recipe.device):
             model = self.make_model()
             if any(map(nn.parameter.is_lazy, model.parameters())):
-                # A lazy layer makes its weights when it sees its first batch.
+                # A lazy layer creates its weights only when it sees a batch, so one batch is run.
                 evaluate(model.to(self.recipe.device), self.recipe, [self.loaders.first_batch()])
             return model
 

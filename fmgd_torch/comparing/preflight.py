@@ -25,7 +25,7 @@ from fmgd_torch.comparing.records import Row
 from fmgd_torch.comparing.training import Trainer, planned_rates
 from fmgd_torch.utils.seeding import seeded
 
-# A loss this many times the untrained model's has diverged, even if it is still finite.
+# A run has diverged if its loss is this many times the untrained model's, even if it is finite.
 _DIVERGENCE_FACTOR = 1e6
 
 

@@ -23,7 +23,8 @@ def process_group(device_name: str | torch.device) -> Iterator[torch.device]:
     """Under torchrun, join the other processes if the caller has not. Yields the device."""
     launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "MASTER_ADDR" in os.environ
     joins = launched and not dist.is_initialized()
-    # A caller who made the group and has used CUDA has chosen this rank's GPU too, even GPU 0.
+    # A caller that created the process group and has used CUDA has already chosen this rank's GPU,
+    # so the current device is kept, even if it is GPU 0.
     chosen = not launched or (not joins and torch.cuda.is_initialized())
     device = choose_device(device_name)
     if launched and device.type == "mps":  # MPS does not support collective operations.
@@ -33,7 +34,7 @@ def process_group(device_name: str | torch.device) -> Iterator[torch.device]:
             current = torch.cuda.current_device()
             if device.index is None:
                 device = torch.device("cuda", current if chosen or current else _local_gpu())
-            # NCCL, `synchronize` and users' `.cuda()` all go by the current device.
+            # NCCL, `synchronize` and the user's `.cuda()` calls all use the current device.
             torch.cuda.set_device(device)
             leaving.callback(torch.cuda.set_device, current)
         if joins:
@@ -42,7 +43,7 @@ def process_group(device_name: str | torch.device) -> Iterator[torch.device]:
             # `destroy_process_group`, and could abort Python's exit.
             import_module("torch.distributed.nn")
             backend = "nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo"
-            # The timeout is long because the other ranks wait while the first downloads and packs.
+            # The timeout is long because other ranks wait while rank 0 downloads and packs data.
             dist.init_process_group(backend, timeout=timedelta(hours=2))
             leaving.callback(dist.destroy_process_group)
         yield device
@@ -53,7 +54,7 @@ def process_group(device_name: str | torch.device) -> Iterator[torch.device]:
 
 
 def _local_gpu() -> int:
-    # Some launchers show each process one GPU only.
+    # Some launchers make only one GPU visible to each process, so the local rank wraps around.
     return int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
 
 

@@ -36,6 +36,6 @@ def _states() -> tuple[Any, ...]:
 def _restore(states: tuple[Any, ...]) -> None:
     python_state, numpy_state, torch_state = states
     random.setstate(python_state)
-    # NumPy reads a list of numbers several times faster than its own array.
+    # NumPy restores its state several times faster from a list than from an array.
     np.random.set_state((numpy_state[0], numpy_state[1].tolist(), *numpy_state[2:]))
     torch.set_rng_state(torch_state)

@@ -157,10 +157,13 @@ def _repartition(loader: Any, sampler: IndexSampler, mode: Mode, seed: int | Non
         return
     contents = loader.dataset.contents
     if mode == "fixed" and old.keeps_batches:
-        seed = None  # Without a seed, the partition is the pack's stored batches.
+        # Without a seed, `partition_for` returns the batches that are stored in the pack.
+        seed = None
     else:
         contents.require_sample_axis()
-        mode = "shuffled" if mode == "fixed" else mode  # FixedLoader keeps the first epoch.
+        # Shuffling also serves for fixed batches here, because the FixedLoader that wraps this
+        # loader repeats its first epoch.
+        mode = "shuffled" if mode == "fixed" else mode
     repartition(sampler, partition_for(contents, mode, *sizes, seed, old.drop_last))
 
 

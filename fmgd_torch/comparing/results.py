@@ -93,7 +93,7 @@ class Comparison:
         folder = Path(folder)
         if (folder / "checkpoints").exists():
             refuse_other_run(folder, self.settings)
-        # `run.json` comes after the rows, so that it never promises rows that are not there.
+        # `run.json` is written after the CSV files, so that it never counts rows that are missing.
         counts = write_curves(folder, self.rows, self.step_rows)
         facts = {"hardware": self.hardware, "diverged": self.diverged, "verdict": self.verdict}
         write_run(folder, self.settings, **facts, row_counts=counts)

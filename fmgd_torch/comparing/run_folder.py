@@ -46,7 +46,7 @@ def read_run(folder: Path) -> tuple[dict[str, Any], list[Row], list[Row]]:
             _read_rows(latest(folder / name), counts[name], settings)
             for name in ("curves.csv", "steps.csv")
         )
-    else:  # The run is going on, or was killed, so only its checkpoints are up to date.
+    else:  # The run is still training or was killed, so only its checkpoints are up to date.
         histories = read_histories(folder).values()
         rows = [row for history in histories for row in history.rows]
         step_rows = [row for history in histories for row in history.step_rows]

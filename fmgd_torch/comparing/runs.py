@@ -27,8 +27,9 @@ from fmgd_torch.utils.files import latest
 from fmgd_torch.utils.ranks import current_ranks
 from fmgd_torch.utils.seeding import Seeds, derive_seed, seeded
 
-# A checkpoint holds all the rows so far, so saving each of many short epochs takes quadratic time.
-# After the first epochs, a run therefore saves only after ten times its last save's duration.
+# A checkpoint holds all the rows so far, so saving after each of many short epochs takes quadratic
+# time. After the first epochs, a run therefore saves only once `_WORK_PER_SAVE` times the duration
+# of its last save has passed.
 _EPOCHS_ALWAYS_SAVED = 20
 _WORK_PER_SAVE = 10
 
@@ -128,14 +129,14 @@ class TrainingRun:
         return loader
 
     def _seeded(self, epoch: int) -> AbstractContextManager[None]:
-        # Each epoch has its own seed, so that a checkpoint needs no generator's state.
+        # Each epoch has its own seed, so that checkpoints need not save any random state.
         seed = derive_seed(self._seed, epoch, current_ranks()[0])
         return seeded(Seeds.of(seed), self._plan.recipe.device)
 
     def _measure(self) -> Row:
         """The measures after this step. An epoch's end reuses those of a step row just before."""
         if self._step not in self._measures:
-            # An optimizer has no average until an epoch's steps are done.
+            # An optimizer that averages its weights has no average until the first epoch ends.
             averaged = bool(self.history.rows) or self._step >= self._steps_per_epoch
             measurer = self._plan.measurer
             measures, _ = measurer.measure(self._trainer, self._generators, averaged=averaged)
@@ -166,7 +167,8 @@ class TrainingRun:
         self._report(self._log.add_step_row, self.history.step_rows[-1])
 
     def _report(self, report: Callable[[Row], None], row: Row) -> None:
-        # A callback that draws random numbers must not take them from training.
+        # The random state is restored afterwards, so that a callback that draws random numbers does
+        # not change the training.
         with seeded(self._step, self._plan.recipe.device), self._generators.own_preserved():
             on_first_rank(partial(report, row))
 

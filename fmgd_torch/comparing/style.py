@@ -13,11 +13,12 @@ from matplotlib.figure import Figure
 from fmgd_torch.comparing.methods import label_of
 from fmgd_torch.utils.files import replacing
 
-# Okabe and Ito's colour-blind-safe palette. The first three belong to the methods.
+# These colours are Okabe and Ito's palette, which colour-blind readers can tell apart. The first
+# three are those of the paper's three methods.
 BLUE, ORANGE, GREEN = "#0072B2", "#E69F00", "#009E73"
 VERMILION, PURPLE, SKY, BLACK = "#D55E00", "#CC79A7", "#56B4E9", "#000000"
 COLOURS = {"fmgd": BLUE, "sfmgd": ORANGE, "smgd": GREEN}
-# Dashes keep the methods apart in grey print, and where FMGD and sFMGD coincide.
+# Line styles tell the methods apart in greyscale, and where the FMGD and sFMGD curves coincide.
 _DASHES = {"fmgd": "-", "sfmgd": "--", "smgd": "-."}
 
 

@@ -138,7 +138,8 @@ class Trainer:
 
     def _current_lr(self) -> float | Tensor:
         lr = self.optimizer.param_groups[0]["lr"]
-        return lr.clone() if isinstance(lr, Tensor) else lr  # A scheduler fills a tensor in place.
+        # A tensor learning rate is cloned, because a scheduler changes it in place.
+        return lr.clone() if isinstance(lr, Tensor) else lr
 
     def _augmented(self, batch: Any) -> Any:
         if self._augment is None:
@@ -160,7 +161,8 @@ def planned_rates(
     trainer = Trainer(copy.deepcopy(model), recipe)
     optimizer, scheduler = trainer.optimizer, trainer.scheduler
     optimizer.zero_grad()
-    # This step has no gradients to apply. A scheduler warns if it steps before the optimizer.
+    # A scheduler warns if it steps before the optimizer, so the optimizer first takes a step, which
+    # changes nothing as there are no gradients.
     optimizer.step()
     if saved:
         trainer.load_state_dict(saved)

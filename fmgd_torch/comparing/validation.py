@@ -34,7 +34,8 @@ def validation_loader(loader: Any) -> ValidationData:
             if is_shared:
                 yield from islice(clone, rank, None, world_size)
                 return
-            # A rank that has no batch left repeats one, with a weight of zero.
+            # A rank that has run out of batches repeats one with a loss weight of zero. Such
+            # repeats are skipped, so that no sample counts twice.
             weight = RunLoader(clone).loss_weight()
             yield from (batch for step, batch in enumerate(clone) if weight(step))
 

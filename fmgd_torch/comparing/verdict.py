@@ -17,7 +17,8 @@ from fmgd_torch.comparing.named_loaders import NamedLoaders
 from fmgd_torch.comparing.records import Row
 from fmgd_torch.comparing.series import Facts, Series
 
-# The default margin is one point of accuracy, or this share of the baseline's other measures.
+# The default margin is one percentage point for accuracy. For any other measure, it is this
+# fraction of the baseline's final value.
 _DEFAULT_MARGIN = 0.01
 # Saving less than this share of the baseline's time is no gain, because two runs of the same
 # program differ by as much.
@@ -143,7 +144,7 @@ def _settled(
         is_doubtful = cause and criterion.monitor == "val_accuracy"
         return criterion, [f"Accuracy says little here: {cause}."] if is_doubtful else []
     if cause:
-        # A margin that was meant for an accuracy says nothing of a loss.
+        # The user's margin is dropped, because it was meant for an accuracy and not for a loss.
         return Criterion("val_loss", False), [f"The loss is judged, because {cause}."]
     usable = (name for name in ("val_accuracy", "val_loss") if has_measure(rows, name))
     measure = next(usable, "train_loss")
@@ -174,7 +175,8 @@ def _pays(
     if not is_timed or not base.is_whole:
         return None
     is_faster = min(series.speedups_over(base)) > 1 and _is_gain(ours["seconds"], theirs["seconds"])
-    # Where all steps cost the same, a gain that less waiting does not explain is timing noise.
+    # If a step costs all methods the same, a method can be faster only by waiting less for its
+    # batches. Any other speedup is timing noise.
     if is_faster and (not equal_steps or _waits_less(ours, theirs)):
         ends = ours["interval"] or ()
         return True if ends and all(series.sign * end >= -margin for end in ends) else None

@@ -114,8 +114,10 @@ def _mark_end(panel: Axes, result: Comparison, method: str) -> float:
 
 
 if __name__ == "__main__":
-    torch.set_num_threads(1)  # On a busy machine, threads slow a network this small.
+    # One thread is used, because on a busy machine more threads slow down a network this small.
+    torch.set_num_threads(1)
     folder = Path(sys.argv[1] if len(sys.argv) > 1 else "runs/demo")
-    if (folder / "checkpoints").exists():  # A run of `fmgd compare` is there, and stays.
+    if (folder / "checkpoints").exists():
+        # The folder holds a run of `fmgd compare`, so the demo uses a subfolder to leave it intact.
         folder /= "one-line"
     print(f"{run_demo(folder)}\nFigure: {folder / 'demo.png'}")

@@ -58,7 +58,8 @@ def run_demo(
     )
     optimum = family.loss(x @ find_optimum(family, x, y), y).mean().item()
     metadata: dict[str, Any] = {"family": config.family, **config.decay_options(config.power)}
-    if config.schedule != "polynomial":  # Runs from before --schedule must still match.
+    # The default schedule is not recorded, so that runs saved without this key can still resume.
+    if config.schedule != "polynomial":
         metadata["schedule"] = config.schedule
     with process_group(config.device) as device:
         if overwrite:

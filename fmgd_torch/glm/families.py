@@ -32,7 +32,7 @@ def _half_squared_error(eta: Tensor, y: Tensor) -> Tensor:
 
 
 def _logistic_variance(eta: Tensor) -> Tensor:
-    # Not μ(1 − μ), which rounds to zero for large η.
+    # The usual form μ(1 − μ) is avoided, because it rounds to zero for large η.
     return torch.sigmoid(eta) * torch.sigmoid(-eta)
 
 

@@ -56,7 +56,8 @@ def newton_steps(
         yield Step(theta, here, move, reach, inverse, singular=values[0] <= _SINGULAR)
         if not (np.isfinite(move).all() and np.isfinite(reach)):
             return
-        # Halve the step until the loss falls. It must once no η moves by more than 1.
+        # The step is halved until the loss falls. A step that moves no η by more than 1 always
+        # lowers the loss, so it needs no test.
         candidate, there = visit(theta + move)
         while reach > 1 and not (there.finite and there.loss < here.loss):
             move, reach = move / 2, reach / 2

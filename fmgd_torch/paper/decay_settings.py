@@ -5,7 +5,7 @@ from typing import Literal
 
 from fmgd_torch.utils.checks import real_number, whole_number
 
-# The schedules that read each setting.
+# This dict maps each setting to the schedules that use it.
 _READ_BY = {
     "decay_rate": ("exponential", "stagewise"),
     "decay_epochs": ("exponential",),

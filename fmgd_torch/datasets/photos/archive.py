@@ -16,12 +16,14 @@ from fmgd_torch.utils.checks import quoted, read_limited
 
 MAX_FILE_BYTES = 512 * 2**20
 _MAX_NAME_CHARACTERS = 4096
-# HEIC is not decoded, but a folder of a phone's photos is a class, whose photos are all skipped.
+# HEIC files cannot be decoded. Their suffixes are listed so that a folder of phone photos still
+# counts as a class, whose photos are then reported as skipped.
 _SUFFIXES = {
     *(".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".png", ".apng", ".bmp", ".gif", ".webp", ".avif"),
     *(".tif", ".tiff", ".ppm", ".pgm", ".pbm", ".pnm", ".heic", ".heif"),
 }
-# Cameras' raw files, editors' files and rarer formats. They make no class, and are only listed.
+# Files with these suffixes are cameras' raw files, image editors' files and rarer formats. They
+# never form a class, and are only reported as skipped.
 _OTHER_SUFFIXES = {
     *(".3fr", ".arw", ".cr2", ".cr3", ".crw", ".dng", ".erf", ".iiq", ".kdc", ".mrw", ".nef"),
     *(".nrw", ".orf", ".pef", ".raf", ".raw", ".rw2", ".rwl", ".sr2", ".srf", ".srw", ".x3f"),
@@ -36,7 +38,7 @@ _ARCHIVE = re.compile(
 
 
 class PhotoArchive:
-    """Names are relative and use `/`, so a folder and its zip list the same ones."""
+    """A folder or zip of photos. File names are relative and use `/`, so both list the same."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -68,8 +70,10 @@ class PhotoArchive:
             if member.compress_type in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA):
                 return _unpack(self._zip(), member)
             with self._zip().open(member) as file:
-                return file.read(member.file_size + 1)  # Bounded, even if the zip lies.
-        except MemoryError:  # A ValueError would have a good file skipped as unreadable.
+                # The read has a limit, in case the zip declares a smaller size than the true one.
+                return file.read(member.file_size + 1)
+        except MemoryError:
+            # Converting this to a ValueError would get a good file skipped as unreadable.
             raise
         except Exception as error:  # zipfile and its codecs raise many types.
             raise ValueError(getattr(error, "strerror", None) or str(error)) from error
@@ -79,7 +83,7 @@ class PhotoArchive:
             self._zips.popitem()[1].close()
 
     def _zip(self) -> zipfile.ZipFile:
-        # One for each process: forked workers would otherwise share a file position.
+        # Each process opens the zip itself, as forked workers would share one file position.
         if os.getpid() not in self._zips:
             try:
                 self._zips[os.getpid()] = zipfile.ZipFile(self.path)
@@ -134,7 +138,8 @@ def _unpack(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
     else:
         import lzma
 
-        # A zip's header ends in five bytes of settings. An .lzma file's adds a size, here unknown.
+        # A zip member's LZMA header ends with five bytes of settings. The .lzma format expects
+        # those, followed by an eight-byte size, in which all ones mean "unknown".
         stream = packed[4:9] + b"\xff" * 8 + packed[9:]
         data = lzma.LZMADecompressor(lzma.FORMAT_ALONE).decompress(stream, size + 1)
     if zlib.crc32(data[:size]) == member.CRC:

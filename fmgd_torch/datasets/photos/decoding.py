@@ -12,11 +12,14 @@ from PIL import Image, ImageOps, UnidentifiedImageError
 from PIL.ExifTags import Base as Tag
 
 MAX_PIXELS = 150_000_000
-# Decoding and resizing take memory for each row and column too, so a thin strip is costly.
+# Decoding and resizing need memory for each row and column as well as for each pixel, so a long,
+# thin image is costly even within `MAX_PIXELS`.
 _MAX_LENGTH = 100_000
-# By content, whatever the file is called. Pillow's other readers include some that run programs.
+# Pillow may try only these formats, which it detects by content, whatever the file is called. Some
+# of its other readers run external programs.
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "WEBP", "TIFF", "PPM", "AVIF")
-# Pillow brings these PNGs' pixels to 8 bits, but not the colour that stands for transparent.
+# Pillow rescales the pixels of these PNG modes to 8 bits, but not the colour that marks transparent
+# pixels. These factors rescale that colour to match.
 _PNG_SCALES = {"L;2": 85, "L;4": 17, "RGB;16B": 1 / 256}
 _WHITE_IS_ZERO = 0
 
@@ -46,13 +49,15 @@ def _square_pixels(image: Image.Image, side: int) -> NDArray[np.uint8]:
 def _explaining_failures() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Damaged EXIF is common, and harms no pixel.
+            # Pillow warns of damaged EXIF data, which is common and does not affect the pixels.
+            warnings.simplefilter("ignore")
             yield
     except UnidentifiedImageError as error:
         raise ValueError(f"it is not an image in any of {', '.join(_formats())}") from error
     except Image.DecompressionBombError as error:
         raise ValueError(f"it is over the limit of {MAX_PIXELS:,} pixels") from error
-    except MemoryError:  # A ValueError would have a good photo skipped as unreadable.
+    except MemoryError:
+        # Converting this to a ValueError would get a good photo skipped as unreadable.
         raise
     except Exception as error:  # Pillow's readers raise many types on damaged files.
         raise ValueError(str(error) or type(error).__name__) from error
@@ -60,7 +65,7 @@ def _explaining_failures() -> Iterator[None]:
 
 @cache
 def _formats() -> tuple[str, ...]:
-    """Those that this build of Pillow has."""
+    """Return the formats in `_FORMATS` that this build of Pillow can read."""
     Image.init()
     return tuple(name for name in _FORMATS if name in Image.OPEN)
 
@@ -72,13 +77,15 @@ def _open_upright(data: bytes, side: int) -> Image.Image:
     if clear is not None and (scale := _PNG_SCALES.get(str(image.tile[0][3]))):
         scaled = (np.array(clear) * scale).astype(int).tolist()
         image.info["transparency"] = tuple(scaled) if isinstance(clear, tuple) else scaled
-    image.draft(None, (side, side))  # A JPEG can be decoded at a fraction of its size.
+    # `draft` lets a JPEG be decoded at a fraction of its size, which is faster.
+    image.draft(None, (side, side))
     ImageOps.exif_transpose(image, in_place=True)
     return image
 
 
 def _check_size(image: Image.Image) -> None:
-    tags = getattr(image, "tag_v2", {})  # A TIFF's tile is decoded whole, however small the photo.
+    # A TIFF's tile size is checked too, since a tile is decoded whole, however small the photo is.
+    tags = getattr(image, "tag_v2", {})
     for width, height in image.size, (tags.get(Tag.TileWidth, 0), tags.get(Tag.TileLength, 0)):
         if width * height > MAX_PIXELS:
             raise Image.DecompressionBombError
@@ -96,10 +103,11 @@ def _to_rgb(image: Image.Image) -> Image.Image:
 
 
 def _to_8_bits(image: Image.Image) -> Image.Image:
-    # Pillow's own conversion clips at 255, which turns 16-bit grey white.
+    # Pillow's own conversion clips values at 255, which would turn most 16-bit greys white.
     values = np.asarray(image, dtype=np.float32)
     tags = getattr(image, "tag_v2", {})
-    bits = min(16, *tags.get(Tag.BitsPerSample, (16,)))  # A TIFF may have 12.
+    # The bit depth is read from the tags, because a TIFF may have 12 bits per sample.
+    bits = min(16, *tags.get(Tag.BitsPerSample, (16,)))
     white = 1 if image.mode == "F" else 2**bits - 1
     if not 0 <= values.min() <= values.max() <= white:
         raise ValueError(f"its grey levels are outside 0 to {white}, so white is unknown")

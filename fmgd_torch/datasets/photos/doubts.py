@@ -19,10 +19,11 @@ _SPLIT = re.compile(
 _PHOTOS = re.compile(r"(jpe?g|png|raw|rgb|original)?[_ -]?(images?|imgs?|photos?)|rgb|dsc.?", re.I)
 _MASKS = re.compile(r"annot|mask|label|segment|trimap|ground.?truth|depth|^gt", re.I)
 _MOST_SHOWN = 4
-# Among more folders than this, no search is made for two whose files pair up.
+# The search for two folders with matching file names, such as photos and their masks, is skipped if
+# there are more folders than this.
 _MOST_PAIRED = 4
 
-# Each class's photos, by their paths below its folder.
+# This type maps each class's name to its photos' paths, relative to the class's folder.
 _Folders = dict[str, list[PurePosixPath]]
 
 

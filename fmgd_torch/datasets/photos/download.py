@@ -28,7 +28,7 @@ def download_zip(url: str, path: Path, *, progress: bool = True) -> None:
                 raise OSError("what arrived is not a whole zip")
     except (OSError, HTTPException) as error:
         if isinstance(error, HTTPError):
-            error.close()  # It holds the connection.
+            error.close()  # An HTTPError keeps its connection open until it is closed.
         raise OSError(
             f"Downloading {url} to {path} failed ({error}). "
             "Try again, or fetch it yourself and pass it as --data."

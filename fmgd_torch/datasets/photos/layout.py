@@ -14,18 +14,19 @@ from fmgd_torch.utils.seeding import derive_seed
 _TRAIN = {"train", "training"}
 _VALIDATION = {"val", "valid", "validation"}
 _TEST = {"test", "testing"}
-_FLAT_NAME = re.compile(r"([^\W\d]+?)[._ -]\d+\..+")  # cat.0.jpg
+# This pattern matches a file name that gives the class, such as cat.0.jpg.
+_FLAT_NAME = re.compile(r"([^\W\d]+?)[._ -]\d+\..+")
 
-# A photo's name, and its class's number.
+# This type maps a photo's name to the number of its class.
 Labels = dict[str, int]
-# A photo's name, and the part of its path that is still to be interpreted.
+# This type maps a photo's name to the parts of its path that are still to be interpreted.
 _Paths = dict[str, tuple[str, ...]]
 
 
 @dataclass(frozen=True)
 class PhotoLayout:
     classes: list[str]
-    """In the order of their numbers, which is ImageFolder's."""
+    """The classes' names, in the order of their numbers, which is the same as ImageFolder's."""
     train: Labels
     validation: Labels
     """Empty if the photos come with no split."""
@@ -42,7 +43,8 @@ def find_layout(names: list[str], chosen: Sequence[str] = ()) -> PhotoLayout:
     others = list(filter(is_other_format, names))
     names = [name for name in names if not is_other_format(name)]
     paths = _unwrapped({name: PurePosixPath(name).parts for name in names})
-    wanted = {PurePosixPath(name).as_posix() for name in chosen}  # A shell completes `cats/`.
+    # The names are normalised, because shell completion adds a slash, as in `cats/`.
+    wanted = {PurePosixPath(name).as_posix() for name in chosen}
     if wanted and wanted <= _folders(paths):
         paths = {name: parts for name, parts in paths.items() if parts[0] in wanted}
         has_splits = False
@@ -130,7 +132,8 @@ def _validation_labels(paths: _Paths, classes: list[str], are_chosen: bool) -> L
                 f"classes [{listing(classes)}]. "
                 "Give the folders of both splits the same names."
             )
-        return {}  # A test folder without labels.
+        # No test photo is in a training class, so the test folder is taken to be unlabelled.
+        return {}
     return {
         name: numbers[label if label in numbers else label.lower()] for name, label in found.items()
     }
@@ -183,7 +186,10 @@ def _is_in_folders(paths: _Paths) -> bool:
 
 
 def _class_names(paths: _Paths) -> dict[str, str]:
-    """Classes by folder if most photos are in one, else by file name. Strays get none."""
+    """Map each photo to its class, by folder if most photos are in folders, or else by file name.
+
+    A photo that does not follow that pattern is left out.
+    """
     if _is_in_folders(paths):
         return {name: parts[0] for name, parts in paths.items() if len(parts) > 1}
     matches = {name: _FLAT_NAME.fullmatch(parts[-1]) for name, parts in paths.items()}

@@ -32,7 +32,8 @@ def pack_photos(
     progress: bool = True,
 ) -> PackedShardDataset:
     """Pack all the photos of a folder or zip that has no validation split."""
-    Partition(1, batch_size, seed=seed)  # Checks the options before the long part.
+    # This partition is built only to validate the options before the slow decoding.
+    Partition(1, batch_size, seed=seed)
     batch_bytes = 3 * whole_number("side", side) ** 2 * min(batch_size, len(photos.names))
     check_limit(
         "A batch's size in bytes", batch_bytes, _MAX_BATCH_BYTES, "Lower --side or --batch-size."
@@ -92,8 +93,9 @@ def pack_splits(
         packs = list(zip(splits, paths, strict=True))
         for labels, path in packs:
             decoded.require_photos(labels, path)
-        # Only the training pack's skipped photos get another try, so it is written last. After an
-        # interruption its old list then still has both packs rebuilt.
+        # The training pack is written last, because its list of skipped photos is the one that is
+        # checked for a retry. After an interruption the old list is still there, so the next call
+        # rebuilds both packs.
         for labels, path in reversed(packs):
             partition = even_partition(len(labels), batch_size, seed=seed)
             decoded.write(labels, path, partition, {"source": made_from}, overwrite=True)
@@ -101,7 +103,7 @@ def pack_splits(
 
 
 def _can_read_a_skipped_photo(photos: Photos, packed: Path, side: int) -> bool:
-    """A photo may have failed for a cause that has passed, such as permissions or a flaky disk."""
+    """Whether a skipped photo can be read now, as after a fix to permissions or a flaky disk."""
     labelled = photos.layout.train.keys() | photos.layout.validation.keys()
     with closing(PhotoArchive(photos.source)) as archive:
         for name in labelled & PackedShardDataset(packed).metadata["skipped"].keys():

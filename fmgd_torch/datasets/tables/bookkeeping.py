@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 Matrix = NDArray[np.float64]
 
-# What R, pandas, readr and Stata call a saved index, and what people call one.
+# The first pattern matches the names that R, pandas, readr and Stata give a saved row index. The
+# second matches the names that people give one, such as "id" or "row no".
 _SAVED_INDEX = re.compile(r"row[._ ]?names?|unnamed: 0(\.\d)?|\.\.\.1|_n", re.IGNORECASE)
 _COUNTER = re.compile(
     r"(row|case|obs)?[._ ]*(id|index|idx|no|nr|num|number|#)?\.?|(s[rl]?|serial)[._ ]*no\.?"
@@ -15,7 +16,8 @@ _COUNTER = re.compile(
     re.IGNORECASE,
 )
 _SUMMARY = re.compile(r"((grand|sub)[- ]?)?(totals?|sum|summe|gesamt|mean|average):?", re.I)
-# One sum of a few small numbers is easily met by chance.
+# A row counts as a total only if its matching sums have at least this many terms in all, because a
+# sum of a few small numbers can easily match by chance.
 _TERMS_BEYOND_CHANCE = 6
 
 
@@ -52,7 +54,10 @@ class Totals:
         self._rows += len(values)
 
     def sums_the_others(self, row: Matrix, numeric: NDArray[np.bool_]) -> bool:
-        """In most columns of numbers, since a rate or a year has no total."""
+        """Whether `row` is the sum of the other rows in at least half of the numeric columns.
+
+        Not all columns must match, since a rate or a year has no total.
+        """
         others = self._terms - 1
         telling = numeric & (row != 0) & (others > 1)
         summed = telling & np.isclose(self._sums / 2, row, rtol=1e-4, atol=0)

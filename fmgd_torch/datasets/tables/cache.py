@@ -63,7 +63,7 @@ def cached_pack(
 
 @contextmanager
 def _noting_warnings(notes: Path) -> Iterator[None]:
-    """What the reader warns of is as true of the next fit, which does not read the table."""
+    """Save the reader's warnings, so that a later fit on the cached pack can repeat them."""
     notes.unlink(missing_ok=True)
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -76,18 +76,18 @@ def _noting_warnings(notes: Path) -> Iterator[None]:
 
 
 def _cache_folder() -> Path | None:
-    """None if the folder cannot be written."""
+    """Create and return the cache folder, or return None if it cannot be written."""
     try:
         base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
         folder = Path(os.environ.get("FMGD_CACHE") or f"{base}/fmgd").expanduser() / "tables"
         folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # RuntimeError: there is no home folder.
+    except (OSError, RuntimeError):  # `expanduser` raises RuntimeError if there is no home folder.
         return None
     return folder if os.access(folder, os.W_OK) else None
 
 
 def _digest(path: Path) -> str:
-    """Of the contents, since an edit can keep a file's size and time."""
+    """Hash the file's contents, since an edit can leave its size and modification time the same."""
     digest = xxhash.xxh3_128()
     with path.open("rb") as file:
         while block := file.read(1 << 20):

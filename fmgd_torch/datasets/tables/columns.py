@@ -18,7 +18,7 @@ class Column:
     levels: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
-        if self.levels is not None:  # JSON brings them back as a list.
+        if self.levels is not None:  # Levels that were loaded from JSON arrive as a list.
             object.__setattr__(self, "levels", tuple(self.levels))
 
 
@@ -45,7 +45,7 @@ def choose_columns(names: Sequence[str], options: TableOptions) -> list[int]:
 
 
 def find_columns(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
-    """As `find_column`, and a list typed as "a,b" is taken apart."""
+    """Call `find_column` for each wanted name, after splitting lists typed as "a,b"."""
     parts = (part for text in wanted for part in ([text] if text in names else text.split(",")))
     return [find_column(names, part) for part in parts if part]
 

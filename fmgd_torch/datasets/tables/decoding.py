@@ -40,12 +40,14 @@ class Decoder:
         self._lookalikes: dict[str, str] = {}
 
     def decode(self, cells: Any) -> NDArray[np.float64]:
-        _check_lengths(cells)  # Before a dictionary's texts are repeated for every row.
+        # Lengths are checked first, since decoding a dictionary repeats its texts for every row.
+        _check_lengths(cells)
         if pa.types.is_dictionary(cells.type):
             cells = cells.dictionary_decode()
             if self.holds_labels is None:
                 self.holds_labels = self._declared = True
-        if cells.type == pa.string_view():  # From Polars. Arrow has few functions for it.
+        if cells.type == pa.string_view():
+            # Polars gives string views, which few of Arrow's functions support.
             cells = cells.cast(pa.large_string())
             _check_lengths(cells)
         if pa.types.is_nested(cells.type):
@@ -78,7 +80,9 @@ class Decoder:
         else:
             values = as_floats(cells)
             if codes := self._spelling.missing_values:
-                if pa.types.is_floating(cells.type):  # In float32, -999.9 is another number.
+                # The missing-value codes are rounded to the column's precision, because -999.9 in
+                # float32 does not equal -999.9 in float64.
+                if pa.types.is_floating(cells.type):
                     codes = np.array(codes, f"float{cells.type.bit_width}").tolist()
                 values = np.where(np.isin(values, codes), np.nan, values)
         if np.isinf(values).any():
@@ -123,7 +127,7 @@ class Decoder:
 
 
 def longest_cell(cells: Any) -> int:
-    """In bytes. Only text counts."""
+    """Return the longest cell's length in bytes, or 0 if the cells are neither text nor binary."""
     values = cells.dictionary if pa.types.is_dictionary(cells.type) else cells
     has_length = _is_text(values) or pa.types.is_binary(values.type)
     return (pc.max(pc.binary_length(values)).as_py() or 0) if has_length else 0

@@ -52,7 +52,10 @@ def open_table(source: Any, options: TableOptions) -> Format:
 
 
 class Delimited:
-    """Arrow parses regular rows. `csv`, which is slower but knows the lines, parses the rest."""
+    """A delimited text file, such as a CSV file.
+
+    Arrow parses regular rows. `csv`, which is slower but tracks line numbers, parses the rest.
+    """
 
     def __init__(self, path: Path, options: TableOptions) -> None:
         self._path = path
@@ -83,7 +86,8 @@ class Delimited:
     def place(self, row: int) -> str:
         try:
             return f"line {next(islice(self._records(), row, None)).line}"
-        except csv.Error:  # A cell above is longer than `csv` allows.
+        except csv.Error:
+            # An earlier cell is longer than `csv` allows, so the line number cannot be found.
             return f"row {row + 1}"
 
     def _regular_batches(self) -> Iterator[Any]:
@@ -104,7 +108,8 @@ class Delimited:
             yield from records(below, layout.separator, layout.lines_above, strict=strict)
 
     def _checked_cells(self, row: Record) -> list[str]:
-        # A quote left open swallows the rows below it, and only a strict reading objects.
+        # A line break in a cell may mean that an unclosed quote has swallowed the rows below it.
+        # Only strict parsing detects that, so the file is parsed strictly once.
         if not self._quotes_checked and "\n" in "".join(row.cells):
             for _ in self._records(strict=True):
                 pass
@@ -134,7 +139,7 @@ class Parquet:
         rows = _CHUNK_CELLS // len(fields) + 1
         try:
             self._check_cell_sizes(fields)
-            # A small buffer, so that a huge row group is not read whole.
+            # The buffer is small, so that a huge row group is not read into memory at once.
             with pyarrow.parquet.ParquetFile(
                 str(self._path), buffer_size=1 << 16, pre_buffer=False
             ) as file:
@@ -147,7 +152,7 @@ class Parquet:
         return f"row {row + 1}"
 
     def _check_cell_sizes(self, fields: list[str]) -> None:
-        """A small file can unpack to gigabytes: a huge cell, or a long one in every row."""
+        """Refuse huge cells, and long ones in every row, which can unpack to gigabytes."""
         metadata, wanted = pyarrow.parquet.read_metadata(str(self._path)), set(fields)
         texts = {
             j: column.path
@@ -164,7 +169,8 @@ class Parquet:
                 if (size := stored.total_uncompressed_size) > _CHUNK_CHARACTERS:
                     mean = size // max(stored.num_values, 1)
                     check_limit(f"{where} mean size in bytes", mean, _MAX_MEAN_CELL_BYTES, remedy)
-                # The first row comes with the dictionary of the whole group's repeated texts.
+                # Reading one row is enough, because it comes with the dictionary of all the row
+                # group's repeated texts.
                 for batch in islice(file.iter_batches(1, [group], [field], use_threads=False), 1):
                     length = longest_cell(batch.column(0))
                     check_limit(f"{where} size in bytes", length, MAX_CELL_BYTES, remedy)
@@ -194,7 +200,8 @@ class Frame:
     def _as_arrow(self, key: str) -> Any:
         cells = self._columns[key]
         try:
-            if isinstance(cells, list | np.ndarray):  # pandas marks a missing label with NaN.
+            # `from_pandas` turns NaN into null, since pandas marks a missing label with NaN.
+            if isinstance(cells, list | np.ndarray):
                 return pa.array(cells, from_pandas=True)
             return pa.table({key: cells}).column(0)
         except (pa.ArrowException, TypeError, ValueError) as error:
@@ -213,7 +220,7 @@ def frame_columns(frame: Any) -> dict[str, Any]:
 
 
 def _field_names(fields: list[str]) -> list[str]:
-    """pandas stores an index without a name as a column."""
+    """Clean the columns' names. A column that stores an unnamed pandas index gets an empty one."""
     return ["" if field.startswith("__index_level_") else clean_label(field) for field in fields]
 
 
@@ -222,8 +229,9 @@ def _parse_regular(block: str, separator: str, width: int) -> Any:
     if separator == ALIGNED or _has_long_line(block):
         return None
     keys = [str(j) for j in range(width)]
-    # Arrow gets a copy of its own, and no Python file, codec or row handler: its threads would
-    # need the GIL to let go of those, and one that asks as Python exits aborts the process.
+    # Arrow gets its own copy of the bytes, and no Python file, codec or row handler. Its threads
+    # would need the GIL to release Python objects, and a thread that asks for the GIL while Python
+    # exits aborts the process.
     copy = pa.BufferOutputStream()
     try:
         size = copy.write(block.encode())
@@ -231,7 +239,8 @@ def _parse_regular(block: str, separator: str, width: int) -> Any:
             pa.BufferReader(copy.getvalue()),
             pyarrow.csv.ReadOptions(column_names=keys, block_size=size + 1, use_threads=False),
             pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True),
-            # As text, because a type guessed from the first rows can be wrong for the last.
+            # All columns are read as text, because a type guessed from the first rows can be wrong
+            # for later ones.
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string())),
         )
     except (pa.ArrowInvalid, UnicodeError):

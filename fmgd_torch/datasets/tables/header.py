@@ -33,7 +33,8 @@ def find_header(
         words = sum(not _is_value(cell) and not is_missing(cell) for cell in cells)
         return numbers > words and (len(labels[index]) == width or numbers > 1)
 
-    # A title fills few cells, even where a spreadsheet has padded it with separators.
+    # Rows with few filled cells are taken for titles. Counting fields would not find them, because
+    # a spreadsheet pads a title with separators.
     usual = max((sum(map(bool, cells)) for cells in body), default=width)
     full = [index for index in range(len(rows)) if 2 * filled(index) > usual]
     if options.skip_rows is not None or not full:
@@ -75,7 +76,10 @@ def _is_value(cell: str) -> bool:
 
 
 def _are_labels(path: Path, row: Record, again: list[str], words: int) -> bool:
-    """Whether a row's words are data: labels come `again` in their columns, and names do not."""
+    """Whether a row's words are labels, which recur in their columns, and not column names.
+
+    `again` lists the row's words that recur below it, and `words` counts all its words.
+    """
     if 2 * len(again) > words:
         return True
     if again:
@@ -88,7 +92,7 @@ def _are_labels(path: Path, row: Record, again: list[str], words: int) -> bool:
 
 
 def _refuse_numbered_header(path: Path, row: Record) -> None:
-    """pandas names columns 0, 1, 2 when nobody else has."""
+    """Refuse a first row of 0, 1, 2 and so on, which may be data or pandas' default header."""
     cells = [cell for cell in map(str.strip, row.cells) if cell]
     if len(cells) > 2 and cells == [str(number) for number in range(len(cells))]:
         raise ValueError(
@@ -105,14 +109,15 @@ def column_names(
     separator: str,
     is_quoted: bool,
 ) -> list[str]:
-    """`is_quoted` says whether the first row of data begins with a quote."""
+    """Name the columns. `is_quoted` says whether the first row of data begins with a quote."""
     if header is None:
         return [f"column{j + 1}" if _is_filled(data, j) else "" for j in range(width)]
     names = [clean_label(cell) for cell in header.cells]
     is_one_short = len(names) == width - 1 and _is_filled(data, width - 1)
     if is_one_short and _begin_with_names(data, separator, is_quoted):
         return ["", *names]
-    # A separator may trail the header alone, or every row but the header.
+    # The header and the rows may differ in width only by empty fields, which a trailing separator
+    # on either of them causes.
     if any(names[width:]) or any(_is_filled(data, j) for j in range(len(names), width)):
         raise ValueError(
             f"{path}, line {header.line}: the header has {len(names)} names, but the rows have "
@@ -128,13 +133,17 @@ def column_names(
 
 
 def _begin_with_names(rows: list[list[str]], separator: str, is_quoted: bool) -> bool:
-    """As R's write.table saves them: all different, and quoted, words, or the rows' numbers."""
+    """Whether the rows begin with row names, as R's write.table saves them.
+
+    Row names are all different, and are words, quoted whole numbers, or the rows' own numbers.
+    """
     firsts = [clean_label(cells[0]) for cells in rows]
     if len(set(firsts)) < len(firsts) or not all(firsts):
         return False
     if is_quoted and all(map(str.isdecimal, firsts)):
         return True
-    # Between commas, the spare field may as well be the decimals of 2,5.
+    # In a comma-separated file without decimal points, the extra field could also come from a
+    # decimal comma, as in 2,5. So only quoted words count as row names there.
     if separator == "," and not any("." in cell for cells in rows for cell in cells[1:]):
         return is_quoted and not any(map(is_number, firsts))
     counts = firsts == [str(number + 1) for number in range(len(rows))]

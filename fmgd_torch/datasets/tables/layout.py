@@ -24,7 +24,8 @@ from fmgd_torch.warnings import DataWarning, warn
 
 _HEAD_LINES, _HEAD_CHARACTERS = 300, 1 << 21
 _MAX_COLUMNS_USED, _MAX_COLUMNS = 50_000, 1_000_000
-# The comma comes last and so loses a tie: beside another separator it is a decimal mark.
+# The comma comes last so that it loses a tie. If another separator fits equally well, the commas
+# are decimal marks.
 _SEPARATORS = "\t;|,"
 
 
@@ -45,7 +46,8 @@ def detect_layout(path: Path, options: TableOptions) -> TextLayout:
     with open_text(path, encoding) as text:
         head = _head(islice(checked_lines(text, path, encoding), skipped, None))
     separator = _kind_of_spaces(head) if options.separator == " " else options.separator
-    if head and (hint := re.fullmatch(r'"?sep=(.)"?\n', head[0])):  # Excel's convention.
+    # By Excel's convention, a first line such as "sep=;" names the separator.
+    if head and (hint := re.fullmatch(r'"?sep=(.)"?\n', head[0])):
         separator, head, skipped = separator or hint[1], head[1:], skipped + 1
     try:
         separator = separator or _detect_separator(head)
@@ -74,7 +76,7 @@ def detect_layout(path: Path, options: TableOptions) -> TextLayout:
 
 
 def _check_width(path: Path, width: int, rows: list[Record], options: TableOptions) -> None:
-    """This comes before the search for the header, which looks at every cell of these rows."""
+    """Refuse too wide a table before the search for the header, which looks at every cell."""
     widest = max(len(row.cells) for row in rows)
     check_limit(f"{path}: the number of fields in a row", widest, _MAX_COLUMNS, "Split the table.")
     if not options.columns and width - len(options.exclude) > _MAX_COLUMNS_USED:
@@ -99,7 +101,8 @@ def _detect_separator(head: list[str]) -> str:
     counts = {separator: _regular_rows(head, separator) for separator in _SEPARATORS}
     best, spaces = max(counts, key=counts.__getitem__), _kind_of_spaces(head)
     lines = [line for line in head if line.strip()]
-    # In "1, 2" the comma separates, and in "1,5  2,5" the spaces do.
+    # A separator that is usually followed by a space, as in "1, 2", wins over the spaces. In "1,5
+    # 2,5" the spaces separate, and the commas are decimal marks.
     padded = best != "\t" and 2 * sum(f"{best} " in line for line in lines) > len(lines)
     if not padded and _regular_rows(head, spaces) > max(counts[best], 0.9 * len(lines)):
         return spaces
@@ -107,7 +110,7 @@ def _detect_separator(head: list[str]) -> str:
 
 
 def _kind_of_spaces(head: list[str]) -> str:
-    """Two spaces in a row either align the columns or stand around an empty cell."""
+    """Decide whether repeated spaces align the columns, or each is a separator of its own."""
     has_runs = any(re.search(r"^ |  |\t| $", line) for line in head if line.strip())
     return ALIGNED if has_runs and _regular_rows(head, ALIGNED) >= _regular_rows(head, " ") else " "
 
@@ -115,10 +118,12 @@ def _kind_of_spaces(head: list[str]) -> str:
 def _regular_rows(head: list[str], separator: str) -> int:
     try:
         rows = list(records(head, separator, 0))
-    except csv.Error:  # With the wrong separator, a long line is one cell, and too long for `csv`.
+    except csv.Error:
+        # With the wrong separator, a long line becomes one cell that exceeds `csv`'s size limit.
         return 0
     width, count = _usual_width(rows)
-    lacks_a_name = width > 2 and len(rows[0].cells) == width - 1  # As R's headers do.
+    # A header that is one cell short counts as regular, as R writes no name above the row names.
+    lacks_a_name = width > 2 and len(rows[0].cells) == width - 1
     return count + lacks_a_name if width > 1 else 0
 
 

@@ -22,7 +22,7 @@ _OTHER_FORMATS = {
     b"\x93NUMPY": "a NumPy file",
     b"SQLite format": "a database",
 }
-# UTF-32 comes first, because its little-endian mark begins with UTF-16's.
+# UTF-32 is tested first, because its little-endian byte order mark begins with UTF-16's.
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -60,7 +60,8 @@ def detect_encoding(path: Path, given: str | None) -> str:
         return marked
     if given is not None:
         return codecs.lookup(given).name
-    # Digits and separators are ASCII, so in the wide encodings zeros stand at regular places.
+    # Digits and separators are ASCII, so in UTF-16 and UTF-32 zero bytes come at regular positions,
+    # which reveal the encoding.
     zeros = tuple(start[place::4].count(0) > len(start) / 8 for place in range(4))
     wide = {
         (False, True, False, True): "utf-16-le",
@@ -85,17 +86,20 @@ def damaged(path: Path, cause: Exception) -> ValueError:
 
 
 def _is_western_code_page(path: Path) -> bool:
-    """Judged where the file first leaves ASCII, which may be far down."""
+    """Whether the file looks like cp1252 at its first non-ASCII bytes, which may be far down."""
     blocks, unbroken = _blocks(path), 0
     for block in blocks:
         if not block.isascii():
-            block += next(blocks, b"")  # A character may straddle the two.
+            # The next block is added, because a multi-byte character may span the two blocks.
+            block += next(blocks, b"")
             has_utf8 = not block.decode("utf-8", "ignore").isascii()
-            # Not in cp1252, not text, or whole words beyond ASCII, as in Cyrillic or Chinese.
+            # Three things rule out cp1252: a byte that it does not define, a zero byte, and four
+            # non-ASCII bytes in a row, which suggest a script such as Cyrillic or Chinese.
             foreign = re.search(rb"[\0\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{4}", block)
             return not (has_utf8 or foreign)
         unbroken = 0 if b"\n" in block or b"\r" in block else unbroken + len(block)
-        if unbroken > MAX_ROW_CHARACTERS:  # The reader will refuse this line.
+        if unbroken > MAX_ROW_CHARACTERS:
+            # The search can stop, because the reader will refuse a line this long anyway.
             break
     return False
 

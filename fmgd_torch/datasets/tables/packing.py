@@ -38,7 +38,7 @@ def pack_table(
     require_tables_extra()
     from fmgd_torch.datasets.tables.reader import TableReader
 
-    # Faults in the arguments are better found before a long read than after it.
+    # The arguments are validated first, so that a mistake does not show only after a long read.
     partition = Partition(1, batch_size, seed=seed)
     if batches_per_shard is not None:
         whole_number("batches_per_shard", batches_per_shard)

@@ -26,18 +26,19 @@ _AMOUNTS = (
     rf"\(?{_NUMBER}(k|m|b|bn)? ?({_CURRENCY}|[%‰°*-])\)?",
     rf"{_NUMBER}([kmcµ]?[glm]|lbs?|oz|ft|mi|min|[kmgt]b)",
     rf"[~≈]{_NUMBER}|\({_NUMBER}\)|\d+' ?\d+\"?",
-    rf"{_NUMBER}(±|\+/-){_NUMBER}|[+-]?\d*\.\d+d[+-]\d+",  # With an error, and Fortran's.
+    # This pattern matches a value with its uncertainty (5 ± 1), and Fortran's notation (1.5d+3).
+    rf"{_NUMBER}(±|\+/-){_NUMBER}|[+-]?\d*\.\d+d[+-]\d+",
     r"(\d+ ?(d|days?|h|hrs?|hours?|m|mins?|s|secs?|ft|in|st|lbs?|oz) ?){2,}",
 )
 _IS_NUMBER = re.compile(rf"{_NUMBER}|true|false", re.IGNORECASE)
 _IS_DATE_OR_AMOUNT = re.compile("|".join(_DATES + _AMOUNTS), re.IGNORECASE)
-# 4th, 30s, 2b and "65 and over" have no unit.
+# In labels such as 4th, 30s, 2b and "65 and over", the text after the number is not a unit.
 _NO_UNIT = r"\d+(st|nd|rd|th|0s|[a-e])$|.* (and|or|plus)\b"
 _WITH_UNIT = re.compile(rf"(?!{_NO_UNIT}){_NUMBER}(?P<unit>(°|[^\W\d])\D*\d?)", re.IGNORECASE)
 
 
 def is_number(cell: str) -> bool:
-    """In any country's spelling."""
+    """Whether the cell is a number, with any country's decimal and thousands marks."""
     return bool(_IS_NUMBER.fullmatch(cell))
 
 
@@ -46,7 +47,10 @@ def is_quantity(cell: str) -> bool:
 
 
 def mostly_quantities(cells: Sequence[str]) -> bool:
-    """A word is a unit if it follows several numbers: 5 kg and 7 kg, not 1 low and 2 high."""
+    """Whether at least half of the cells are numbers, dates or amounts with a unit.
+
+    A word is a unit if it follows several numbers, as in 5 kg and 7 kg, but not 1 low and 2 high.
+    """
     units = {cell: match["unit"] for cell in set(cells) if (match := _WITH_UNIT.fullmatch(cell))}
     uses = Counter(units.values())
     count = sum(is_quantity(cell) or uses[units.get(cell)] > 1 for cell in cells)

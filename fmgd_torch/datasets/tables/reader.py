@@ -36,7 +36,8 @@ class TableReader:
             for j in self._chosen
         ]
         self._codes_in_use: list[Counter[int]] = [Counter() for _ in self._chosen]
-        # At either end, a column without a name is a row index or a trailing separator.
+        # An unnamed column at either end is a row index or comes from a trailing separator, so only
+        # unnamed columns in between get a warning.
         last_named = max((j for j, name in enumerate(names) if name), default=0)
         inner = [j for j in range(1, last_named) if not names[j]]
         if unread := set(inner) - {*self._chosen, *find_columns(names, options.exclude)}:
@@ -103,11 +104,12 @@ class TableReader:
         raise self._fault(first.row, j, str(first) + f" Also unreadable: {also}." * bool(also))
 
     def _warn_of_row_numbers(self, values: Matrix) -> None:
-        if self._options.columns:  # They were asked for.
+        if self._options.columns:  # The user chose these columns, so no warning is needed.
             return
         predictors = len(self._chosen) - (self._options.target is not None)
         for j, name in enumerate(self._names[:predictors]):
-            # Without a name, the only predictor is more likely a time than an index.
+            # An unnamed first column that counts the rows is taken for an index, unless it is the
+            # only predictor. Then it is more likely a time.
             known_as = "" if name == "column1" and predictors > 1 else name
             if not self._decoders[j].holds_labels and numbers_the_rows(known_as, values[:, j]):
                 warn(

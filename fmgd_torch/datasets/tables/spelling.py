@@ -28,7 +28,7 @@ class Spelling:
     """One table's conventions. Its methods take Arrow arrays of strings."""
 
     decimal: str | None = None
-    """None if the table does not show it: then it is a point, and no comma groups digits."""
+    """The decimal mark. If it is unknown (None), a point is assumed, and no comma groups digits."""
     missing: tuple[str, ...] | None = None
     doubtful_point: bool = False
     """Whether 1.234 could be a whole number here."""
@@ -47,7 +47,8 @@ class Spelling:
         words = [word for word in self.missing or () if word.lower() not in ("true", "false")]
         if not words:
             return []
-        # A code may be written as the table writes numbers, or with a decimal point.
+        # The user may write a missing-value code as the table writes numbers, or with a decimal
+        # point, so both readings are tried.
         own, plain = (
             spelling.numbers(pa.array(words))[0]
             for spelling in (replace(self, missing=None), Spelling())
@@ -57,7 +58,8 @@ class Spelling:
     def numbers(self, cells: Any) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
         """The cells' values, NaN where there is none, and which cells are not numbers."""
         if self.decimal != "," and self.missing is None and not self.doubtful_point:
-            try:  # Most columns need no cleaning.
+            # A direct cast is tried first, because it is fast and most columns need no cleaning.
+            try:
                 return as_floats(cells), np.zeros(len(cells), dtype=bool)
             except pa.ArrowInvalid:
                 pass
@@ -67,7 +69,9 @@ class Spelling:
         for word, digit in (("true", "1"), ("false", "0")):
             cells = pc.if_else(pc.equal(cells, word), digit, cells)
         cells = self._ungrouped(cells)
-        if self.decimal == ",":  # A point that is left is no decimal mark, so it must not parse.
+        if self.decimal == ",":
+            # A point that remains is neither a decimal mark nor a thousands separator, so it
+            # becomes "?" to keep the cell from parsing.
             cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
         valid = pc.and_not(pc.match_substring_regex(cells, _NUMBER), missing)
         if self.doubtful_point:
@@ -104,7 +108,8 @@ def detect_spelling(
     }
     if len(marks) == 1:
         return Spelling(marks.pop(), missing)
-    # Where a point groups thousands, commas do not separate, and 2.800 stands beside 190.
+    # A number such as 2.800 may mean 2800. That is plausible if semicolons separate the cells, or
+    # if commas do not and its column also holds whole numbers such as 190.
     beside_whole_numbers = any(
         any(map(_EITHER_WAY.fullmatch, column)) and any(map(str.isdecimal, column))
         for column in columns

@@ -13,11 +13,17 @@ from fmgd_torch.glm.fitting.problem import Problem, require_finite
 from fmgd_torch.glm.fitting.rows import Array, Rows
 from fmgd_torch.glm.newton import spectrum
 
-# An epoch shrinks the error by exp(−αM), and the cycle round the optimum widens with α.
+# This constant caps αM, the learning rate times the number of batches. An epoch shrinks the error
+# by exp(−αM), but a larger α also makes the iterates cycle further from the optimum.
 _MOST_RATE_PER_EPOCH = 6.0
-_TOLERANCE = 0.02  # Standard errors from the cycle's mean, as foreseen from the last move.
-_CURVATURE_DRIFT = 1.3  # Beyond this factor, in any direction, the whitening is renewed.
-_VANISHING_CURVATURE = 1e-4  # It suggests separation, which is for Newton's method to judge.
+# Training stops once the epoch's mean iterate is within this many standard errors of its limit.
+# That distance is extrapolated from how far the mean moved in the last epoch.
+_TOLERANCE = 0.02
+# The whitening is recomputed if the curvature in any direction changes by more than this factor.
+_CURVATURE_DRIFT = 1.3
+# Training stops if the curvature in some direction falls below this fraction of its first value.
+# That suggests perfectly separated data, which the Newton steps afterwards test for.
+_VANISHING_CURVATURE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -29,7 +35,7 @@ class Descent:
 
 
 def descend(problem: Problem, max_epochs: int, *, progress: bool) -> Descent:
-    """Settle on the pilot first, if there is one: its epochs cost next to nothing."""
+    """Run FMGD on all rows, after a cheap warm start on the pilot sample if there is one."""
     theta = problem.start
     if problem.pilot is not problem.rows:
         warm = _run_epochs(problem, problem.pilot, theta, range(max_epochs))
@@ -42,7 +48,8 @@ def descend(problem: Problem, max_epochs: int, *, progress: bool) -> Descent:
 
 def _run_epochs(problem: Problem, rows: Rows, theta: Array, epochs: Any) -> Descent:
     passes, pilot, at_start = problem.passes, problem.pilot, problem.at_start
-    scale = rows.size / pilot.size  # From the pilot's Hessian to that of these rows.
+    # This factor scales the Hessian of the pilot sample up to that of `rows`.
+    scale = rows.size / pilot.size
     first_whitening = _whitening(at_start.hessian)
     worst_loss = at_start.loss + 0.1 * pilot.size * problem.dispersion(at_start.loss, pilot.size)
 
@@ -55,7 +62,9 @@ def _run_epochs(problem: Problem, rows: Rows, theta: Array, epochs: Any) -> Desc
         iterate, average = passes.epoch(rows, iterate, gain)
         here = passes.derivatives(pilot, average)
         if not (here.finite and here.loss <= worst_loss and np.isfinite(iterate).all()):
-            if not checked:  # To look at every value beforehand would cost most of an epoch.
+            # The data are searched for NaN and infinity only after an epoch fails, because a search
+            # beforehand would cost most of an epoch.
+            if not checked:
                 require_finite(rows, problem.terms)
             iterate, rate, checked = theta, rate / 4, True
             continue

@@ -10,7 +10,8 @@ from fmgd_torch.glm.fitting.rows import Array
 from fmgd_torch.utils.checks import check_limit, listing, quoted
 
 INTERCEPT = "intercept"
-_MAX_TERMS = 10_000  # A fit holds several matrices with the square of this many cells.
+# The number of terms is limited, because a fit holds several matrices of terms × terms cells.
+_MAX_TERMS = 10_000
 
 
 def term_names(predictors: Sequence[Column]) -> list[str]:

@@ -23,7 +23,8 @@ def estimate(data: Data, family: str, epochs: int, device: torch.device, progres
     terms = term_names(data.predictors)
     if family == "logistic":
         data = _with_binary_response(data)
-    with np.errstate(all="ignore"):  # Each stage looks for overflow itself.
+    # NumPy's warnings are silenced, because each stage checks for overflow itself.
+    with np.errstate(all="ignore"):
         problem = pose(data.rows, data.predictors, data.target.name, family, device)
         descent = descend(problem, epochs, progress=progress)
         optimum = finish(problem, descent.theta, progress=progress)
@@ -34,7 +35,7 @@ def estimate(data: Data, family: str, epochs: int, device: torch.device, progres
             DataWarning,
         )
 
-    # Undo the centring, and put the intercept first.
+    # This matrix undoes the centring of the predictors, and moves the intercept to the front.
     to_terms = np.roll(np.eye(len(terms) + 1), 1, axis=0)
     to_terms[0, :-1] = -problem.centre
     covariance = to_terms @ optimum.covariance @ to_terms.T

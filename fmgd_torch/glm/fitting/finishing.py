@@ -13,8 +13,9 @@ from fmgd_torch.glm.newton import Derivatives, newton_steps, spectrum
 from fmgd_torch.utils.checks import listing
 
 _MAX_STEPS = 60
-# A step that moves no row's η by more than δ changes no variance by more than that share. So it
-# leaves at most δ/2 of itself undone, and the standard errors are right to δ/2.
+# A step's reach δ is the most that it moves any row's linear predictor η. No row's variance changes
+# by more than the fraction δ, so the error left is at most δ/2 of the step, and the standard errors
+# are right to δ/2. These are the tolerances on δ for large and small tables.
 _REACH_IF_LARGE, _REACH_IF_SMALL = 2e-3, 1e-5
 
 
@@ -38,7 +39,9 @@ def finish(problem: Problem, theta: Array, *, progress: bool) -> Optimum:
     single = _single_precision_will_do(problem, theta)
 
     def visit(theta: Array) -> tuple[Array, Derivatives]:
-        if single:  # The kernel will round the slopes, and the next step must start from there.
+        if single:
+            # The kernel rounds the slopes to float32, so the next step must start from the rounded
+            # values.
             theta = np.append(theta[:-1].astype(np.float32), theta[-1])
         return theta, problem.passes.derivatives(rows, theta, single=single)
 
@@ -57,14 +60,16 @@ def finish(problem: Problem, theta: Array, *, progress: bool) -> Optimum:
             dispersion = problem.dispersion(loss, rows.size)
             covariance = dispersion * step.inverse_hessian
             if problem.family == "linear":
-                # The step is exact but for rounding, which is all that a third can leave.
+                # For least squares a Newton step is exact apart from rounding, so after three steps
+                # nothing but rounding error is left.
                 converged = gained <= dispersion / 2 or count == 3
             else:
                 small = step.reach <= tolerance and step.reach**2 * gained <= 1e-6
                 converged = small and not step.singular
             if converged:
                 return Optimum(step.theta + step.move, covariance, loss, count, converged=True)
-            # Under separation, every step moves some η by about 1.
+            # If the data are separated, every step moves some η by about 1. So among the large
+            # steps, the one that harms the fit of any row least is kept as evidence.
             if step.reach > 0.1 and (harm := _harm(problem, step.move) / step.reach) < least_harm:
                 least_harm, runaway = harm, step.move
             if least_harm < 1e-9:
@@ -76,13 +81,17 @@ def finish(problem: Problem, theta: Array, *, progress: bool) -> Optimum:
 
 
 def _single_precision_will_do(problem: Problem, theta: Array) -> bool:
-    """For the first two steps on a large float32 table, if it is well conditioned and noisy."""
+    """Whether the first two Newton steps can be computed in float32.
+
+    They can for a large float32 table, if it is well conditioned and noisy.
+    """
     if problem.pilot is problem.rows or next(problem.pilot.blocks())[0].dtype != np.float32:
         return False
     here = problem.passes.derivatives(problem.pilot, theta, single=True)
     if not here.finite or np.diag(here.hessian).min() < 1e-20:
         return False
-    # Rounding η shifts the fit by up to 6e-8 of the slopes' joint size, in standard errors.
+    # Rounding η to float32 shifts the fit by up to 6e-8 of the slopes' joint size, measured in
+    # standard errors. Keeping that size below 3000 makes the shift negligible.
     information = here.hessian[:-1, :-1] * problem.rows.size / problem.pilot.size
     information /= problem.dispersion(here.loss, problem.pilot.size)
     return spectrum(here.hessian)[0][0] > 1e-3 and theta[:-1] @ information @ theta[:-1] < 3000**2
@@ -100,7 +109,7 @@ def _reach(problem: Problem, step: Array) -> float:
 
 
 def _harm(problem: Problem, step: Array) -> float:
-    """The most that `step` moves any row's η in a direction that its response speaks against.
+    """The most that `step` moves any row's η in a direction that fits its response worse.
 
     If no row is harmed, the likelihood rises along `step` for ever: that is separation.
     """
@@ -119,7 +128,8 @@ def _harm(problem: Problem, step: Array) -> float:
 def _separation(problem: Problem, direction: Array) -> ValueError:
     sizes = np.abs(direction * np.sqrt(np.diag(problem.at_start.hessian)))[:-1]
     chief = [j for j in np.argsort(-sizes) if sizes[j] >= 0.2 * sizes.max()]
-    # Many indicators of one column would crowd the other columns out of the message.
+    # A column with many indicator terms is named once, so that its terms do not crowd the other
+    # columns out of the message.
     counts = Counter(problem.columns[j] for j in chief)
     leading = [
         (problem.columns if counts[problem.columns[j]] > 3 else problem.terms)[j] for j in chief

@@ -23,7 +23,7 @@ from fmgd_torch.packs.reading.dataset import PackedShardDataset, read_runs
 from fmgd_torch.utils.checks import check_limit
 from fmgd_torch.utils.memory import CPU, free_bytes
 
-# A smaller file is read faster than a pack of it could be written.
+# Files up to this size are read directly, which is faster than writing a pack of them.
 SMALL_FILE_BYTES = 2 * 2**20
 _RUN_CELLS = 1 << 22
 
@@ -109,7 +109,9 @@ def _from_arrays(x: Any, y: Any, options: TableOptions, batch_size: int, seed: i
         if options == TableOptions() and y.dtype.kind in "biuf":
             y = np.require(y, np.float64, ["C_CONTIGUOUS", "ALIGNED"])
             rows = batched(x, y, batch_size, seed)
-            if next(iter(rows.groups())).x is not x:  # Shuffled, so the rows' numbers will be lost.
+            if next(iter(rows.groups())).x is not x:
+                # `batched` made a shuffled copy, so the original is checked now, while an error can
+                # still give the row number that the user knows.
                 require_finite(held(BatchGroup(x, y, np.empty(0))), term_names(predictors))
             return Data(predictors, Column("y"), rows)
         frame = {column.name: cells for column, cells in zip(predictors, x.T, strict=True)}
@@ -137,7 +139,8 @@ def _from_table(source: Any, options: TableOptions, batch_size: int, seed: int) 
 
 
 def _from_pack(packed: PackedShardDataset, options: TableOptions) -> Data:
-    if table := packed.metadata.get("table"):  # It has no gaps left to drop.
+    # A table's pack has no missing values left, so `drop_missing` is ignored.
+    if table := packed.metadata.get("table"):
         options = dataclasses.replace(options, drop_missing=False)
     else:
         table = _describe_pairs(packed)
@@ -150,7 +153,8 @@ def _from_pack(packed: PackedShardDataset, options: TableOptions) -> Data:
     def groups() -> Iterator[BatchGroup]:
         for batch, edges in read_runs(packed):
             values, y = _select(batch, chosen)
-            # In pieces, because indicators can make a group hundreds of times wider.
+            # A few batches are expanded at a time, because indicator columns can make the matrix
+            # hundreds of times wider.
             for first in range(0, len(edges) - 1, run_batches):
                 piece = edges[first : first + run_batches + 1]
                 span = slice(piece[0], piece[-1])

@@ -29,16 +29,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 FAMILY_CODES = {"linear": 0, "logistic": 1, "poisson": 2}
 _LINEAR, _LOGISTIC, _POISSON = FAMILY_CODES.values()
 _LARGEST_ETA = 64.0
-_BLOCK_ROWS = 64  # Two blocks of 50 columns fit in the first-level cache.
+_BLOCK_ROWS = 64  # With this many rows, two blocks of 50 float32 columns fit in the CPU's L1 cache.
 _ROWS_PER_SUM = 32 * _BLOCK_ROWS
 
 
 def _compiled(function: Function) -> Function:
-    # Sums may be reordered, but NaN and infinity must still come through.
+    # These fastmath flags let sums be reordered, but still let NaN and infinity propagate.
     options = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "nogil": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # There is no folder in which to keep compiled code.
+    except RuntimeError:  # Numba found no writable folder in which to cache the compiled code.
         return cast(Function, numba.njit(**options)(function))
 
 
@@ -69,8 +69,9 @@ def epoch(
     for m in range(len(batches)):
         longest = max(longest, batches[m, 1] - batches[m, 0])
     residuals = np.empty(longest, x.dtype)
-    # Memory is the limit, so it must never be idle: the next batch is fetched at an even pace
-    # through the three products, and in a burst before each stretch between them.
+    # Memory bandwidth limits this loop, so the next batch is prefetched all the time: `pace`
+    # elements at a time during the three matrix products, and in a burst before each stretch of
+    # other work between them.
     burst = longest * p // 12
     vectors = _padded(p, x) * x.itemsize // VECTOR_BYTES
     pace = (longest * p - 2 * burst) // (vectors * (longest + p // 2)) + 1
@@ -110,7 +111,8 @@ def derivatives(family: int, x: Array, y: Array, centre: Array, theta: Array, su
     for j in range(p):
         keep[j], shift[j], slopes[j] = 1, -centre[j], theta[j]
     shift[p] = 1
-    # Row i of z is (x − centre, 1); of `weighted` it is (w·z, residual). One product gives both.
+    # Row i of `z` is (x − centre, 1), and row i of `weighted` is (w·z, residual), where w is the
+    # row's variance. So the one product weightedᵀ @ z gives both the Hessian and the gradient.
     z, weighted = _aligned(_BLOCK_ROWS, width, x), _aligned(_BLOCK_ROWS, width, x)
     products = _aligned(width, width, x)
     eta, weights = np.empty(_BLOCK_ROWS), np.empty(_BLOCK_ROWS)
@@ -133,7 +135,8 @@ def derivatives(family: int, x: Array, y: Array, centre: Array, theta: Array, su
                 store(weighted, i * width + j, multiply_add(load(z, i * width + j), weight, zero))
             weighted[i, p + 1] = eta[i]
         _add_lower_product(weighted, z, rows, p + 2, products, x, (start + rows) * p)
-        # The gradient needs more digits than the Hessian, so its sums are widened at once.
+        # The gradient needs more precision than the Hessian, so it is moved to the float64 `sums`
+        # after every block, and the Hessian only every `_ROWS_PER_SUM` rows.
         for k in range(p + 1):
             sums[p + 1, k] += products[p + 1, k]
             products[p + 1, k] = 0
@@ -164,7 +167,7 @@ def _with_margin(x: Array, start: int, stop: int) -> Array:
 
 @_compiled
 def _row_products(matrix: Array, vector: Array, out: Array, x: Array, ahead: int, pace: int) -> int:
-    """out ← matrix @ vector. Meanwhile fetch x from `ahead` on, and return how far that got."""
+    """out ← matrix @ vector. Also prefetch x from `ahead` on, and return the next offset."""
     (rows, p), lanes = matrix.shape, VECTOR_BYTES // matrix.itemsize
     for i in range(0, rows - 3, 4):
         a = b = c = d = splat(matrix.dtype.type(0))
@@ -195,10 +198,10 @@ def _row_products(matrix: Array, vector: Array, out: Array, x: Array, ahead: int
 def _column_products(
     matrix: Array, vector: Array, out: Array, x: Array, ahead: int, pace: int
 ) -> int:
-    """out ← vector @ matrix, fetching as `_row_products` does."""
+    """out ← vector @ matrix, prefetching x as `_row_products` does."""
     (rows, p), lanes = matrix.shape, VECTOR_BYTES // matrix.itemsize
     for j in range(0, p, lanes):
-        # Two sums, so that one need not wait for the other.
+        # Even and odd rows have separate sums, so that the CPU can work on both at once.
         even = odd = splat(matrix.dtype.type(0))
         for i in range(0, rows - 1, 2):
             prefetch(x, ahead)
@@ -271,18 +274,20 @@ def _loss_terms(family: int, eta: Array, y: Array, weights: Array) -> float:
     elif family == _POISSON:
         for i in range(len(y)):
             weights[i] = _exp(eta[i])
-            # Where `_exp` is capped, the loss would seem to fall without end.
+            # The loss is made infinite where `_exp` is capped, or it would seem to fall for ever.
             loss += weights[i] - y[i] * eta[i] if eta[i] < _LARGEST_ETA else math.inf
             eta[i] = weights[i] - y[i]
     else:
-        product = 1.0  # Of factors up to 2, so that one logarithm serves the block.
+        # The factors 1 + odds are multiplied together, so that the block needs only one logarithm.
+        # Each is at most 2, so the product cannot overflow.
+        product = 1.0
         for i in range(len(y)):
             odds = _exp(-abs(eta[i]))
             product *= 1 + odds
             loss += max(eta[i], 0) - y[i] * eta[i]
             lesser = odds / (1 + odds)
             weights[i] = lesser * (1 - lesser)
-            # Not mean − y, which loses its digits as the mean nears 1.
+            # Computing the residual directly as mean − y would lose precision as the mean nears 1.
             sign = 1 - 2 * y[i]
             eta[i] = sign * (lesser if sign * eta[i] < 0 else 1 - lesser)
         loss += math.log(product)

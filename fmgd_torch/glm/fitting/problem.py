@@ -15,10 +15,12 @@ from fmgd_torch.glm.newton import Derivatives, spectrum
 from fmgd_torch.utils.checks import listing, quoted
 from fmgd_torch.warnings import DataWarning, warn
 
-# A standardised combination of columns with less variance than this is zero, up to rounding.
+# Columns count as collinear if a standardised combination of them has less variance than this,
+# which is zero up to rounding.
 _COLLINEAR = 1e-12
 _MOST_ROWS_OF_A_SMALL_TABLE = 100_000
-# Up to these sizes a fit is not worth compiling for. docs/fit.md gives the measurement.
+# Up to these sizes a fit uses torch operations, because compiling the Numba kernels would take
+# longer than it saves. docs/fit.md gives the measurements.
 _MOST_UNCOMPILED_CELLS, _MOST_UNCOMPILED_BATCHES = 250_000, 500
 
 
@@ -30,13 +32,13 @@ class Problem:
     """The column that each term comes from."""
     rows: Rows
     pilot: Rows
-    """The rows on which curvature is estimated: the first batches, or all if those will not do."""
+    """The sample on which the Hessian is estimated: the first batches, or else all rows."""
     centre: Array
     passes: Passes
     start: Array
     """The fit of the intercept alone."""
     at_start: Derivatives
-    """On the pilot."""
+    """The loss and its derivatives at `start`, on the pilot sample."""
     log_factorials: float
     """The constant of the Poisson likelihood."""
 
@@ -63,7 +65,8 @@ def pose(
         rows.size * len(terms) <= _MOST_UNCOMPILED_CELLS
         and rows.num_batches <= _MOST_UNCOMPILED_BATCHES
     )
-    # The first batches can lack a rare label. Only all rows can show that a column is redundant.
+    # The first batches may lack a rare label, which makes its column look redundant. So if they
+    # show a redundant column, the check is repeated on all rows.
     for pilot in [rows.head(pilot_size), rows] if large else [rows]:
         centre = _centre(pilot)
         passes: Passes = FusedPasses(family, centre)
@@ -155,7 +158,9 @@ def _redundancy(gram: Array, centre: Array, columns: list[str]) -> str | None:
     collinear = [columns[j] for j in np.flatnonzero(np.linalg.norm(null[:-1], axis=1) > 1e-4)]
     if not collinear:
         return None
-    if len(set(collinear)) < len(collinear):  # Indicators are left out a column at a time.
+    if len(set(collinear)) < len(collinear):
+        # Several collinear terms come from one column of labels. `--exclude` removes whole columns,
+        # so the number of redundant terms does not tell how many to leave out.
         remedy = "the others determine one of them, or some of its labels. Leave one out"
     else:
         remedy = f"the others determine {null.shape[1]} of them. Leave that many out"

@@ -19,7 +19,7 @@ class BatchGroup(NamedTuple):
     x: Array
     """Predictors without the constant: C-contiguous float32 or float64."""
     y: Array
-    """float64."""
+    """The responses, in float64."""
     batches: Array
     """The first row and the end of each batch, in the order of the steps."""
 

@@ -16,7 +16,8 @@ VECTOR_BYTES = 64
 
 _INT32 = ir.IntType(32)
 
-# Each function below is given its arguments' types, and returns its signature and its code.
+# Numba calls each `@intrinsic` function below with the types of its arguments. The function returns
+# its signature and a `build` function that emits its LLVM code.
 intrinsic: Callable[[Any], Callable[..., Any]] = extending.intrinsic
 
 

@@ -23,7 +23,8 @@ from fmgd_torch.glm.theory.inputs import (
 from fmgd_torch.glm.theory.optimum import find_optimum, gradient, gram
 from fmgd_torch.utils.checks import one_of, real_number, whole_number
 
-# The extremes, over all η, of the loss's second derivative; then the range of the response.
+# For each family, the first dict gives the extremes of the loss's second derivative over all η, and
+# the second gives the range of valid responses.
 _VARIANCE_RANGES = {"linear": (1.0, 1.0), "logistic": (0.0, 0.25), "poisson": (0.0, math.inf)}
 _RESPONSE_RANGES = {"linear": (-math.inf, math.inf), "logistic": (0, 1), "poisson": (0, math.inf)}
 
@@ -103,7 +104,8 @@ def schedule_bound(
     start_error = (checked_start(start, optimum) - optimum).norm()
     start_term = start_error * torch.exp(-count * lowest * rates.cumsum(0))
     earlier = torch.stack([_earlier_share(rates[: t + 1]) for t in range(len(rates))])
-    # The paper's sum ends in a term that divides by zero; this is that epoch's undamped share.
+    # The last term of the paper's sum, k = t, divides by zero. `count * rates**2` takes its place:
+    # it stands for the error added in epoch t, which no later epoch has damped.
     batch_term = count * max_gradient * highest * (earlier / lowest + count * rates**2)
     return ErrorBound(start_term, batch_term, optimum, (lowest, highest), max_gradient)
 
@@ -232,6 +234,7 @@ def _check_responses(family: Family, y: Tensor) -> None:
 
 def _earlier_share(rates: Tensor) -> Tensor:
     """Σ_{k<t} α_k² / (α_{k+1} + … + α_t), where t is the last of `rates`."""
-    # Summed from the end: a difference of running sums would lose a tail of tiny values.
+    # The rates are summed from the end, because a difference of cumulative sums would lose a tail
+    # of tiny values to rounding.
     later = rates[1:].flip(0).cumsum(0).flip(0)
     return (rates[:-1] ** 2 / later).sum()

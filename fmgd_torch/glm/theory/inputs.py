@@ -65,7 +65,8 @@ def distinct_epochs(batches: Batches, size: int, epochs: int) -> Iterator[list[T
     if not isinstance(batches, FixedPartitionSampler):
         yield _checked_lists(batches, size)
         return
-    # Iterating would move the sampler on, and would give only this rank's share.
+    # The partition is read directly, because iterating would advance the sampler, and would give
+    # only this rank's batches.
     partition = sharding_of(batches).partition
     if partition.size != size:
         raise ValueError(
@@ -86,7 +87,7 @@ def require_equal_sizes(theorem: str, sizes: Sequence[int]) -> None:
 
 
 def require_full_rank(x: Tensor) -> None:
-    # Columns of unit length, so that the answer does not depend on their units.
+    # The columns are scaled to unit length, so that the rank does not depend on their units.
     rank = int(torch.linalg.matrix_rank(torch.nn.functional.normalize(x, dim=0, eps=1e-300)))
     if rank < x.shape[1]:
         raise ConditionError(

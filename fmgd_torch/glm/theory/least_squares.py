@@ -23,7 +23,8 @@ from fmgd_torch.glm.theory.inputs import (
 from fmgd_torch.glm.theory.optimum import find_optimum, gram
 from fmgd_torch.utils.checks import real_number, whole_number
 
-# With a convergence factor any nearer to 1, I − C is mostly rounding error.
+# A convergence factor within this distance of 1 cannot be told from 1. I − C, where C is the matrix
+# of one epoch's map, is then mostly rounding error.
 _ROUNDING = 1e-12
 
 
@@ -130,7 +131,8 @@ class LeastSquares:
 
         FMGD converges if and only if it is below 1.
         """
-        lr = real_number("lr", lr, limit=sys.float_info.max)  # The factor may be infinite.
+        # Any finite learning rate is accepted, because an overflow just gives an infinite factor.
+        lr = real_number("lr", lr, limit=sys.float_info.max)
         product = self._epoch_product(lr, _checked_momentum(momentum))
         if not product.isfinite().all():
             return math.inf
@@ -162,7 +164,8 @@ class LeastSquares:
             return self.covariance(lr, momentum, noise_variance=1).mse_ratio
 
         lr = self.largest_stable_rate(momentum) / 1.1
-        # By this learning rate the MSE has reached its limit at zero.
+        # The search gives up below this learning rate, where the MSE has in effect reached its
+        # limit for lr → 0.
         negligible = 1e-4 * self._safe_rate(momentum) / len(self._sizes)
         while (found := ratio(lr)) > mse_ratio:
             if lr < negligible:
@@ -178,7 +181,8 @@ class LeastSquares:
         """Proposition 2: the limit of training at this learning rate, from any start."""
         lr, momentum = self._checked_stable(lr, momentum)
         identity = self._state_identity(momentum)
-        # An epoch maps the state s to Cs + d, so it ends for ever at (I − C)⁻¹d.
+        # An epoch maps the state s to Cs + d, so the epochs' ends converge to the fixed point (I −
+        # C)⁻¹d.
         offset = self._epoch(identity.new_zeros(len(identity)), lr, momentum)[-1]
         last = torch.linalg.solve(identity - self._epoch_product(lr, momentum), offset)
         return StableSolution(self._epoch(last, lr, momentum)[:, : len(self.ols)])
@@ -196,7 +200,8 @@ class LeastSquares:
             self._noise_variance(noise_variance),
             self._state_identity(momentum),
         )
-        # The covariance of d in (I − C)⁻¹d: each batch adds noise, and later ones shrink it.
+        # `spread` accumulates the covariance of d in the fixed point (I − C)⁻¹d. Each batch adds
+        # noise, and the later batches' steps shrink it.
         spread = torch.zeros_like(identity)
         # A batch's noise enters θ and the velocity with opposite signs.
         signs = identity.new_tensor([[1, -1], [-1, 1]] if momentum else [[1]])
@@ -250,7 +255,8 @@ class LeastSquares:
         def is_stable(lr: float) -> bool:
             return lr < known_unstable and self.convergence_factor(lr, momentum) < 1 + _ROUNDING
 
-        # Bisection alone could step over a band of instability, which momentum often has.
+        # The learning rate rises in small steps first, because bisection alone could skip a range
+        # of unstable rates, which is common with momentum.
         lr = self._safe_rate(momentum)
         while is_stable(lr * 1.01):
             lr *= 1.01

@@ -27,7 +27,8 @@ def find_optimum(family: Family, x: Tensor, y: Tensor, weight_decay: float = 0.0
     if family.name == "linear" and not weight_decay:
         return torch.linalg.lstsq(x, y[:, None], driver="gels").solution[:, 0]
 
-    penalty = len(x) * weight_decay  # The derivatives are of the summed loss.
+    # The penalty is scaled by the number of samples, because `visit` works on the summed loss.
+    penalty = len(x) * weight_decay
 
     def visit(theta: Array) -> tuple[Array, Derivatives]:
         loss, slope, hessian = derivatives_in_torch(family, x, y, x.new_tensor(theta))
@@ -40,7 +41,8 @@ def find_optimum(family: Family, x: Tensor, y: Tensor, weight_decay: float = 0.0
     def reach(move: Array) -> float:
         return float((x @ x.new_tensor(move)).abs().max())
 
-    with np.errstate(all="ignore"):  # Under separation the steps may overflow.
+    # NumPy's warnings are silenced, because the steps may overflow if the data are separated.
+    with np.errstate(all="ignore"):
         for step in islice(newton_steps(*visit(np.zeros(x.shape[1])), visit, reach), _MAX_STEPS):
             if step.reach <= 1e-8 * (1 + reach(step.theta)):
                 if not weight_decay and _is_flat(x.new_tensor(step.here.hessian) / len(x), x):

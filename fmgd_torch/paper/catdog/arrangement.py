@@ -51,10 +51,11 @@ def timed_on_files(
     partition = contents_of(train).partition
 
     def packing_seconds() -> float:
-        # Timed apart from `train`, which may come from a cache, and whose making also decoded
-        # the validation photos and warmed the system's file cache for the other methods.
+        # Packing is timed on a scratch pack and not on `train`, which may come from a cache. Making
+        # `train` also decoded the validation photos, and warmed the system's file cache for the
+        # other methods.
         if not (record := out / PACKING_TIME).exists():
-            # Runs can share a cache, so each has a prefix of its own.
+            # Several runs can share a cache folder, so each has its own prefix for scratch files.
             prefix = f".timing-{xxh3_64_hexdigest(os.fsencode(out.resolve()))}-"
             with scratch_folder(cache, prefix) as scratch:
                 started = time.perf_counter()
@@ -80,7 +81,8 @@ def timed_on_files(
             num_workers=workers,
             persistent_workers=workers > 0,
             pin_memory=pin_memory,
-            # A pack's loader draws no seed for workers, so this must not: dropout would differ.
+            # A DataLoader draws its workers' seed from the global generator unless it has its own.
+            # A pack's loader makes no such draw, so one here would change the dropout masks.
             generator=torch.Generator(),
         )
         return RunLoader(loader)
@@ -94,5 +96,6 @@ def timed_on_files(
             )
         seconds = on_first_rank(packing_seconds)
         makers: dict[str, Any] = {method: partial(make, method) for method in loaders.makers}
-        # Workers take cores from training, so the methods' steps do not cost the same.
+        # Worker processes take CPU cores from training, so with them the methods' steps do not cost
+        # the same.
         yield replace(loaders, makers=makers, untimed=None, cache_bytes=0, equal_steps=not workers)

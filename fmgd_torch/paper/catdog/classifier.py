@@ -58,9 +58,12 @@ def load_classifier(
             "function that you gave to --model as make_model=."
         )
     classes = recipe.get("classes") or _classes(path.absolute().parent.parent)
-    if classes is None:  # The paper's network ends with a bias for each class.
+    if classes is None:
+        # The names are unknown, so the classes are numbered. The last tensor of the paper's network
+        # is its output bias, which has one entry for each class.
         classes = list(map(str, range([*state["model"].values()][-1].numel())))
-    with seeded(0, CPU):  # No start weights are drawn from the caller's generator.
+    # Seeding keeps the weights' initialisation from advancing the caller's random generator.
+    with seeded(0, CPU):
         model = build(make_model, len(classes))
     # A lazy layer prints differently once it has run, so it cannot be compared with the saved one.
     can_compare = recipe.get("model") == CUSTOM and not any(map(is_lazy, model.parameters()))
@@ -97,6 +100,7 @@ def load_classifier(
 def _classes(run: Path) -> list[str] | None:
     if (listed := run / "classes.json").exists():
         return read_json(listed)
-    if (packed := run / "packs" / "train.pack").exists():  # Release 0.1.0 wrote them only here.
+    # Release 0.1.0 saved the classes' names only in the training pack.
+    if (packed := run / "packs" / "train.pack").exists():
         return PackedShardDataset(packed).metadata["classes"]
     return None

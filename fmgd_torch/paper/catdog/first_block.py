@@ -13,9 +13,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-# Rows of output for each transform. More rows waste less on overlap but cost more to invert.
+# Each Fourier transform yields this many rows of output. With more rows, less work is wasted on the
+# overlap between tiles, but the inverse transform costs more.
 _TILE_ROWS = 43
-# Rows of a patch that are summed in one call. More need a larger table and fewer look-ups.
+# Each `embedding_bag` call sums this many rows of a patch. With more rows there are fewer look-ups,
+# but the look-up table is larger.
 _STRIP_ROWS = 2
 
 
@@ -60,15 +62,20 @@ class _FourierConvolution:
 
     def __init__(self, weight: Tensor, height: int, width: int) -> None:
         filters, self.channels, self.size, _ = weight.shape
-        self.length = _TILE_ROWS + self.size - 1  # Odd, so there is no Nyquist term.
+        # The transform's length is odd, so its spectrum has no Nyquist term.
+        self.length = _TILE_ROWS + self.size - 1
         steps = torch.arange(self.length, dtype=torch.float64)
         angles = torch.outer(steps[: self.length // 2 + 1], steps) * (2 * math.pi / self.length)
-        basis = torch.stack([angles.cos(), -angles.sin()]).to(weight)  # re or im, frequency, row
+        # The axes of `basis` are (real or imaginary part, frequency, row).
+        basis = torch.stack([angles.cos(), -angles.sin()]).to(weight)
         inverse = basis[..., :_TILE_ROWS] * (2 / self.length)
-        inverse[:, 0] /= 2  # Every other frequency stands for its mirror image too.
+        # Each nonzero frequency counts twice, as it also stands for its negative. The zero
+        # frequency counts only once.
+        inverse[:, 0] /= 2
         self.basis, self.inverse = basis.flatten(0, 1), inverse.flatten(0, 1).T.contiguous()
 
-        # Two real matrices for each frequency multiply by the kernel's conjugate spectrum.
+        # Multiplying by the kernel's conjugate spectrum takes two real matrices for each frequency:
+        # one gives the real part of the product, and one the imaginary part.
         real, imag = torch.einsum("ocyx,rfy->rfxco", weight, basis[..., : self.size])
         parts = torch.stack([real, imag], 3), torch.stack([-imag, real], 3)
         self.kernels = [part.flatten(1, 3) for part in parts]
@@ -82,10 +89,11 @@ class _FourierConvolution:
     def __call__(self, photo: Tensor) -> Tensor:
         rows = _padded_rows(photo, self.size, -photo.shape[1] % _TILE_ROWS)
         columns = self.basis @ rows.unfold(0, self.length, _TILE_ROWS).mT
-        # Interleaving the two parts as complex numbers makes each patch one run of memory.
+        # Interleaving the real and imaginary parts makes each patch contiguous in memory.
         pairs = torch.view_as_real(torch.complex(*columns.chunk(2, dim=1))).flatten(2)
         patches = pairs.unfold(2, self.size * self.channels * 2, self.channels * 2)
-        patches = patches.transpose(0, 1).flatten(1, 2)  # frequency, (tile, column), patch
+        # The axes become (frequency, tile and column, position in the patch).
+        patches = patches.transpose(0, 1).flatten(1, 2)
         for kernel, spectra in zip(self.kernels, self.spectra, strict=True):
             torch.bmm(patches, kernel, out=spectra)
         for spectra, maps in zip(self.tile_spectra, self.tile_maps, strict=True):
@@ -99,8 +107,10 @@ def _sum_patches(photo: Tensor, where: Tensor, weights: Tensor, size: int) -> Te
     filters, pooled_rows, _ = where.shape
     rows = _padded_rows(photo, size, -size % _STRIP_ROWS)
     strips = rows.unfold(1, size * channels, channels).unfold(0, _STRIP_ROWS, 1)
-    table = strips.mT.reshape(-1, _STRIP_ROWS * size * channels)  # The strip at each pixel.
-    # A bag for each pooled row and filter, so that the table is walked from top to bottom.
+    # Each row of `table` holds the strip of a patch that starts at one pixel.
+    table = strips.mT.reshape(-1, _STRIP_ROWS * size * channels)
+    # Each pooled row has one `embedding_bag` bag per filter, so that the table is read in order
+    # from top to bottom.
     bags, weights = (values.transpose(0, 1).flatten(0, 1) for values in (where, weights))
     sums = [
         F.embedding_bag(bags, table[top * width :], mode="sum", per_sample_weights=weights)

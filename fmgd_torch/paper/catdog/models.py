@@ -14,9 +14,10 @@ from fmgd_torch.utils.checks import quoted
 from fmgd_torch.utils.memory import CPU
 from fmgd_torch.utils.seeding import seeded
 
-# It takes the number of classes.
+# A model builder takes the number of classes.
 MakeModel = Callable[[int], nn.Module]
-# What a run records in place of `module:function`, since a checkpoint never names code to import.
+# A run records this name in place of `module:function`, because a checkpoint must never name code
+# to import.
 CUSTOM = "custom"
 
 

@@ -78,7 +78,8 @@ def _muon(weight: Tensor, gradient: Tensor, state: dict[str, Any], group: dict[s
     if not state:
         state["velocity"] = torch.zeros_like(weight)
     state["velocity"].mul_(group["momentum"]).add_(gradient)
-    matrix = gradient.add(state["velocity"], alpha=group["momentum"]).flatten(1)  # Nesterov's.
+    # This direction uses Nesterov momentum.
+    matrix = gradient.add(state["velocity"], alpha=group["momentum"]).flatten(1)
     weight.mul_(1 - group["lr"] * group["weight_decay"])
     rate = group["lr"] * 0.2 * max(matrix.shape) ** 0.5
     weight.sub_(_orthogonalised(matrix).view(weight.shape), alpha=rate)

@@ -61,7 +61,8 @@ class CatDogNet(nn.Module):
             return F.batch_norm(
                 photos.contiguous(), mean, variance, training=self.training, **options
             )
-        # A GPU's BatchNorm gives each channel one multiprocessor, and photos have three channels.
+        # BatchNorm on a GPU uses one multiprocessor per channel, which is slow for the three
+        # channels of a photo, so the statistics are computed here instead.
         batch_variance, batch_mean = torch.var_mean(photos, (0, 2, 3), correction=0, keepdim=True)
         count = photos[:, 0].numel()
         mean.lerp_(batch_mean.detach().flatten(), norm.momentum)
@@ -69,8 +70,9 @@ class CatDogNet(nn.Module):
         return (photos - batch_mean) * (batch_variance + norm.eps).rsqrt()
 
     def _first_block(self, photos: Tensor) -> Tensor:
-        # With the scale and shift in the kernel, no gradient is taken with respect to the photos.
-        # The shift acts as a fourth channel of ones, which is zero in the padding as it should be.
+        # Folding BatchNorm's scale and shift into the kernel avoids computing a gradient for the
+        # photos. The shift becomes the weights of a fourth input channel of ones. That channel is
+        # zero in the padding, just as the padding of BatchNorm's output would be.
         scaled = self.conv.weight * self.norm.weight[:, None, None]
         shift = (self.conv.weight * self.norm.bias[:, None, None]).sum(1)
         assert self.conv.bias is not None

@@ -21,10 +21,12 @@ from fmgd_torch.warnings import DataWarning, warn
 
 
 def recorded_settings(config: CatDogConfig, classes: list[str], out: Path | None) -> dict[str, Any]:
-    """Those that must stay the same when the run in `out` is continued."""
-    # `compare` looks after these itself, and a run may continue on other hardware.
+    """Return the settings that must stay the same when the run in `out` is continued."""
+    # These settings are not recorded. `compare` handles the first four itself, and a run may
+    # continue on another device or with another number of workers.
     left_out = {"methods", "replications", "margin", "eval_every", "device", "num_workers"}
-    # Runs of earlier releases have none of these, and must still match.
+    # These settings are recorded only if they differ from their defaults, so that runs of earlier
+    # releases, which lack them, can still resume.
     later = ("optimizer", "zoom", "rotate", "model")
     left_out |= {name for name in later if getattr(config, name) == getattr(CatDogConfig, name)}
     if config.model == "paper":

@@ -65,7 +65,8 @@ def run_catdog(
         if config.model not in BUILT_IN:
             check_model(config.model, make_model, len(classes))
         recorded = recorded_settings(config, classes, None if overwrite else out)
-        if not overwrite:  # This comes before the run's packs are replaced.
+        # A mismatch is refused here, before `pack_splits` can replace the saved run's packs.
+        if not overwrite:
             _refuse_other_classes(out, classes)
             refuse_other_run(out, {"epochs": config.epochs, "metadata": recorded})
         paths = pack_splits(
@@ -79,7 +80,8 @@ def run_catdog(
             num_workers=workers,
             progress=progress,
         )
-        if overwrite:  # This comes last, so that bad photos or a bad network cost no run.
+        # The old run is deleted last, so that it survives if the photos or the network are bad.
+        if overwrite:
             remove_run(out, PACKING_TIME, "skipped.txt")
         _report(PackedShardDataset(paths[0]), PackedShardDataset(paths[1]), cache, out)
         return photos, recorded, paths
@@ -134,7 +136,7 @@ def run_catdog(
 
 
 def _refuse_other_classes(out: Path, classes: list[str]) -> None:
-    """`classes.json` names the outputs of the run's checkpoints, so it must stay theirs."""
+    """Refuse classes that differ from `classes.json`, which names the saved models' outputs."""
     listed = out / "classes.json"
     if not (listed.exists() and any(out.glob("checkpoints/*.pt"))):
         return

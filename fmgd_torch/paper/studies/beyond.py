@@ -24,7 +24,8 @@ from fmgd_torch.paper.studies.report import (
 from fmgd_torch.paper.studies.settings import StudySettings
 from fmgd_torch.paper.studies.simulations import RunSpec, Simulations
 
-# The logistic loss has about a fifth of the others' curvature at the paper's design.
+# On the paper's data the logistic loss has about a fifth of the others' curvature, so it gets five
+# times the learning rate.
 _RATE_SCALES = {"linear": 1, "logistic": 5, "poisson": 1}
 _SUMMARY_EPOCHS = (5, 60)
 _LARGEST_RATIO_SHOWN = 2.5
@@ -54,7 +55,8 @@ def report(simulations: Simulations) -> Report:
             errors = simulations.errors(run, average=average)
             ratios, distances = errors.mse_ratios, errors.numerical
             setting = {**run._asdict(), "average": average}
-            del setting["optimizer"], setting["decay"]  # These never vary here.
+            # These two settings never vary in this study, so they get no column.
+            del setting["optimizer"], setting["decay"]
             own = [
                 {
                     **setting,
@@ -65,7 +67,8 @@ def report(simulations: Simulations) -> Report:
                 }
                 for epoch in epochs
             ]
-            if not run.variance_reduction:  # Its early swings would hide the other curves.
+            # Variance reduction's MSE ratio is not drawn, as its early swings would hide the rest.
+            if not run.variance_reduction:
                 draw_estimates(top, own, "epoch", "mse_ratio", **style)
             draw_estimates(bottom, own, "epoch", "distance", **style)
             rows += own
@@ -87,7 +90,8 @@ def _curves(settings: StudySettings, family: str) -> list[_Curve]:
     rate = schedule_label(constant["fmgd"])
     curves = [curve(run, f"{rate}, averaged", average=True, zorder=3) for run in constant.values()]
     curves.append(curve(constant["fmgd"], f"{rate}, last iterate", linestyle=":"))
-    # The power that the paper follows, and the largest: which is better depends on the epoch.
+    # Both the paper's decay power and the largest one are drawn, because which of them is better
+    # depends on the epoch.
     for power, colour in {max(settings.powers): SKY, settings.power: PURPLE}.items():
         run = RunSpec(family, "fmgd", settings.lr, power)
         curves.append(curve(run, schedule_label(run), color=colour))
@@ -104,7 +108,7 @@ def _label(top: Axes, bottom: Axes, family: str) -> None:
     )
     top.set_xscale("log")
     plain_log_ticks(top.xaxis)
-    # The first epochs are far above the rest, and would flatten the part that matters.
+    # The y-axis is capped, because the first epochs' large ratios would flatten the later ones.
     ratios = top.dataLim
     top.set_ylim(max(ratios.ymin - 0.05, 0), min(ratios.ymax + 0.05, _LARGEST_RATIO_SHOWN))
     bottom.set(xlabel="Epoch", ylabel=f"Mean distance from {estimator}", yscale="log")

@@ -6,7 +6,8 @@ from fmgd_torch.paper.studies.settings import Study
 
 _EXCESS = "Excess ln MSE is that above the exact fit's on all samples: 0.05 is about 5% more error."
 _LOG_MSE = "ln MSE is the log of the coefficients' mean squared error, so lower is better."
-# These studies' tables give the excess, and their figures draw plain ln MSE, as the paper does.
+# These studies' tables give the excess ln MSE, but their figures draw plain ln MSE, as the paper
+# does, so the figures need another caption.
 _DRAW_LOG_MSE = ("constant-rate", "schedules", "glm")
 _EARLY = "A method beats the exact fit only by stopping before it converges."
 _CAPTIONS: dict[Study, str] = {
@@ -46,7 +47,7 @@ _CAPTIONS: dict[Study, str] = {
 
 
 def caption(study: Study, width: int, note: str | None = None, *, of_figure: bool = False) -> str:
-    """In lines of up to `width` characters."""
+    """Return a study's caption, in lines of up to `width` characters."""
     text = _CAPTIONS[study]
     if of_figure and study in _DRAW_LOG_MSE:
         text = text.replace(_EXCESS, _LOG_MSE)

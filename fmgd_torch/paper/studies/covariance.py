@@ -17,7 +17,8 @@ from fmgd_torch.paper.studies.report import REFERENCE_LINE, estimate, label_tick
 from fmgd_torch.paper.studies.simulations import Simulations, polynomial
 from fmgd_torch.utils.seeding import derive_seed
 
-_Z = 1.959964  # A normal value is within this of its mean 95 times in 100.
+# A normal variable is within this many standard deviations of its mean 95% of the time.
+_Z = 1.959964
 _INFLATION = r"$N \cdot$ trace of the added covariance"
 _THIN: dict[str, Any] = {"linewidth": 0.8}
 
@@ -56,7 +57,8 @@ class CovariancePanels:
         self._predicted(panel, "plain", plain, label="Exact, no momentum", **REFERENCE_LINE)
         traces = {}
         for lr in self._grid:
-            with suppress(ConditionError):  # Momentum can diverge where plain steps do not.
+            # Rates at which momentum diverges are skipped. Plain steps may be stable at them.
+            with suppress(ConditionError):
                 covariance = self._problem.covariance(
                     (1 - MOMENTUM) * lr, MOMENTUM, noise_variance=1
                 )
@@ -140,7 +142,8 @@ def _simulate(simulations: Simulations) -> list[Tensor]:
     results = []
     pieces = chunks(settings.replications, 2 * x.numel(), x.device)
     for chunk in tqdm(pieces, desc="theory", unit="chunk", disable=not simulations.progress):
-        # The covariance does not depend on θ. With θ = 0, training starts close to its limit.
+        # The covariance does not depend on the true θ. So θ = 0 is used, which makes y pure noise
+        # and lets training start close to its limit.
         y = torch.from_numpy(random.standard_normal((len(chunk), len(x)))).to(x)
         designs, partitions = x.expand(len(y), -1, -1), [simulations.partition("fmgd", 0)] * len(y)
         *_, final = train(FAMILIES["linear"], designs, y, partitions, rates, optimizers=optimizers)

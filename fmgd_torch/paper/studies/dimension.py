@@ -32,7 +32,8 @@ def report(settings: StudySettings, *, progress: bool) -> Report:
             f"OLS needs fewer features than num_samples={settings.num_samples}, but dimensions "
             f"are {settings.dimensions}. Lower them, or raise num_samples."
         )
-    replace(settings, num_features=dimensions[-1])  # This checks the limits before the long part.
+    # This copy is made only to validate the largest dimension before the slow simulations.
+    replace(settings, num_features=dimensions[-1])
     schedules = (settings.constant_lr, 0.0), (settings.lr, settings.power)
     runs = [RunSpec("linear", method, *schedule) for schedule in schedules for method in MODES]
     rows: list[Row] = []
@@ -56,7 +57,8 @@ def _predictions(simulations: Simulations) -> Row:
         ("expansion", problem.covariance_expansion),
     ):
         row[f"{name}_fmgd_excess"] = None
-        with suppress(ConditionError):  # Training diverges, or Theorem 2 lacks equal batches.
+        # No prediction exists if training diverges, or for Theorem 2 if batch sizes differ.
+        with suppress(ConditionError):
             ratio = covariance(simulations.settings.constant_lr).mse_ratio
             row[f"{name}_fmgd_excess"] = math.log(ratio)
     return row

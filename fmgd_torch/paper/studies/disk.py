@@ -16,7 +16,8 @@ from fmgd_torch.utils.files import flush_to_disk
 def write_rows(path: Path, x: Tensor, y: Tensor) -> None:
     """Write one line for each sample, with its response last."""
     np.savetxt(path, torch.column_stack([x, y]).numpy(), fmt="%.6f", delimiter=",")
-    flush_to_disk(path)  # Only pages that are on the disk can be dropped.
+    # The file is flushed, because the page cache can drop only pages that are already on disk.
+    flush_to_disk(path)
 
 
 def row_offsets(path: Path) -> NDArray[np.int64]:
@@ -30,7 +31,7 @@ def seek_batches(
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """One epoch's batches in float32, with one seek and one read for each row."""
     indices = partition.indices(epoch)
-    # Unbuffered, since a buffer would read far more than the row.
+    # The file is unbuffered, because a buffer would read far more than the one row.
     with path.open("rb", buffering=0) as file:
         for m in range(len(partition)):
             rows = indices[partition.start(m) : partition.start(m + 1)]
@@ -56,7 +57,7 @@ def can_drop_from_cache(folder: Path) -> bool:
     """Whether a file dropped here is then read from a disk. On a RAM disk, say, it is not."""
     if not hasattr(os, "posix_fadvise"):
         return False
-    import resource  # Only Unix has it.
+    import resource  # `resource` is imported here, because it exists only on Unix.
 
     probe = folder / "probe"
     probe.write_bytes(os.urandom(1 << 16))

@@ -14,7 +14,8 @@ from torch.optim.lr_scheduler import LRScheduler
 from fmgd_torch.chosen_partition import AnyPartition
 from fmgd_torch.glm.families import Family
 
-# Large enough that the products outweigh the cost of calling them, which is higher on a GPU.
+# A chunk of replications is large enough that its matrix products take longer than the overhead of
+# calling them. That overhead is higher on a GPU.
 _CPU_CHUNK_BYTES, _GPU_CHUNK_BYTES = 1 << 27, 1 << 30
 
 MOMENTUM = 0.9

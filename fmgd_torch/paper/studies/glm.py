@@ -31,7 +31,8 @@ def report(simulations: Simulations) -> Report:
         own = _runs(simulations.settings, family)
         try:
             rows[family] = [efficiency_row(simulations, run, may_diverge=True) for run in own]
-        except ConditionError as error:  # There is no MLE to compare with.
+        except ConditionError as error:
+            # The data have no maximum likelihood estimate to compare with.
             failures.append(str(error))
             continue
         lost = [run for run, row in zip(own, rows[family], strict=True) if row["excess"] is None]

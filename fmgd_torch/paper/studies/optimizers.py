@@ -19,9 +19,11 @@ _LABELS = {
     "rmsprop": "RMSprop",
     "adam": "Adam",
 }
-# Adagrad's steps shrink as it goes, and torch's default for it is ten times Adam's too.
+# Adagrad gets ten times the learning rate, because its steps shrink during training. torch's
+# default for it is ten times Adam's too.
 _RATE_SCALES = {"adagrad": 10}
-_LARGEST_SPAN = 2.5  # Of ln MSE in a panel. Runs that failed would flatten the rest.
+# A panel's y-axis spans at most this much ln MSE, or failed runs would flatten the other curves.
+_LARGEST_SPAN = 2.5
 
 
 def report(settings: StudySettings, *, progress: bool) -> Report:
@@ -29,7 +31,7 @@ def report(settings: StudySettings, *, progress: bool) -> Report:
     families = settings.families(FAMILIES)
     grid = product(families, _LABELS, sorted(settings.optimizer_rates), MODES)
     runs = [
-        # Formatted, so that ten times 0.0003 is 0.003 in the CSV.
+        # The rate is rounded, so that ten times 0.0003 is written as 0.003 in the CSV.
         RunSpec(family, method, float(f"{lr * _RATE_SCALES.get(name, 1):.12g}"), optimizer=name)
         for family, name, lr, method in grid
     ]

@@ -19,7 +19,7 @@ Row = dict[str, Any]
 
 TITLES = {"linear": "Linear", "logistic": "Logistic", "poisson": "Poisson"}
 WHOLE_SAMPLE = {"linear": "OLS", "logistic": "MLE", "poisson": "MLE"}
-# The keywords of `Axes.plot` for the whole-sample estimator, or another level to compare with.
+# These keywords of `Axes.plot` style a reference line, such as the whole-sample estimator's error.
 REFERENCE_LINE: dict[str, Any] = {"color": BLACK, "linestyle": ":", "linewidth": 1.2}
 
 
@@ -103,7 +103,7 @@ def label_ticks(panel: Axes, values: Sequence[float]) -> None:
 def _cell(value: Any, se: float | None) -> str:
     if se and se < 1e-6:
         return f"{value:.3g} ± {se:.2g}"
-    if se:  # To the second digit of the standard error.
+    if se:  # Both numbers are rounded to the second significant digit of the standard error.
         decimals = max(0, 1 - math.floor(math.log10(se)))
         return f"{value:z.{decimals}f} ± {se:.{decimals}f}"
     if value is None:

@@ -30,7 +30,8 @@ from fmgd_torch.paper.studies.settings import Study, StudySettings
 from fmgd_torch.paper.studies.simulations import Simulations
 from fmgd_torch.utils.checks import differences
 
-# Each module lists the `runs` that it needs, and makes a `report` of their errors.
+# These studies share one set of simulations. Each module's `runs` lists the runs that it needs, and
+# its `report` summarises their errors.
 _SIMULATED = {
     "constant-rate": constant_rate,
     "schedules": schedules,
@@ -39,7 +40,7 @@ _SIMULATED = {
     "theory": theory,
     "beyond": beyond,
 }
-# These draw data of their own.
+# These studies generate their own data, so they share no simulations.
 _SEPARATE = {"stratified": stratified, "optimizers": optimizers, "dimension": dimension}
 _CHARACTERS_AN_INCH = 12
 
@@ -79,7 +80,7 @@ def reproduce(
         report.figure.suptitle(title, fontsize="medium")
         save_figure(report.figure, folder / f"{study}.png")
         write_csv(folder / f"{study}.csv", list(report.rows[0]), report.rows)
-        # Last, so that a folder with a run.json is complete.
+        # run.json is written last, so that a folder that has one is complete.
         write_run(folder, asdict(settings), study=study, **facts, summary=report.summary)
         yield study, folder, report
 
@@ -93,7 +94,8 @@ def _unfinished(
         raise FileExistsError(
             f"{out} already holds a run. Choose another --out, or add --overwrite."
         )
-    # A run may go on with another device, and one from an earlier release lacks the later settings.
+    # The device may differ from the saved one. Settings that a run from an earlier release lacks
+    # are taken to have their defaults.
     defaults, wanted = (json.loads(json.dumps(asdict(s))) for s in (StudySettings(), settings))
     for study, run in done.items():
         if changed := differences(defaults | run["settings"] | {"device": settings.device}, wanted):
@@ -107,7 +109,7 @@ def _unfinished(
 
 
 def _check_writable(folder: Path) -> None:
-    """Fail now, not after minutes of work."""
+    """Refuse a folder that cannot be written now, and not after minutes of work."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     try:
         tempfile.TemporaryFile(dir=nearest).close()

@@ -35,7 +35,9 @@ _LINES: dict[str, dict[str, Any]] = {
 }
 _CACHES = {"cold": ("Page cache dropped", PURPLE), "warm": ("Page cache warm", VERMILION)}
 _CLAIMED_PACKING_EPOCHS = 2
-_PACKINGS = 3  # Later replications reuse the last pack, which saves a third of the time.
+# Packing is timed in only this many replications. Later ones reuse the last pack, which saves a
+# third of the study's time.
+_PACKINGS = 3
 
 
 def report(settings: StudySettings, folder: Path, *, progress: bool) -> Report:
@@ -72,7 +74,8 @@ def _usable_caches(scratch: Path) -> list[str]:
 def _time_size(
     settings: StudySettings, size: int, replications: int, caches: list[str], scratch: Path
 ) -> Iterator[Row]:
-    # Times do not depend on the values, so replications share a table and differ in their batches.
+    # The timings do not depend on the table's values, so all replications share one table and
+    # differ only in their batches.
     table, pack = scratch / "table.csv", scratch / "table.pack"
     x, y, _ = generate(
         "linear", num_samples=size, num_features=settings.num_features, seed=settings.seed
@@ -85,7 +88,7 @@ def _time_size(
         tasks = _tasks(settings, table, pack, partition)
         if replication >= _PACKINGS:
             del tasks["packing"]
-        # Warm comes second, when every task has just read its files.
+        # The warm timings come after the cold ones, when every task has just read its files.
         for cache in caches:
             row: Row = {"cache": cache, "num_samples": size, "replication": replication}
             for name, (source, task) in tasks.items():
@@ -101,7 +104,8 @@ def _tasks(
     settings: StudySettings, table: Path, pack: Path, partition: Partition
 ) -> dict[str, tuple[Path, Callable[[], object]]]:
     """What to time, each with the file or folder that it reads."""
-    offsets = disk.row_offsets(table)  # Free for sFMGD, which would find them only once.
+    # Finding the offsets is not timed for sFMGD, which would do it only once for all epochs.
+    offsets = disk.row_offsets(table)
     shuffled = replace(partition, mode="shuffled", seed=derive_seed(partition.seed, 1))
 
     def packing() -> None:
@@ -109,7 +113,7 @@ def _tasks(
         write_pack(batches, pack, partition, overwrite=True, progress=False)
 
     def gathered() -> Iterable[Any]:
-        # Another seed: with the pack's own, the first shuffle is the stored order.
+        # The seed differs from the pack's, with which the first shuffle would be the stored order.
         return PackedShardDataset(pack).loader(mode="shuffled", seed=shuffled.seed)
 
     return {

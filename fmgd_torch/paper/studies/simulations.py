@@ -26,7 +26,9 @@ from fmgd_torch.schedulers import PolynomialDecay
 from fmgd_torch.utils.devices import choose_device
 from fmgd_torch.utils.seeding import derive_seed
 
-_DIVERGED = 1e6  # A distance. Training starts at most √p from θ.
+# A run has diverged if its estimate gets this far from the true θ. Training starts at a distance of
+# at most √p, for p features.
+_DIVERGED = 1e6
 
 
 class RunSpec(NamedTuple):
@@ -160,7 +162,8 @@ class Simulations:
 
     def _simulate(self, family: str) -> None:
         settings = self.settings
-        # The runs of a group differ only in their steps, so they share every gathered batch.
+        # The runs of a group differ only in their learning rates and optimizers, so they can share
+        # every gathered batch.
         groups: dict[tuple[str, bool], list[RunSpec]] = defaultdict(list)
         for run in self._runs:
             if run.family == family:
@@ -228,7 +231,8 @@ def _rates(run: RunSpec, epochs: int) -> Tensor:
 
 
 def refuse_divergence(run: RunSpec, distances: Tensor) -> None:
-    if not distances.max() < _DIVERGED:  # Also true of NaN.
+    # The test is negated so that NaN also counts as divergence.
+    if not distances.max() < _DIVERGED:
         raise ValueError(divergence_message(run))
 
 

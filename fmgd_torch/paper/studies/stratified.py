@@ -26,7 +26,8 @@ from fmgd_torch.paper.studies.simulations import RunSpec, polynomial, refuse_div
 from fmgd_torch.utils.devices import choose_device
 from fmgd_torch.utils.seeding import derive_seed
 
-# The paper's even classes, and a class of about 2% at its design.
+# On the paper's data, the first intercept gives balanced classes, as in the paper, and the second
+# gives a rare class of about 2%.
 INTERCEPTS = (0.0, -4.5)
 # The rare class flattens the loss about tenfold, so we also try ten times the learning rates.
 _RATE_SCALES = (1, 10)

@@ -29,16 +29,19 @@ from fmgd_torch.paper.studies.settings import StudySettings
 from fmgd_torch.paper.studies.simulations import RunSpec, Simulations, polynomial
 from fmgd_torch.schedulers import EpochDecay, ExponentialDecay, PolynomialDecay, StagewiseDecay
 
-_SHARE_OF_LIMIT = 0.9  # Each bound is drawn at this share of its largest learning rate.
+# Each bound is drawn for this fraction of the largest learning rate that its theorem allows.
+_SHARE_OF_LIMIT = 0.9
 _TINY_RATE = 1e-30
-_ROUNDING = 1e-11  # Smaller distances are rounding error, and say nothing of the factor.
-_WEIGHT_DECAY = 0.1  # Without it the logistic loss is outside Theorem 5's conditions.
+# Distances below this are rounding error, and say nothing about the convergence factor.
+_ROUNDING = 1e-11
+# Without weight decay, the logistic loss does not meet the conditions of Theorem 5.
+_WEIGHT_DECAY = 0.1
 _STAGE_EPOCHS, _DECAY_RATE = 2, 0.5
 _DISTANCE = "Distance from the optimum"
 
 
 def runs(settings: StudySettings) -> list[RunSpec]:
-    """None are shared. This is asked before any study starts, so it also checks the settings."""
+    """Return no shared runs, but check the settings, as this is called before any study starts."""
     if settings.num_samples % settings.batch_size:
         raise ValueError(
             f"The theory study needs batches of one size, but batch_size={settings.batch_size} "
@@ -114,7 +117,8 @@ def _schedules(simulations: Simulations, panel: Axes) -> dict[str, float]:
         "exponential": (exponential, VERMILION, "--"),
         "stage-wise geometric": (partial(stagewise, rate=_DECAY_RATE), PURPLE, "--"),
     }
-    # From a much larger first learning rate, even a finite sum is enough to arrive.
+    # The learning rate is lowered, because from a much larger one even a schedule with a finite sum
+    # would reach OLS, and the panel would show no difference.
     lr = settings.lr / 5
     rates = torch.stack([schedule_rates(lr, settings.epochs, d) for d, _, _ in decays.values()])
     paths = _paths(simulations, "linear", "fmgd", rates)

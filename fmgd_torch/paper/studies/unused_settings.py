@@ -8,7 +8,7 @@ from fmgd_torch.paper.studies.settings import Study, StudySettings
 
 _ALL = set(get_args(Study))
 _AT_ONE_POWER = {"convergence", "theory", "beyond", "stratified", "dimension"}
-# Every study reads the settings that are not listed.
+# This dict maps a setting to the studies that use it. Every study uses the unlisted settings.
 _READ_BY = {
     "epochs": _ALL - {"sampling-cost"},
     "num_samples": _ALL - {"sampling-cost"},
