@@ -9,7 +9,7 @@ from fmgd_torch.comparing.intervals import paired_interval, quality_of
 from fmgd_torch.comparing.measures import has_diverged
 from fmgd_torch.comparing.records import Row
 
-# This dict holds one method's entries in the verdict, which docs/compare.md describes.
+# This dict holds one method's entries in the verdict, which docs/api.md describes.
 Facts = dict[str, Any]
 
 

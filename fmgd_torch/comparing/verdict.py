@@ -1,6 +1,6 @@
 """What a comparison shows: whether a method is as good as the baseline, and whether it pays.
 
-A verdict is a dict in types that JSON holds, and docs/compare.md describes each entry.
+A verdict is a dict in types that JSON holds, and docs/api.md describes each entry.
 """
 
 from collections.abc import Mapping, Sequence

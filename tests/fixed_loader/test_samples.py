@@ -1,6 +1,7 @@
 """Cached samples give the batches that loading them anew would give."""
 
 import copy
+import gc
 import random
 import shutil
 from types import SimpleNamespace
@@ -19,6 +20,7 @@ from fmgd_torch.fixed_loader.stores import sample_memory
 from fmgd_torch.fixed_loader.stores.sample_memory import SampleMemory
 from fmgd_torch.fixed_loader.stores.sample_pack import SamplePack
 from fmgd_torch.loading.batches import BatchMaker
+from fmgd_torch.packs.writing.staging import Stage
 from fmgd_torch.transforms.probe import find_cut
 from fmgd_torch.utils.seeding import Seeds
 from fmgd_torch.warnings import CacheWarning, WarnOnce
@@ -30,12 +32,12 @@ def recipe(size=10, crop=8):
     return v1.Compose([*steps, v1.Normalize(0.5, 0.5, inplace=True), Noise(random.Random())])
 
 
-def reader_of(dataset, workers=None, path=None, max_memory=None, keys=None):
+def reader_of(dataset, workers=None, path=None, max_memory=None, keys=None, world_size=1):
     """A reader with its store, which is None if `max_memory` is 0."""
     maker = BatchMaker(dataset, None, workers or {})
     cut, keys = find_cut(BatchMaker(dataset), [0, 1, 2, 3]), keys or range(len(dataset))
     if path:
-        store = SamplePack(path, maker, cut, keys, None, {}, 1)
+        store = SamplePack(path, maker, cut, keys, None, {}, world_size)
     else:
         store = None if max_memory == 0 else SampleMemory(max_memory, len(keys))
     reader = SampleReader(maker, cut, pipeline_of(FixedLoader([])).options, WarnOnce(), store)
@@ -166,3 +168,12 @@ def test_a_large_cache_gives_its_size_early_and_spares_the_disk(tmp_path, monkey
         reader_of(Photos(recipe(), size=1000), path=tmp_path / "p")
     assert "1,000 samples takes about 3" in capsys.readouterr().err
     assert len(reads) < 150
+
+
+def test_a_rank_that_finds_the_path_busy_reads_its_own_pack(tmp_path):
+    dataset, other = Photos(recipe()), Stage(tmp_path / "pack")
+    other.lock(overwrite=True, patience=0)
+    reader = reader_of(dataset, path=tmp_path / "pack", world_size=2)
+    other.unlock()
+    gc.collect()
+    assert allclose(epoch(reader, 0), epoch(reader_of(dataset, max_memory=0), 0))

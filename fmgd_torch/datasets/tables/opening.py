@@ -13,7 +13,12 @@ import pyarrow as pa
 from fmgd_torch.datasets.tables.records import MAX_ROW_CHARACTERS
 from fmgd_torch.warnings import DataWarning, warn
 
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\x28\xb5\x2f\xfd": "zstd"}
+_COMPRESSIONS = {
+    b"\x1f\x8b": "gzip",
+    b"\x28\xb5\x2f\xfd": "zstd",
+    # The signature of bzip2 ends in the level of compression.
+    **{b"BZh%d" % level: "bz2" for level in range(1, 10)},
+}
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a spreadsheet or a zip archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",

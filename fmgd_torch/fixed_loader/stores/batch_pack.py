@@ -60,6 +60,11 @@ class BatchPack:
         return 0 if self._store is None else len(self._store)
 
     @property
+    def path(self) -> Path:
+        """Where the pack lies now. A temporary pack is deleted along with this object."""
+        return self._path
+
+    @property
     def is_whole(self) -> bool:
         return isinstance(self._store, PackedShardDataset)
 

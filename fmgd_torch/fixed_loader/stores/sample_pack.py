@@ -80,7 +80,8 @@ class SamplePack:
             cache.pause()
         self.places, self.nbytes = {key: place for place, key in enumerate(keys)}, cache.nbytes
         self.rounding = cache.rounding
-        self.read: ReadRecords = partial(_read_records, PackedShardDataset(path))
+        self._cache = cache  # If the pack is a temporary one, this reference keeps it on disk.
+        self.read: ReadRecords = partial(_read_records, PackedShardDataset(cache.path))
 
     def add(self, key: Hashable, data: memoryview) -> None:
         """The pack is full from the start."""

@@ -45,11 +45,11 @@ class Stage:
         self.workspace = scratch_folder(self.destination) / f".{self.destination.name}.partial"
         self.folder = self.workspace / "pack"
         self.receipts = self.workspace / "receipts"
-        self.notes_path = self.origin_path = self.workspace / "notes.json"
+        self.notes_path = self.workspace / "notes.json"
         self._suffix = _unused_suffix(self.destination)
         self._lock: BaseFileLock | None = None
 
-    def lock(self, *, overwrite: bool, patience: float = 1e9, patient: bool = True) -> None:
+    def lock(self, *, overwrite: bool, patience: float = 1e9) -> None:
         check_destination(self.path, overwrite)
         self._lock = acquire(self.workspace / "lock", self.destination, patience)
         try:
