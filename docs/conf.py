@@ -1,14 +1,13 @@
-"""Sphinx's settings. The README is the front page, and its table of pages is the menu."""
+"""Sphinx's settings. The front page shows the README, and index.md gives the menu."""
 
 import re
+from pathlib import Path
 
 import fmgd_torch
 
 project, release, copyright = "fmgd_torch", fmgd_torch.__version__, "the fmgd_torch contributors"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
-root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "docs/*.rst"]
 myst_heading_anchors = 3
 # GitHub renders the same two ways of writing a formula.
 myst_enable_extensions = ["dollarmath"]
@@ -19,15 +18,16 @@ autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
 
 
-def add_menu(app, name, source):
-    if name == root_doc:
-        table = source[0].partition("## Documentation")[2]
-        pages = [*re.findall(r"\]\((docs/[\w-]+)\.md\)", table), "docs/reference"]
-        source[0] += "\n```{toctree}\n:hidden:\n\n" + "\n".join(pages) + "\n```\n"
+def add_readme(app, name, source):
+    if name == "index":
+        readme = (Path(app.srcdir).parent / "README.md").read_text(encoding="utf-8")
+        # The README's links start from the repository's root, and the site's from this folder.
+        readme = re.sub(r"\]\((?!http|#)", "](../", readme).replace("](../docs/", "](")
+        source[0] = f"{readme}\n{source[0]}"
 
 
 def list_public_names(app, name, source):
-    if name == "docs/reference":
+    if name == "reference":
         from fmgd_torch.glm import theory
 
         for module in (fmgd_torch, theory):
@@ -39,5 +39,5 @@ def list_public_names(app, name, source):
 
 
 def setup(app):
-    app.connect("source-read", add_menu)
+    app.connect("source-read", add_readme)
     app.connect("source-read", list_public_names)

@@ -153,7 +153,7 @@ class Augmented(Row):
     epochs = 15
     batch_size = augmented.BATCH_SIZE
     few = 1000
-    variants = ("stock", "expert", "fixed", "views", "limit")
+    variants = ("stock", "expert", "fixed", "reordered", "views", "limit")
     train = staticmethod(augmented.train)
     TRAINING, HELD_OUT = 4000, 2000
 

@@ -38,17 +38,17 @@ ROWS = {
         (dataset("dataset"), options()),
         (SourceFacts("stream", varies=True), options()),
     ],
-    "Anything, with `cache_method=`": [
+    "Anything, if you give [`cache_method=`]": [
         (dataset("dataset"), options(cache_method="load")),
         (dataset(), options(cache_method="load", mode="shuffled")),
     ],
-    "The data": [
+    "[The data itself]": [
         (dataset(keeps_changing="x"), options()),
         (dataset("transform", keeps_changing="x"), options(path="p")),
         (SourceFacts("sequence", keeps_changing="x"), options()),
         (SourceFacts("stream", keeps_changing="x"), options()),
     ],
-    "Anything, with `views=`": [
+    "Anything, if you give [`views=`]": [
         (dataset("dataset"), options(views=2)),
         (dataset("transform", redraws=True), options(views=1)),
         (SourceFacts("stream", varies=True), options(views=2)),
@@ -58,7 +58,7 @@ WORDS = {
     "batches": "Whole batches",
     "stream": "Whole batches",
     "samples": "Samples",
-    "method": "That method's results",
+    "method": "The results of that method",
     "nothing": "Nothing",
 }
 
@@ -74,7 +74,7 @@ def test_a_row_of_the_table(varies, cached):
     for facts, given in cases:
         assert cached.startswith(WORDS[choose_plan(facts, given).unit])
         categories = [category for *_, category in plan_warnings(facts, given)]
-        assert categories == [CacheWarning] * ("CacheWarning" in cached)
+        assert categories == [CacheWarning] * ("warning" in cached)
 
 
 def test_the_table_has_every_row():
