@@ -43,12 +43,14 @@ def main(
         seeds: Each decides the start weights, the batches and the augmentation.
         out: The folder for the records and for scratch files.
     """
-    from benchmarks.headline.rows import ROWS  # It is slow to import.
+    # The rows are imported here because that is slow, and --help does not need them.
+    from benchmarks.headline.rows import ROWS
 
     data = data or real_data_folder()
     if not data.is_dir():
         raise SystemExit(f"There is no folder {data}. Give --data; --help says what it holds.")
-    torch.set_num_threads(1)  # The results would otherwise depend on the number of cores.
+    # One thread keeps the results from depending on the number of cores.
+    torch.set_num_threads(1)
     out.mkdir(parents=True, exist_ok=True)
     done = records.latest_runs(out)
     for name in rows:

@@ -46,7 +46,8 @@ def make_network(num_classes: int) -> nn.Module:
         nn.ReLU(),
         nn.MaxPool2d(2, ceil_mode=True),
         nn.Flatten(),
-        nn.LazyLinear(256),  # It finds its 3,200 inputs, so you can change the layers above.
+        # LazyLinear finds its number of inputs by itself, so you can change the layers above.
+        nn.LazyLinear(256),
         nn.ReLU(),
         nn.Linear(256, 64),
         nn.ReLU(),
@@ -58,7 +59,8 @@ def read_photo(path: Path) -> Tensor:
     with Image.open(path) as image:
         if image.mode.startswith(("I", "F")):
             raise ValueError("it has more than 8 bits, which Pillow would turn white")
-        image.draft(None, (SIDE, SIDE))  # A JPEG decodes faster at a fraction of its size.
+        # draft() lets a JPEG be decoded at a smaller size, which is faster.
+        image.draft(None, (SIDE, SIDE))
         square = ImageOps.exif_transpose(image).convert("RGB").resize((SIDE, SIDE))
     return torch.from_numpy(np.array(square)).permute(2, 0, 1)
 
@@ -109,7 +111,8 @@ def train(args: argparse.Namespace, method: str, num_classes: int) -> list[tuple
     validation = PackedShardDataset(args.out / "validation.pack")
     # FMGD reads the stored batches in order, and SMGD draws their photos with replacement.
     loader = training.loader(mode=MODES[method], device=DEVICE)
-    # A running mean would flatter SMGD, so the loss is measured on some ten batches for both.
+    # Both methods are measured on the same ten or so batches. A running mean of the training loss
+    # would flatter SMGD, which repeats samples.
     measured = [training[m] for m in range(0, len(training), -(-len(training) // 10))]
 
     torch.manual_seed(args.seed)  # Both methods start from the same weights.
@@ -162,7 +165,8 @@ def main() -> None:
     classes, files = find_photos(args.folder, args.max_photos)
     cut = len(files) * 3 // 5  # The paper trains on 15,000 photos of 25,000.
     for name, part in {"train": files[:cut], "validation": files[cut:]}.items():
-        # The batches are even, since a tiny last one would get a whole step in every epoch.
+        # num_batches makes the batches equal in size. A tiny last batch would end every epoch with
+        # a noisy step.
         num_batches = -(-len(part) // args.batch_size)
         pack(Photos(part), args.out / f"{name}.pack", num_batches=num_batches, reuse=True)
     draw({method: train(args, method, len(classes)) for method in MODES}, args.out / "catdog.png")

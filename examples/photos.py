@@ -31,7 +31,8 @@ from fmgd_torch import FixedLoader
 
 BATCH_SIZE = 32
 FEATURES = 512
-SIDE = 112  # Half of the backbone's own 224 pixels, which suits a CPU.
+# The backbone was trained on 224 pixels, but half that size is quick enough for a CPU.
+SIDE = 112
 
 
 def load(folder: Path, photos: int) -> tuple[Any, Any]:
@@ -60,7 +61,8 @@ class Embed(nn.Module):
         super().__init__()
         self.device = device
         resnet = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0).eval()
-        self.backbone = fuse(resnet)  # Folds each BatchNorm into its convolution.
+        # Fusing merges each BatchNorm into its convolution, which makes the backbone faster.
+        self.backbone = fuse(resnet)
         settings: Any = resnet.pretrained_cfg
         self.normalise = v2.Normalize(settings["mean"], settings["std"])
         self.requires_grad_(False).eval().to(device).to(memory_format=torch.channels_last)

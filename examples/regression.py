@@ -65,7 +65,8 @@ def exact_fit(family: str, x: Tensor, y: Tensor) -> Tensor:
 
 def train(args: argparse.Namespace, x: Tensor, y: Tensor, mode: str, seed: int) -> Tensor:
     """Start from zero, and return the estimate after each epoch."""
-    # Even batches, since a tiny last one would get a whole step at the end of every epoch.
+    # num_batches makes the batches equal in size. A tiny last batch would end every epoch with a
+    # noisy step.
     num_batches = -(-len(x) // args.batch_size)
     sampler = FixedPartitionSampler(len(x), num_batches=num_batches, mode=mode, seed=seed)
     theta = x.new_zeros(x.shape[1], requires_grad=True)
@@ -147,7 +148,8 @@ def main() -> None:
                 raise SystemExit(f"{method} diverged from the learning rate {args.lr}. Lower --lr.")
             runs[method].append(torch.stack(distances).cpu())
 
-    # Each of these is replications × (numerical, estimation) × epochs.
+    # Each method's errors have the shape (replications, 2, epochs). The middle axis holds the
+    # numerical error and the estimation error.
     errors = {method: torch.stack(distances) for method, distances in runs.items()}
     print(f"After {args.epochs} epochs, ± one standard error:")
     print(f"{'':<10}{'numerical error':>20}{'estimation error':>20}")

@@ -30,7 +30,8 @@ PREDICTORS = ["carat", "cut", "color", "clarity", "depth", "table", "x", "y", "z
 def load(path: Path) -> tuple[TensorDataset, TensorDataset]:
     """Predictors and log prices, centred: four fifths to train on, and a fifth held out."""
     table = pd.read_csv(path).sample(frac=1, random_state=0)
-    table = table[table.y.between(1, 15) & table.z.between(1, 15)]  # A few sizes are mistyped.
+    # A few diamonds have mistyped sizes in the file, so those rows are dropped.
+    table = table[table.y.between(1, 15) & table.z.between(1, 15)]
     x = torch.tensor(pd.get_dummies(table[PREDICTORS]).to_numpy("float32")).contiguous()
     y = torch.tensor(table[["price"]].to_numpy("float32")).log()
     cut = len(table) * 4 // 5

@@ -66,7 +66,8 @@ class Classifier(nn.Module):
 
     def __init__(self, layers: int = 2, kinds: int = 77) -> None:
         super().__init__()
-        # Dropout and the embeddings are slow to train on a CPU, and a few epochs need neither.
+        # Dropout is turned off and the embeddings are frozen. Both are slow on a CPU, and a few
+        # epochs do not need them.
         self.bert = AutoModel.from_pretrained(
             MODEL, hidden_dropout_prob=0.0, attention_probs_dropout_prob=0.0
         )

@@ -10,7 +10,8 @@ from pathlib import Path
 import fmgd_torch
 
 ROOT = Path(__file__).parents[1]
-# A line imports only from itself and those above it. Other modules at the top come before all.
+# The modules in each line may import only from that line and the lines above it. Top-level modules
+# that are not listed may be imported by all.
 LAYERS = [
     "utils",
     "integrations",

@@ -60,7 +60,8 @@ def run(
         quick: Only check that all runs, on two batches. The records go to quick/ under --out.
         out: The folder for the records and for scratch files.
     """
-    from benchmarks.headline.rows import ROWS  # Slow, and of no use to a report.
+    # The rows are imported here because that is slow, and a report does not need them.
+    from benchmarks.headline.rows import ROWS
 
     data = data or real_data_folder()
     if not data.is_dir():
@@ -103,13 +104,15 @@ def _warm_up_and_pick_workers(name: str, row: Row, quick: bool, out: Path) -> in
     """The stock loader's best number, which every variant's DataLoader then gets."""
     samples = 2 * row.batch_size
     training, _ = row.load(samples)
-    row.train(row.model(), timing.loader_of(row, "fixed", training, 0, 0), 2)  # Lazy imports.
+    # A short run triggers the lazy imports, so that no timed run pays for them.
+    row.train(row.model(), timing.loader_of(row, "fixed", training, 0, 0), 2)
     probes = {probe["row"]: probe["seconds"] for probe in records.read(out / "probes.jsonl")}
     if name not in probes:
         rounds = 1 if quick else 2 if row.few else 5
         probes[name] = timing.probe(row, samples if quick else row.few, rounds)
         records.append(out / "probes.jsonl", {"row": name, "seconds": probes[name]})
-    # A near tie goes to fewer workers, whose cost in a whole run the probe can understate.
+    # If two settings are nearly as fast, we take the one with fewer workers, because a short probe
+    # can understate what workers cost in a whole run.
     return next(n for n, seconds in enumerate(probes[name]) if seconds <= 1.1 * min(probes[name]))
 
 
@@ -132,7 +135,8 @@ def _keep_freed_memory() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(trim_threshold, 2**31 - 1)
         mallopt(mmap_max, 0)
-        mallopt(arena_max, 1)  # The variants' threads get the main thread's heap.
+        # With one arena, the variants' threads use the main thread's heap and its settings.
+        mallopt(arena_max, 1)
 
 
 if __name__ == "__main__":

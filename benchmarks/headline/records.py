@@ -16,7 +16,8 @@ def read(path: Path) -> list[Record]:
 
 def append(path: Path, record: Record) -> None:
     lines = [json.dumps(each) + "\n" for each in [*read(path), record]]
-    with replacing(path) as scratch:  # A kill leaves no half line.
+    # The file is replaced as a whole, so that a killed run cannot leave half a line.
+    with replacing(path) as scratch:
         scratch.write_text("".join(lines), encoding="utf-8")
 
 

@@ -33,7 +33,8 @@ def summarise(runs: Iterable[Record]) -> Iterator[Record]:
             own = variants[variant]
             first, *_ = own.values()
             stock, expert, limit = (variants.get(name, {}) for name in ("stock", "expert", "limit"))
-            # An earlier run has done the preparation that the limit is charged.
+            # A reused pack skips the preparation that the limit pays for, so the two cannot be
+            # compared.
             limit = {} if variant == "reused" else limit or expert
             yield {
                 **{key: first[key] for key in ("row", "title", "variant", "samples", "epochs")},

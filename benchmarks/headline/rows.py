@@ -41,7 +41,8 @@ class Tables(Row):
         return permuted_and_sliced(x, y, self.batch_size)
 
     def ready_batches(self, training: TensorDataset, workers: int, seed: int) -> list[Any]:
-        return list(self.expert(training, workers))  # Quicker than a pass of the DataLoader.
+        # Slicing the tensors is quicker than one pass of the DataLoader.
+        return list(self.expert(training, workers))
 
     def quality(self, model: nn.Module, held_out: TensorDataset) -> float:
         return tables.error(model, *held_out.tensors)
@@ -55,10 +56,12 @@ class Graphs(Row):
     train = staticmethod(graphs.train)
 
     def __init__(self, data: Path, scratch: Path) -> None:
-        self.dataset = graphs.read(data / "NCI1.zip")  # TUDataset does it once, on download.
+        # Reading the files is not timed, because TUDataset does that once, when it downloads them.
+        self.dataset = graphs.read(data / "NCI1.zip")
 
     def load(self, samples: int | None) -> tuple[Any, Any]:
-        training, held_out = graphs.split(self.dataset.copy())  # A copy caches no graphs yet.
+        # A fresh copy has no graphs cached, so no variant gains from an earlier one's work.
+        training, held_out = graphs.split(self.dataset.copy())
         return training[:samples], held_out
 
     def model(self) -> nn.Module:
@@ -68,7 +71,8 @@ class Graphs(Row):
         return GraphLoader(training, self.batch_size, shuffle=True, **with_workers(workers))
 
     def expert(self, training: Any, workers: int) -> Iterable[Any]:
-        return list(self.stock(training, 0))  # One pass does not repay starting a worker.
+        # The expert uses no workers, because starting them costs more than they save in one pass.
+        return list(self.stock(training, 0))
 
     def quality(self, model: nn.Module, held_out: Any) -> float:
         return graphs.accuracy(model, Batch.from_data_list(held_out))

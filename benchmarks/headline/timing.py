@@ -62,7 +62,8 @@ def run(
 
     with tempfile.TemporaryDirectory(dir=out) as scratch:
         pack = Path(scratch) / "train.pack"
-        if "reused" in variants:  # What an earlier run leaves behind.
+        # One untimed pass writes the pack that an earlier run would have left.
+        if "reused" in variants:
             deque(loader_of(row, "reused", row.load(samples)[0], workers, seed, pack), 0)
         written = _times_written(pack)
         results = in_turns({variant: partial(train, variant) for variant in variants})
@@ -85,7 +86,8 @@ def probe(row: Row, samples: int | None, rounds: int) -> list[float]:
     contenders = {}
     for workers in range(3):
         loader: Any = row.stock(training, workers)
-        loader.sampler.generator = torch.Generator().manual_seed(0)  # The same padding for all.
+        # Every setting gets the same batches, and so the same amount of padding.
+        loader.sampler.generator = torch.Generator().manual_seed(0)
         batches = loader if row.prepare is None else EachEpoch(partial(row.prepared, loader))
         contenders[f"{workers} workers"] = partial(row.train, model, batches, 1)
     seconds = race(f"{row.title}: workers", contenders, rounds)

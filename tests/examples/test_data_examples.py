@@ -17,7 +17,8 @@ from fmgd_torch import PackedShardDataset
 
 def example(name):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*torch.jit.script")  # PyG calls it on import.
+        # PyG calls the deprecated torch.jit.script when it is imported.
+        warnings.filterwarnings("ignore", ".*torch.jit.script")
         return importlib.import_module(f"examples.{name}")
 
 
@@ -45,7 +46,8 @@ def test_the_network_on_diamonds_beats_a_power_law_in_the_carats(real_data, held
 
 
 def test_the_graph_network_beats_chance(real_data, held_out_quality):
-    # The classes are even, so guessing 822 molecules gives 0.5 with a deviation of 0.017.
+    # The classes are equally common, so guessing on 822 molecules gives an accuracy of 0.5, with a
+    # standard deviation of 0.017.
     assert held_out_quality("graphs", real_data / "NCI1.zip", "--epochs", 5) > 0.62
 
 
@@ -73,7 +75,7 @@ def test_the_augmenting_examples_learn(real_data, held_out_quality, tmp_path):
     with zipfile.ZipFile(real_data / "PetImages-128.zip") as archive:
         archive.extractall(tmp_path, archive.namelist()[::10])
     sizes = "--photos", 1500, "--held-out", 900, "--epochs", 4
-    # Guessing 900 photos gives 0.5 with a deviation of 0.017.
+    # Guessing on 900 photos gives an accuracy of 0.5, with a standard deviation of 0.017.
     assert held_out_quality("augmented", tmp_path / "PetImages", *sizes) > 0.58
     needs_model("timm/resnet18.a1_in1k")
     sizes = "--photos", 96, "--held-out", 96, "--views", 1
@@ -84,7 +86,7 @@ def test_minilm_learns_from_batches_with_little_padding(real_data, held_out_qual
     text = example("text")
     needs_model(text.MODEL)
     folder = real_data / "banking77"
-    # Guessing gives 1 in 77.
+    # There are 77 classes, so guessing is right one time in 77.
     assert held_out_quality("text", folder, "--questions", 800, "--layers", 1) > 0.3
 
     tokenizer = text.AutoTokenizer.from_pretrained(text.MODEL)

@@ -13,7 +13,8 @@ from benchmarks.headline.report import report
 from benchmarks.headline.turns import in_turns
 
 with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", ".*torch.jit.script")  # PyG calls it on import.
+    # PyG calls the deprecated torch.jit.script when it is imported.
+    warnings.filterwarnings("ignore", ".*torch.jit.script")
     from benchmarks.headline.rows import Tables
 
 

@@ -8,7 +8,8 @@ from benchmarks import modes
 from benchmarks.headline import records
 
 with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", ".*torch.jit.script")  # PyG calls it on import.
+    # PyG calls the deprecated torch.jit.script when it is imported.
+    warnings.filterwarnings("ignore", ".*torch.jit.script")
     from benchmarks.headline.rows import Tables
 
 

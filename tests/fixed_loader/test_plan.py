@@ -38,7 +38,7 @@ ROWS = {
         (dataset("dataset"), options()),
         (SourceFacts("stream", varies=True), options()),
     ],
-    "Anything, if you give [`cache_method=`]": [
+    "It does not matter, if you give [`cache_method=`]": [
         (dataset("dataset"), options(cache_method="load")),
         (dataset(), options(cache_method="load", mode="shuffled")),
     ],
@@ -48,7 +48,7 @@ ROWS = {
         (SourceFacts("sequence", keeps_changing="x"), options()),
         (SourceFacts("stream", keeps_changing="x"), options()),
     ],
-    "Anything, if you give [`views=`]": [
+    "It does not matter, if you give [`views=`]": [
         (dataset("dataset"), options(views=2)),
         (dataset("transform", redraws=True), options(views=1)),
         (SourceFacts("stream", varies=True), options(views=2)),
