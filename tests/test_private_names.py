@@ -21,7 +21,8 @@ from fmgd_torch.integrations.private_names import NAMES, missing, warn_if_change
 from tests.frozen.twins import Net, assert_trains_alike
 from tests.jobs.frameworks import QUIET
 
-# Only this test checks these names, since losing one is harmless: `cache_frozen` would fail to
+# The library uses these names but, unlike those in `NAMES`, does not check at run time that they
+# exist. Only `test_the_names_are_there` does. Losing one is harmless: `cache_frozen` would fail to
 # capture the model and run it uncached, or at worst a warning would not be given.
 PINNED_ONLY = {
     "torch._C:_log_api_usage_once": "",
@@ -66,7 +67,8 @@ def test_the_values_and_settings_are_there():
 
     assert _ITERATOR_FINISHED == "_iterator_finished"
     assert "shuffle" in inspect.signature(DistributedSampler).parameters
-    # Older releases of torch lack some of the settings, and also the behaviour that they turn off.
+    # Older releases of torch lack some of `_DYNAMO_SETTINGS`. That is harmless, because they also
+    # lack the behaviour that those settings turn off, so only recent releases are checked.
     if torch.__version__ >= "2.14":
         assert [name for name in _DYNAMO_SETTINGS if not hasattr(torch._dynamo.config, name)] == []
 

@@ -45,8 +45,9 @@ def members(name, cls):
             if callable(value):
                 yield from arguments(f"{name}.{attribute}", value)
             elif value.__doc__ != "The source's." or "sampler" in attribute:
-                # Attributes forwarded from the wrapped DataLoader are torch's API, except the
-                # samplers.
+                # The docstring "The source's." marks a property that FixedLoader forwards from the
+                # wrapped DataLoader. Those are torch's API and are left out, except `sampler` and
+                # `batch_sampler`, for which FixedLoader returns objects of its own.
                 yield f"{name}.{attribute}"
 
 

@@ -123,8 +123,10 @@ def random_actions(draw, count):
             way = draw.choice([(*BUILD, "load optimizer"), ("load optimizer",)])
             yield "resume", way, way
             yield "train", (), ()
-            # Both groups are edited, because a learning rate that equals the formula's at an
-            # earlier step looks like the start of a replay (see the NOTE in schedulers.py).
+            # Loading only the optimizer can leave a learning rate that equals the formula's value
+            # at an earlier step. A later "replay" would reach that value and go on decaying it,
+            # unlike torch (see the NOTE in schedulers.py). Scaling both groups' rates by a random
+            # factor avoids that case.
             yield "edit", (*factor, 2), (*factor, 2)
 
 

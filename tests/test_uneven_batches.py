@@ -9,7 +9,8 @@ from fmgd_torch import FMGD, FixedPartitionSampler, PolynomialDecay, batches_by_
 RANDOM = np.random.RandomState(0)
 LENGTHS = RANDOM.randint(1, 40, 60)
 X = np.column_stack([np.ones(60), RANDOM.standard_normal(60)])
-# Long samples, which get the small batches, have the larger responses.
+# The response grows with a sample's length, and long samples land in small batches. So weighing all
+# batches equally gives a clearly different estimate from weighing all samples equally.
 Y = X[:, 1] + LENGTHS / 10 + RANDOM.standard_normal(60)
 BATCHES = batches_by_length(LENGTHS, max_tokens=240)
 

@@ -43,5 +43,6 @@ def test_the_demo_learns_and_draws_its_figure(monkeypatch, tmp_path):
     result = demo_one_line.run_demo(tmp_path, epochs=3, replications=1)
     last = {row["method"]: row["val_loss"] for row in result.rows}
     assert list(last) == ["fmgd", "sfmgd"]
-    assert max(last.values()) < 0.5  # The response has variance 1.
+    # The targets are standardised, so a model that learns nothing has a loss of about 1.
+    assert max(last.values()) < 0.5
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")

@@ -70,7 +70,8 @@ def dispatch(op, args, kwargs):
     tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
     on_sim = any(isinstance(tensor, SimTensor) for tensor in tensors)
     if on_sim and op.overloadpacket not in COPYING | PACKING:
-        # Indices and scalars may come from the CPU.
+        # Like CUDA, the simulated device accepts indices and 0-dimensional tensors from the CPU. So
+        # an indexing operation is checked only for the indexed tensor and the values written.
         indexed = op.overloadpacket in INDEXING and isinstance(args[0], SimTensor)
         checked = [args[0], *args[2:3]] if indexed else tensors
         if any(tensor.ndim and not isinstance(tensor, SimTensor) for tensor in checked):
@@ -142,7 +143,8 @@ def simulated():
         Constructors(),
         Factories(),
         mock.patch("torch.Generator", CpuGenerator("Generator", (), {})),
-        # The modes above apply only in this thread, so the backward pass must run in it too.
+        # `Constructors` and `Factories` are active only in the thread that enters them, so autograd
+        # must run the backward pass in this thread too.
         torch.autograd.set_multithreading_enabled(False),
     ):
         yield SIM

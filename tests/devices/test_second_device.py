@@ -151,8 +151,8 @@ def test_seconds_from_two_devices_are_not_compared(second_device, tmp_path):
 
 def test_catdog_and_its_checkpoint(second_device, tmp_path):
     write_pets(tmp_path / "pets", 3)
-    # A real GPU draws different random numbers from the CPU, so only the simulated device can match
-    # the CPU's augmentation.
+    # The CPU and a real GPU draw different random numbers, so their random flips and shifts would
+    # differ, and are turned off. The simulated device shares the CPU's generator and keeps them.
     augmenting = {} if second_device.type == "sim" else {"flip": False, "shift": 0}
     settings = {"epochs": 1, "batch_size": 2, "lr": 1e-3, "methods": ("fmgd",), **augmenting}
 
@@ -176,7 +176,8 @@ def test_fit(second_device, family):
     y = torch.arange(24) % 2
     with HostCopies() as copies:
         ours = fit(X, y, family=family, batch_size=12, device=second_device)
-    # On CUDA, `torch.tensor` copies to the device in a way that `HostCopies` cannot see.
+    # A copy to the device shows that `fit` really computed there. CUDA is excused, because
+    # `torch.tensor` copies to it in a way that `HostCopies` cannot see.
     assert copies.count or second_device.type == "cuda"
     # The reference is statsmodels, because our own fused CPU loop would have to be compiled first.
     distribution = {"linear": "Gaussian", "logistic": "Binomial", "poisson": "Poisson"}[family]
@@ -234,7 +235,8 @@ def test_a_fixed_loader_on_disk(second_device, tmp_path):
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_a_fixed_loader_prepares_on_the_device(second_device, tmp_path, on_disk):
     weights = X[:4].to(second_device)
-    # A pack refuses a simulated tensor, which wraps another tensor, so it gets a CPU copy.
+    # A pack cannot store a tensor of the simulated device, which is a subclass that only wraps
+    # another tensor. In that case `prepare` moves its result back to the CPU.
     kept_on = "cpu" if on_disk and second_device.type == "sim" else second_device
     loader = fmgd_torch.FixedLoader(
         DataLoader(DATA, 8),
@@ -255,7 +257,9 @@ def test_a_packs_loader(second_device, tmp_path, mode):
 
 
 def test_batches_stay_on_the_device_where_prepare_left_them(second_device, tmp_path, monkeypatch):
-    if second_device.type == "sim":  # A pack refuses a simulated tensor, which wraps another.
+    # A pack cannot store a tensor of the simulated device, which is a subclass that only wraps
+    # another tensor. So `BatchPack.add` is patched to store a CPU copy of each batch.
+    if second_device.type == "sim":
         add = BatchPack.add
         monkeypatch.setattr(BatchPack, "add", lambda cache, x, rows: add(cache, x.cpu(), rows))
     for _ in ("writes", "reuses"):
@@ -295,7 +299,8 @@ def test_a_frozen_part_is_cached_on_the_device(second_device):
     data = list(X.to(second_device).split(8))
     with warnings.catch_warnings(action="ignore", category=fmgd_torch.CacheWarning):
         info = assert_trains_alike(model, data)
-    # Dynamo cannot capture a simulated tensor, so there the model must just run as it is.
+    # Dynamo, with which `cache_frozen` traces the model, cannot trace a simulated tensor. So on the
+    # simulated device the model runs uncached and has no cache hits.
     assert info.hits == (0 if second_device.type == "sim" else 6)
 
 

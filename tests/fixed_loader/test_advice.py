@@ -494,5 +494,7 @@ def test_an_option_cannot_be_assigned(name, value):
     loader = fixed(Numbers())
     with pytest.raises(AttributeError, match=rf"FixedLoader\(loader, {name}=...\)"):
         setattr(loader, name, value)
-    loader.mode = "train"  # A script can still set an attribute of its own on the loader.
+    # Assigning to `mode` is refused only if the value is one of FixedLoader's modes. Any other
+    # value is taken to be the script's own attribute, and is allowed.
+    loader.mode = "train"
     assert loader.mode == "train"

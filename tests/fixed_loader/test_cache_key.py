@@ -62,7 +62,8 @@ class Holdings:
 
 def rewrite(data, index):
     data.files[index].write_text("2")
-    # The time is set by hand, as the file system's clock may not have ticked between writes.
+    # The cache key notices a rewritten file by its size and modification time. Two quick writes can
+    # get the same time, so a different one is set by hand.
     os.utime(data.files[index], (1, 1))
 
 
@@ -213,7 +214,8 @@ def test_in_a_large_container_one_item_that_is_replaced_is_noticed(name):
     elif name in ("a dict of sets", "a deque", "named tuples", "a series of times"):
         items[1234] = items[1235]
     else:
-        # The item is copied twice because the second copy may get the original's memory address.
+        # The first copy frees the original item, so the second copy may get the original's `id`.
+        # The watcher must notice the replacement even then.
         for _ in range(2):
             items[1234] = deepcopy(items[1234])
     assert watcher.changes().description

@@ -66,7 +66,8 @@ def test_the_source_may_refill_its_buffer_and_is_let_go_at_once():
     buffer = torch.zeros(2)
     cache = filled([buffer.fill_(n), buffer.numpy()] for n in range(3))
     assert_same(everything(cache), [[torch.ones(2) * n, np.ones(2, "f4") * n] for n in range(3)])
-    # A tensor from a worker holds a file open, so it must be freed without the garbage collector.
+    # A tensor from a DataLoader worker holds a file open, so the cache must not keep the original
+    # alive, even in a reference cycle. Disabling the garbage collector would expose such a cycle.
     gc.disable()
     try:
         cache.add({"x": [buffer]})

@@ -23,7 +23,8 @@ def options(**changes):
     return LoaderOptions(**dict.fromkeys(names) | {"mode": "fixed", "seed": 0} | changes)
 
 
-# The keys are the first words of the table's rows, and the values are the cases that each covers.
+# Each key is the first words of a row in the table of docs/fixed-loader.md. Its value lists the
+# arguments of `choose_plan`, as (facts, options), for which that row must hold.
 ROWS = {
     "Only the shuffle": [
         (dataset(), options()),

@@ -31,12 +31,14 @@ def test_a_pack_opens_and_is_reused(tmp_path, name):
     written = list(map(stamps, copies))
     assert len(list(PackedShardDataset(tmp_path / name))) == (20 if name == "samples.pack" else 5)
     epochs, saved = released.epochs(released.packed_loader(tmp_path / name)), SAVED[name]
-    # A pack of views stores its random draws. With a pack of samples the draws are made anew, but
-    # they lie in [0, 1), so rounding down removes them.
+    # The transform adds a random fraction to whole numbers. `views.pack` stores those fractions, so
+    # its values must match exactly. With `samples.pack` they are drawn anew, so the values are
+    # rounded down before they are compared.
     as_kept = torch.tensor if name == "views.pack" else lambda rows: torch.tensor(rows).floor()
     assert torch.equal(as_kept(epochs), as_kept(saved))
-    # The cache key of collated batches covers collate_fn's bytecode, which differs in other
-    # versions of Python and torch. There the pack may be rebuilt.
+    # The cache key of collated batches includes collate_fn's bytecode, which depends on the
+    # versions of Python and torch. So such a pack must be reused unchanged only under the versions
+    # that wrote it. Under others it may be rebuilt.
     is_as_written = sys.version_info[:2] == (3, 11) and torch.__version__.startswith("2.14")
     if name == "samples.pack" or is_as_written:
         assert list(map(stamps, copies)) == written

@@ -32,8 +32,9 @@ def test_a_pack_of_samples_opens_and_is_reused(tmp_path, name):
     def without_draws(loader):
         return tree_map_only(torch.Tensor, torch.floor, list(loader))
 
-    # The cache key covers the code of a library's transforms, which differs in other versions of
-    # Python and of the library. There the pack may be rebuilt.
+    # The cache key includes the code of a library's transforms, which depends on the versions of
+    # Python and of the library. So the pack must be reused unchanged only under the versions that
+    # wrote it. Under others it may be rebuilt.
     is_as_written = sys.version_info[:2] == (3, 11)
     if (library := Path(name).stem) in LIBRARY_VERSIONS:
         is_as_written &= pytest.importorskip(library).__version__ == LIBRARY_VERSIONS[library]

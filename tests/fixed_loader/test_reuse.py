@@ -63,7 +63,8 @@ def test_a_stale_pack_is_rebuilt_with_the_reason(path, capsys, make, options, re
 def test_the_least_change_of_a_models_weights_counts_but_rounding_does_not(path, capsys):
     model, rows = nn.Linear(2, 2).eval(), torch.rand(8, 2)
 
-    # This class stands for a device that rounds differently, which no cache key can see.
+    # Changing `Device.scale` imitates a device that rounds differently: the results of `prepare`
+    # change, but the cache key does not.
     class Device:
         scale = 1.0
 

@@ -137,7 +137,8 @@ def test_counters_memos_and_what_is_not_read_cost_no_cache(monkeypatch):
     list(loader)
     for number in range(1, 4):
         monkeypatch.setattr(args, "step", number)
-        # The dataset reads its own `epoch` attribute, which must not be confused with this global.
+        # The dataset reads `self.epoch`, but not this module's global of the same name. So changing
+        # the global must not make the loader drop its cache.
         monkeypatch.setattr(HERE, "epoch", number)
         reads.clear()
         assert samples(loader) == list(range(40))

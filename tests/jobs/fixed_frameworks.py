@@ -24,7 +24,8 @@ from tests.jobs import frameworks, problem
 from tests.jobs.fixed_loader import ALL, over_ranks, shuffled
 from tests.test_distributed import plain_loop
 
-# The single-process result is computed at import, before the ranks join a process group.
+# `ALONE` holds the weights from training in one process. It is computed at import, because once the
+# ranks have joined a process group, the sampler in `plain_loop` would shard its batches.
 ALONE = plain_loop("fixed", 8)[1]
 
 

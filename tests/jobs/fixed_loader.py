@@ -136,7 +136,8 @@ def check_loaders_built_in_another_order():
 def check_an_elastic_restart_finds_no_old_verdict():
     for attempt, data in (("1", ALL[:90]), ("2", ALL[rank:180:2])):
         os.environ["TORCHELASTIC_RESTART_COUNT"] = attempt
-        # Clearing the counter imitates a restarted process that still uses the old store.
+        # A restarted process numbers its keys in the process group's store from 1 again, while the
+        # store still holds the previous attempt's keys. Clearing the counter imitates that.
         auto_sharding._notes_on.clear()
         with warnings.catch_warnings(action="ignore", category=ShardingWarning):
             assert over_ranks(FixedLoader(shuffled(data))) == ALL[: 90 * int(attempt)]

@@ -16,7 +16,8 @@ BATCHES = [(rows[:, :3], rows[:, 3:]) for rows in _DATA]
 
 
 def new_model():
-    # The widths are odd so that the shards are uneven, and one of them is empty.
+    # The widths are odd so that FSDP2 splits the parameters unevenly between two ranks. The last
+    # layer has only one row, so one rank's shard of it is empty.
     model = nn.Sequential(nn.Linear(3, 5), nn.Tanh(), nn.Linear(5, 1)).double()
     generator = torch.Generator().manual_seed(1)
     for p in model.parameters():
@@ -82,7 +83,9 @@ def run(sharded, folder, **options):
         set_state_dict(model, optimizer, **state)
     for steps in (range(6, 9), range(9, 12)):
         with torch.no_grad():
-            # A forward pass with no backward pass leaves the root module unsharded.
+            # After a forward pass with no backward pass, FSDP2 keeps an unsharded copy of the root
+            # module's parameters. `averaged()` must drop that copy on entry and on exit, or the
+            # next loss would be computed with the wrong weights.
             seen.append(loss_on(model, 0))
             with optimizer.averaged():
                 seen += [weights(model), loss_on(model, 0)]

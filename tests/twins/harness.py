@@ -24,8 +24,9 @@ def differences(scenario, folder):
     if can_resume(scenario) and len(stock[0]) > scenario.checkpoint_step:
         stock_rest, _ = record(scenario, folder / "stock", True, resumes=True)
         rest, _ = record(scenario, folder / "wrapped", False, resumes=True)
-        # The resumed run may match either the unbroken stock run or the resumed one. Those differ
-        # for a dispatched stream, whose epoch Accelerate restarts while ours continues it.
+        # The resumed wrapped run may match either the rest of the unbroken stock run or the resumed
+        # stock run. The two stock runs differ for an IterableDataset under Accelerate, which
+        # restarts the interrupted epoch, whereas FixedLoader continues it.
         if of_steps([steps[scenario.checkpoint_step :] for steps in stock], rest, scenario, warned):
             found += [f"resumed: {x}" for x in of_steps(stock_rest, rest, scenario, warned)]
         found += of_resuming(wrapped, rest, scenario)
@@ -67,9 +68,10 @@ def of_steps(stock, wrapped, scenario, warned):
     found = []
     for theirs, ours in zip(stock, wrapped, strict=True):
         names = ["epoch", "form", "syncs"]
-        # The schedule's length comes from `len(loader)` before Accelerate's `prepare`. If
-        # FixedLoader has sharded itself unasked, that counts only one shard, so the learning rates
-        # may differ.
+        # The Accelerate script sizes its learning-rate schedule from `len(loader)` before it calls
+        # `prepare`. If FixedLoader has sharded the data automatically, as a ShardingWarning shows,
+        # that length covers only one rank's batches. The learning rates may then differ from the
+        # stock run's, so they are not compared.
         names += (
             []
             if scenario.framework == "accelerate" and "ShardingWarning" in warned
@@ -105,8 +107,9 @@ def of_samples(stock, wrapped, warned):
     if [{row[2] for row in rows} for rows in theirs] != [{row[2] for row in rows} for rows in ours]:
         found.append("the dataset's epoch")
     noises = [Counter(row[1] for rows in run for row in rows if row[1]) for run in (theirs, ours)]
-    # A draw may appear once on each rank, because ranks that the script seeds alike draw the same
-    # numbers with the stock loader too.
+    # `stock` has one entry for each rank. All ranks are seeded alike and may draw the same numbers,
+    # with the stock loader too. So a number counts as repeated only if it appears more often than
+    # there are ranks.
     if max(noises[1].values(), default=0) > len(stock):
         found.append("random draws are repeated")
     if noises[0].total() > 2 * EPOCHS and not noises[1]:

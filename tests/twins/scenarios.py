@@ -154,9 +154,11 @@ class Scenario:
             batch_size=pick((2, 3, 4)),
             drop_last=pick((False, False, True)),
             workers=workers,
-            # Persistent workers would not see the dataset's epoch.
+            # Persistent workers keep their own copy of the dataset, so they would miss the script's
+            # calls of `dataset.set_epoch`.
             persistent=pick((False, bool(workers) and dataset != "set_epoch")),
-            # Accelerate sends a stream's batches from rank 0, and cannot send text.
+            # For a stream, the slice skips the "dict" form, which holds a string. Accelerate
+            # broadcasts a stream's batches from rank 0, and cannot broadcast strings.
             form="dict"
             if framework == "trainer"
             else pick(list(FORMS)[:: 1 + (dataset == "stream")]),

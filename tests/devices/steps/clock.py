@@ -23,7 +23,8 @@ def main(device, scratch, out, photos=None):
     flags += f" --device {device} --from-files --max-photos {count} --epochs {epochs} --lr 0.01"
     try:
         run_script("train_catdog", flags, "--data", photos, "--out", run)
-    finally:  # A run that is stopped still leaves its curves so far.
+    finally:
+        # The files are copied even if training is interrupted, to keep the curves drawn so far.
         for name, kept in KEPT.items():
             if (run / name).exists():
                 shutil.copy(run / name, Path(out, kept))

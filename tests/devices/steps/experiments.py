@@ -15,7 +15,8 @@ def check(rows):
 
 
 def main(device, scratch):
-    # The data are drawn on the CPU, so every device gets the same data.
+    # The scripts generate their data on the CPU whatever `--device` is, so the limits in `check`
+    # apply to the same data on every device.
     flags = f"--device {device} --replications 20 --epochs 30 --num-samples 1000"
     flags += " --num-features 20 --rates 0.1 --powers 0.6"
     linear, glm = Path(scratch, "linear"), Path(scratch, "glm")

@@ -12,8 +12,9 @@ from fmgd_torch.paper.studies.data import generate
 X, Y, _ = generate("linear", num_samples=60, num_features=3)
 LABELS = (X.sum(1) < Y).double()
 BATCHES = list(FixedPartitionSampler(60, 12))
-# These x, y and batches give two batches, with Σ̂ = 1 and 4. The least-squares estimate is 1, where
-# the batches' gradients are −4 and 4.
+# This is (x, y, batches) for a problem with two batches of one sample each. The batches' values of
+# Σ̂, the mean of x², are 1 and 4. The least-squares estimate is 1, and at that estimate the
+# batches' gradients are −4 and 4.
 TINY = [[1.0], [2.0]], [5.0, 0.0], [[0], [1]]
 
 

@@ -149,7 +149,8 @@ def test_the_exact_covariance_matches_monte_carlo(batches, lr, momentum):
     covariance = LeastSquares(X, Y, batches).covariance(lr, momentum, noise_variance=4)
     assert (simulated - covariance.fmgd).norm() < 0.02 * simulated.norm()
     assert covariance.mse_ratio > 1.3
-    # The estimate is linear in y, so unit responses give the covariance without sampling error.
+    # The estimate is linear in y: it equals `weights @ y`. Training on each column of the identity
+    # matrix as y gives `weights`, and so the exact covariance, with no Monte Carlo error.
     weights = descend(torch.eye(60, dtype=torch.float64), batches, lr, 80, momentum=momentum)[-1]
     assert_close(covariance.fmgd, 4 * weights @ weights.T)
 

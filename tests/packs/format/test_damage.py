@@ -68,7 +68,8 @@ def test_a_damaged_shard_is_named(path, reader, fault, already_read):
         READERS[reader](packed)
     if fault == "flipped":
         flip(path / SHARD, 50_000)
-        # The timestamp is set by hand, as the clock may not have ticked since the last write.
+        # A reader verifies a shard again when the file's timestamps change. Two quick writes can
+        # get the same timestamps, so a different modification time is set by hand.
         os.utime(path / SHARD, (0, 0))
     elif fault == "cut":
         os.truncate(path / SHARD, 30_000)

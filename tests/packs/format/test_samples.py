@@ -25,7 +25,8 @@ from tests.packs.format.typed import (
 
 
 def sample(i):
-    # When a sample has no boxes, `torch.tensor([])` makes its labels floats instead of integers.
+    # Every fifth sample has no boxes, and `torch.tensor([])` makes its labels floats instead of
+    # integers. So the tests also cover a field whose dtype differs between samples.
     target = {"boxes": torch.full((i % 5, 4), i), "labels": torch.tensor([i] * (i % 5)), "id": i}
     return torch.full((2, 2), i), target
 
@@ -43,8 +44,8 @@ def unchanged(row):
     return row
 
 
-# Each entry gives a collate_fn, the axis along which its batches hold their samples, and a function
-# that gives the sample expected back.
+# Each entry gives a collate_fn, the `axis` that `Flattener` should find for its batches, and a
+# function that turns an original sample into the sample expected back from such a batch.
 CUTTABLE = {
     "zip": (lambda rows: tuple(zip(*rows, strict=True)), ["entries", "entries"], unchanged),
     "list": (list, "entries", unchanged),
@@ -153,8 +154,8 @@ def test_subclasses_of_str_are_rows():
 def test_a_column_of_mixed_text_keeps_its_axis(tmp_path, other):
     names = ["a", other("b")] * 4
     dataset = [{"x": i, "name": name} for i, name in enumerate(names)]
-    # The batches are chosen by hand, because the default collate_fn decides what to do from the
-    # type of each batch's first sample.
+    # The default collate_fn chooses how to collate a column from the type of the batch's first
+    # sample. The batches are given by hand so that each one begins with a plain str.
     packed = pack(dataset, tmp_path / "p", batches=[range(4), range(4, 8)], progress=False)
     assert_alike([packed.samples[i]["name"] for i in range(8)], names)
     for batch in packed.loader("shuffled"):

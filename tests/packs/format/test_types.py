@@ -64,7 +64,9 @@ VALUES = {
 @pytest.mark.parametrize("name", VALUES)
 def test_a_type_comes_back(tmp_path, name):
     batch = VALUES[name]()
-    # The last batch follows one of another structure, so it is stored inline, with its own layout.
+    # A pack has two ways to store a batch, and both are tested. `X` has another structure than
+    # `batch`, so the last batch is stored inline, which means with a description of its own
+    # structure.
     first, _, last = through_a_pack(tmp_path, [batch, X, batch])
     assert_alike(first, batch)
     assert_alike(last, batch)
@@ -79,7 +81,8 @@ def test_types_still_behave(tmp_path):
     (found,) = through_a_pack(tmp_path, [batch])
     assert (found.sparse.is_coalesced(), found.sparse.to_dense().tolist()) == (False, [2, 4])
     assert pad_packed_sequence(found.texts)[1].tolist() == [1, 3]
-    # Reading the batch back must not double the value a second time.
+    # `Doubled.__post_init__` doubled `X` when the batch was made. Reading the batch from the pack
+    # must not run it again.
     assert torch.equal(found.d.x, 2 * X)
     found["new"] = 1
     assert found.new == 1

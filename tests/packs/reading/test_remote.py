@@ -35,8 +35,8 @@ def local(tmp_path, monkeypatch):
     ids=["threads", "workers", "collating workers", "a rank"],
 )
 def test_reads_are_few_and_large(tmp_path, local, mode, options):
-    # Other modes get another seed. With the pack's own, the first shuffled epoch would be the
-    # stored batches.
+    # The pack was written with seed 0, and with that seed the first shuffled epoch would be just
+    # the stored batches. So every mode but "fixed" is read with seed 1.
     options = {**options, "seed": int(mode != "fixed")}
     with serving(tmp_path) as server:
         loader = PackedShardDataset(f"{server.url}/p/").loader(mode, **options)
@@ -59,7 +59,8 @@ def test_batches_that_lie_far_apart_are_fetched_apart(tmp_path):
 
 @pytest.mark.parametrize("fault", ["delay", "drop", "busy", "cut", "short", "no-ranges"])
 def test_survives_a_bad_server(tmp_path, local, fault):
-    # Four faults at a time cannot exhaust five tries, however the threads interleave.
+    # Each read below meets at most four faults, and a request is tried five times. So the read
+    # succeeds even if all four faults happen to hit the same request.
     with serving(tmp_path, [fault] * 4) as server:
         packed = PackedShardDataset(f"{server.url}/p")
         for read in (list, lambda p: list(p.loader(rank=1, world_size=2)), lambda p: p.samples[5]):
@@ -159,7 +160,8 @@ def test_other_protocols(tmp_path):
 
 @pytest.mark.parametrize("kind", ["simplecache", "filecache"])
 def test_fsspecs_caches_with_late_replies(tmp_path, local, s3, monkeypatch, kind):
-    # A small read window makes several threads fetch parts of the same shard.
+    # `_REMOTE_WINDOW_BYTES` is how much of a shard a thread reads at a time. It is made smaller
+    # than a shard, so that several threads ask for parts of the same shard.
     monkeypatch.setattr(batches, "_REMOTE_WINDOW_BYTES", 20_000)
     url, late = s3.upload(tmp_path / "p"), itertools.cycle([0, 0.05])
     s3.on_request = lambda: time.sleep(next(late))

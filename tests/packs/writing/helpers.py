@@ -36,7 +36,8 @@ class Calls:
     """A dataset of numbers that calls `hook` on each read."""
 
     def __init__(self, size, hook):
-        # The hook is kept on a class of its own, where the cache key does not look.
+        # The hook is stored as an attribute of a new class, where the cache key does not look. So
+        # datasets with different hooks have the same key, and can reuse each other's pack.
         self.size, self.hooked = size, type("Hooked", (), {"hook": staticmethod(hook)})
 
     def __len__(self):

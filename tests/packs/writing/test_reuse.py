@@ -170,7 +170,8 @@ def test_autocast_does_not_change_the_key(reuse):
 @pytest.mark.parametrize("harm", ["flip", "cut", "remove", "manifest"])
 def test_a_damaged_pack_is_rebuilt(reuse, tmp_path, monkeypatch, harm):
     monkeypatch.setattr(cache_key, "PROBED_BATCHES", 0)
-    # With no budget for verifying checksums, the pack is treated as a huge one would be.
+    # With `VERIFIED_BYTES` at 0, reuse verifies only the shards' headers and the shards modified
+    # since packing. That is all the checking that most shards of a huge pack get.
     monkeypatch.setattr(reusing, "VERIFIED_BYTES", 0)
     reuse(range(60), batches_per_shard=1)
     shard = tmp_path / "p/00003.safetensors"

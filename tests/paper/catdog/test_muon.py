@@ -35,8 +35,8 @@ def test_steps_as_torchs_muon_and_adam_do(shape, device):
         torch.optim.Adam(theirs[1:], OPTIONS["lr"]),
     ]
     step_alike([ours, theirs], optimizers)
-    # The tolerance is loose because torch computes its update in bfloat16. A step moves a weight by
-    # about 0.002.
+    # The tolerance is loose because torch's Muon computes its update in bfloat16. It is still well
+    # below the size of one step, which moves a weight by about 0.002.
     assert_close(ours[0].flatten(1), theirs[0], atol=5e-4, rtol=0, check_device=False)
     assert_close(ours[1:], theirs[1:], check_device=False)
 

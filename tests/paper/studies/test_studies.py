@@ -79,8 +79,8 @@ def test_results_do_not_depend_on_chunks_or_on_other_runs(monkeypatch):
 
 
 def test_constant_rates_give_the_reference_values_and_averaging_repairs_them():
-    # At α = 0.1 the starting point is forgotten within five epochs, so five give the same result as
-    # a hundred.
+    # At a learning rate of 0.1, the effect of the initial weights dies out within five epochs. So
+    # five epochs are enough to match reference values that are for a hundred.
     reference = {"fmgd": 0.67, "sfmgd": 0.62, "smgd": 0.96}
     runs = [RunSpec("linear", method, 0.1) for method in reference]
     simulations = simulate(runs, replications=50, epochs=5)
@@ -125,7 +125,9 @@ def test_all_writes_every_study(fmgd, tmp_path):
     # There is a row for each class balance, each learning rate, and the last or mean iterate.
     assert len(rows["stratified"]) == 2 * 4 * 2
     assert len(rows["optimizers"]) == 3 * 4 * 6 * 3
-    assert len(rows["dimension"]) == 2 * 2 * 3  # OLS cannot fit 200 features to 200 samples.
+    # Only two of the three `--dimensions` get rows, because OLS cannot fit 200 features to 200
+    # samples.
+    assert len(rows["dimension"]) == 2 * 2 * 3
     assert all(row["series"] for row in rows["theory"])
 
 

@@ -48,7 +48,7 @@ def print_counts(counts):
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     torch.set_num_threads(1)
-    # Without freezing, every garbage collection, in each forked worker too, would walk all of the
-    # imported modules.
+    # `gc.freeze()` makes the garbage collector skip all objects that exist now. Otherwise every
+    # collection, here and in each forked worker, would spend time on all the imported modules.
     gc.freeze()
     sys.exit(bool(main(*map(int, sys.argv[1:]))))

@@ -9,7 +9,8 @@ from tests.twins.datasets.dice import WorkerSeed
 from tests.twins.datasets.evidence import DRAWS
 from tests.twins.datasets.scenarios import EPOCHS
 
-# If a random part acts this many times in one twin and never in the other, that is not chance.
+# If one loader's samples hold at least this many random draws from some part of the pipeline, and
+# the other loader's hold none, the difference is too large to be chance.
 MANY = 20
 
 
@@ -89,8 +90,9 @@ def of_pinned_draws(scenario, stock, wrapped):
         return all(later == draws[0] for later in draws)
 
     for column, dice in dice_classes(scenario).items():
-        # `WorkerSeed` is skipped because a persistent worker's seed never changes, so its draws
-        # depend only on the batching.
+        # `WorkerSeed` draws from only the worker's seed and the sample's index, and a persistent
+        # worker's seed never changes. With fixed batches each sample stays with one worker and
+        # rightly keeps its draw, so these dice are skipped.
         if dice is WorkerSeed or not dice.repeats(scenario.workers, scenario.persistent):
             continue
         acts = wrapped.draws(column, [1])

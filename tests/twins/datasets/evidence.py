@@ -13,8 +13,9 @@ import numpy as np
 import torch
 from torch.utils.data import default_collate
 
-# These constants name a record's columns. Whatever adds to the input's TIE column adds as much to
-# the label's, so the difference between the two stays constant.
+# These constants name a record's columns. TIE tests that an input and its label stay consistent, as
+# a flipped photo and its boxes must: a random step that adds 1 to the input's TIE is matched by 1
+# added to the label's, so `x[TIE] - y[TIE]` does not depend on the draws.
 INDEX, VALUE, TIE, IN_GETITEM, IN_STEP, IN_LATER_STEP, IN_COLLATE = range(7)
 DRAWS = {
     IN_GETITEM: "__getitem__",

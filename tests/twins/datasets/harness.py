@@ -59,7 +59,8 @@ def of_differences(scenario, found, run):
     if not any(epoch <= due for epoch, _ in run.warnings):
         when = "before the first batch" if scenario.promise == AT_ONCE else "when checked"
         return failed(found, f"with no warning {when}", f" (due by epoch {due})")
-    # Only a StaleWarning says that batches may be wrong. A CacheWarning says that they are right.
+    # A CacheWarning tells the user that the batches are still right, and only a StaleWarning says
+    # that they may be wrong. So a difference from epoch `due` onwards needs a StaleWarning.
     later = [difference for difference in found if difference.epoch >= due]
     if later and not any(isinstance(warning, StaleWarning) for _, warning in run.warnings):
         return failed(later, "after a warning that the results are right")
@@ -67,7 +68,8 @@ def of_differences(scenario, found, run):
 
 
 def failed(found, why, note=""):
-    # The earliest difference of each kind comes last, and so is the one that is kept.
+    # A dict keeps the last value given for a key, so `found` is reversed in order to report the
+    # first difference of each kind.
     return Verdict(
         {f"{one.kind}, {why}": f"epoch {one.epoch}: {one.detail}{note}" for one in found[::-1]}
     )
@@ -76,9 +78,10 @@ def failed(found, why, note=""):
 def first_check_to_reach(scenario, found, run):
     """A check is a real read after the first epoch, before the first batch of its own epoch."""
     if CallCounter in dice_classes(scenario).values():
-        # The loader also reads such a dataset to learn which state a read changes, and it need not
-        # compare a sample that depends on earlier reads. So the log cannot tell which reads were
-        # checks.
+        # With `CallCounter`, each read changes the dataset's state. FixedLoader then makes extra
+        # reads to learn which state that is, and need not compare such samples with its cache.
+        # `run.reads` does not say which reads were compared, so no epoch can be named by which a
+        # warning is due.
         return None
     checks = (read for read in run.reads if read.epoch > 0 and read.is_early)
     reaching = (read for read in checks if any(shows(scenario, run, read, one) for one in found))
@@ -106,8 +109,9 @@ def of_false_alarms(scenario, run):
     for _, warning in run.warnings:
         yield f"a needless {type(warning).__name__}", str(warning)
     if scenario.table and "after decoding" in run.info and is_rerun(scenario):
-        # The log records the transform's calls but not the decoding of the rows, so it cannot show
-        # whether the cache was lost.
+        # Here the loader caches the table's decoded rows and runs the random transform in every
+        # epoch. `run.reads` records the transform's calls and not the decoding, so the test below
+        # would report a lost cache even when the cache works.
         return
     for epoch in set(range(1, EPOCHS)) - set(scenario.change_epochs):
         indices = {read.index for read in run.reads if read.epoch == epoch}
@@ -135,7 +139,8 @@ def of_pointless_cache(scenario, run):
 
 
 def of_generators(scenario, stock_run, run):
-    # albumentations' Compose draws a number in each call, even if none of its steps is random.
+    # The generators' states must match the stock run's only if nothing draws from them. That rules
+    # out albumentations, whose Compose draws in each call even if no step is random.
     if scenario.shuffle or scenario.is_random or scenario.reader is Albumented:
         return
     for epoch, (theirs, ours) in enumerate(zip(stock_run.generators, run.generators, strict=True)):
@@ -152,7 +157,9 @@ def of_seeds(scenario, run, wrap):
         return
     followed = {c: dice.follows(scenario.workers) for c, dice in dice_classes(scenario).items()}
     if scenario.getitem_dice:
-        # A draw in `__getitem__` may decide to skip the other draws, so only it is compared.
+        # The draw in `__getitem__` may decide whether the transform runs, so changing its seed can
+        # change the transform's draws too. Only its own column is therefore compared between the
+        # two runs.
         followed = {scenario.column: followed[scenario.column]}
     for column, seed in followed.items():
         first, second = run.draws(column, epochs), again.draws(column, epochs)

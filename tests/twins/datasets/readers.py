@@ -370,7 +370,8 @@ class CopiesResult(Plain):
 
 
 BEHAVING = (Plain, Plain, Pair, WholeSample, TransformsLabel)
-# These datasets can apply their oddity to all samples, or only to the scenario's `indices`.
+# These datasets do their unusual work in `finish` only for the samples in `scenario.indices`, or
+# for all samples if that is None.
 SELECTIVE = (DrawsBefore, DrawsLabel, SometimesSkips, ScalesAfter, EditsAfter, SparesSome)
 AWKWARD = (
     *SELECTIVE,

@@ -24,7 +24,8 @@ class Scenario:
 
     number: int = 0
     promise: str = BEHAVES
-    # The draws in this column of a record decide whether the awkward part has an effect.
+    # If the scenario's awkward part has an effect only when a random draw says so, this is the
+    # column of a record in which that draw is written (see evidence.py).
     column: int | None = None
     # If indices are given, the awkward part affects only those samples.
     indices: tuple | None = None
@@ -202,8 +203,9 @@ def few_indices(scenario, generator):
 
 def promise_by_rarity(scenario):
     is_rare = scenario.indices or (scenario.column and scenario.rate < 0.1)
-    # A draw in C code changes no generator that the loader can watch. If nothing else is random,
-    # the loader does not split the transform, and caches such a rare draw unnoticed.
+    # `InC` draws from the C library's generator, whose state FixedLoader cannot watch. If such a
+    # step rarely acts and no later step is random, the loader may take the whole transform to be
+    # deterministic and cache it. Only a later check of the cache can then find the mistake.
     is_unseen = scenario.step_dice is dice.InC and not scenario.later_dice and scenario.rate <= 0.1
     scenario.promise = WHEN_CHECKED if is_rare or is_unseen else AT_ONCE
 
@@ -218,7 +220,9 @@ def reconcile(scenario, pick):
     # Sending a tensor from a worker is slow, so scenarios with workers send few of them.
     if scenario.workers:
         scenario.batch_size, scenario.record = 8, pick(("array", "tensor"))
-    # Persistent workers keep their copy of the dataset, and see only changes outside it.
+    # A persistent worker keeps its own copy of the dataset, so even with the stock loader it sees a
+    # change only if it is made outside that copy: in shared memory, or in files that it rereads.
+    # Scenarios with any other change do not use persistent workers.
     is_outside = scenario.change is changes.shared_memory or (
         scenario.change in changes.EDITS
         and not (scenario.storage.remembers or issubclass(scenario.storage, storage.InList))
@@ -262,7 +266,9 @@ def table(scenario, pick):
 
 def named_method(scenario, pick):
     scenario.names_method, scenario.on_disk = True, False
-    if scenario.column:  # With `cache_method`, even the rarest random draw must never be cached.
+    if scenario.column:
+        # With `cache_method`, the loader caches only what `load` returns, and reruns all the random
+        # code. So a draw that would be frozen must not wait for a later check, however rare it is.
         scenario.promise = AT_ONCE
     promise_for_rerun(scenario)
 
