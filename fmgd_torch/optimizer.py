@@ -109,7 +109,8 @@ class FMGD(Optimizer):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         with torch.no_grad():
-            # The pre-hook normally unscales the gradients, but a copied optimizer has no hooks.
+            # The hook that `__init__` registers has normally removed `GradScaler`'s scale already,
+            # and this call then does nothing. But a copied or unpickled optimizer has no hooks.
             _unscale_gradients(self)
             skipped = bool(getattr(self, "found_inf", False))
             follows_epochs = self._follows_epochs
@@ -160,8 +161,9 @@ class FMGD(Optimizer):
 
     @property
     def _unwrapped(self) -> "FMGD":
-        # Lightning's wrapper inherits our methods, so `self` may be the wrapper. It forwards reads
-        # of attributes to the real optimizer, but not writes.
+        # Lightning wraps an optimizer in an object that inherits from the optimizer's class, so
+        # `self` may be that wrapper. An attribute that is set on the wrapper does not reach the
+        # real optimizer, so code that sets one must use this property.
         inner = getattr(self, "optimizer", None)
         return inner if isinstance(inner, FMGD) else self
 
@@ -226,8 +228,9 @@ class FMGD(Optimizer):
         ]
         if not params:
             return [], []
-        # A parameter that this batch does not use is given a zero gradient. Skipping the parameter
-        # would leave corrections that do not cancel out over the epoch.
+        # A parameter that this batch does not use gets a zero gradient, and still takes a step.
+        # Each step adds the correction mean(G) − G[m] (see the class docstring), and these
+        # corrections sum to zero over an epoch only if no batch's is skipped.
         gradients = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in params]
         remembered = [self.state[p]["gradients"][batch] for p in params]
         directions = list(torch._foreach_sub(gradients, remembered))  # noqa: SLF001

@@ -30,8 +30,9 @@ class OptimizerWatch:
         self._first_rates = self._rates()
         self._scheduled_groups: list[dict[str, Any]] | None = None
         self._had_trained = False
-        # Only a scheduler sets `initial_lr`. So if the groups have it, but no scheduler has worked
-        # on them, they were loaded from a checkpoint.
+        # `known` is the `param_groups` list that an earlier scheduler on this optimizer worked on,
+        # if any. Only a scheduler sets `initial_lr`. So if the current groups have that key but are
+        # not `known`, they must have been loaded from a checkpoint.
         has_scheduler = hasattr(getattr(optimizer, "step", None), "_wrapped_by_lr_sched")
         known = getattr(optimizer, _SCHEDULED_GROUPS, groups if has_scheduler else None)
         if groups is not known and any("initial_lr" in group for group in groups):
@@ -61,8 +62,9 @@ class OptimizerWatch:
         before = self._scheduled_groups
         if before is None or before is self._optimizer.param_groups:
             return before is None
-        # Accelerate makes an optimizer load its own state. That replaces the list but keeps the
-        # same learning rate objects, and does not count as loading a checkpoint.
+        # The `param_groups` list was replaced, so `load_state_dict` has run. But Accelerate calls
+        # it with the optimizer's own state, which must not count as loading a checkpoint. That case
+        # is recognised by each group's `lr` still being the very same object as before.
         return not all(map(is_, self._rates(), (group["lr"] for group in before)))
 
     @property

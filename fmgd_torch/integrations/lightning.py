@@ -105,8 +105,9 @@ def _trainer() -> Any:
 
 
 def _self_of(frame: FrameType) -> Any:
-    # Reading `f_locals` keeps a frame's local variables alive, so it is read only for the frames of
-    # Lightning and of `DistributedSampler`.
+    # Reading `f_locals` makes a snapshot of the frame's local variables, which could keep the
+    # user's objects alive after their code has dropped them. So `f_locals` is read only for frames
+    # that run the code of Lightning or of `DistributedSampler`.
     if known := package_of(frame) in PACKAGES:
         warn_if_changed(package_of(frame))
     known = known or frame.f_globals.get("__name__") == DistributedSampler.__module__

@@ -36,8 +36,8 @@ class Collation:
 
 
 STACKING = Collation()
-# A layout says which samples each batch holds (None if unknown), and where in a batch each sample
-# lies.
+# A `Layout` has two parts. The partition says which samples each batch holds, or is None if that is
+# unknown. The `Collation` says how `collate_fn` arranges the samples within a batch.
 Layout = tuple[AnyPartition | None, Collation]
 
 
@@ -54,8 +54,10 @@ def probe_collation(
 
 def _probe(dataset: Any, collate_fn: Collate, batch_size: int) -> Collation:
     probe = _CollationProbe(dataset, collate_fn)
-    # A batch of a size other than `batch_size` shows which fields have a row for each sample. If
-    # `collate_fn` accepts only full batches, their shapes must decide that instead.
+    # A field of a real batch may have length `batch_size` by chance, without having one row for
+    # each sample. To tell the two cases apart, a batch of another size (2 or 3) is collated here.
+    # If `collate_fn` refuses so small a batch, only the shapes of full batches are left to judge
+    # by.
     with suppress(Exception):
         probe.collate(spread(len(dataset), 1) * (3 if batch_size == 2 else 2))
     if collate_fn is default_collate:
@@ -92,7 +94,10 @@ class _CollationProbe:
     def keeps_order(self, count: int) -> bool | None:
         """False if a field's rows do not follow the samples; None if the trial fails."""
         indices = spread(len(self._dataset), count)
-        # Under this order, a `collate_fn` that reverses or rolls its batch cannot go unnoticed.
+        # The samples are collated a second time in this `order`, to see whether the rows of the
+        # batch move in the same way. `order` moves the second sample to the end. A plain reversal
+        # or rotation would not do, because a `collate_fn` that itself reverses or rotates its batch
+        # would pass.
         order = [0, *range(2, len(indices)), 1] if len(indices) > 2 else [1, 0][-len(indices) :]
         try:
             batch = self.collate(indices)
@@ -107,8 +112,9 @@ class _CollationProbe:
             ]
             if not astray:
                 return True
-            # A field that differs even among copies of one sample, such as the positions 0, 1, 2,
-            # does not come from the samples. Such a field says nothing of their order.
+            # The fields in `astray` did not move with the samples. That is harmless for a field
+            # that `collate_fn` makes up itself, such as the row numbers 0, 1, 2. Such a field is
+            # recognised by collating copies of one sample: its rows still differ from each other.
             copies = _columns(self.collate(indices[:1] * len(indices)), axis)
         except Exception:
             return None

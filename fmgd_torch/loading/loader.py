@@ -29,8 +29,9 @@ class ResumableLoader(DataLoader[Any]):
 
     def _run(self) -> Iterator[Any]:
         position = self._position()
-        # Lightning prefetches from a loader that has no length, so a position saved in its
-        # checkpoint is too far on. The trainer's own position is used instead.
+        # If a loader has no length, Lightning fetches a batch ahead of training. The position that
+        # such a loader saved in a checkpoint then counts a batch that was never trained on. So the
+        # loader's first pass starts from the trainer's own epoch and step instead.
         reads_ahead = not position.has_run and position.steps is None
         if reads_ahead and (at := lightning.trainers_position(self)):
             position.set_epoch(*at)

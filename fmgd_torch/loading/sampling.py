@@ -216,8 +216,10 @@ class Sampling:
     def _observed_behaviour(self, must_run: bool) -> Behaviour:
         """Classify the sampler by running a copy of it for two epochs."""
         count = length_of(self._whole)
-        # The sampler is assumed to pick other samples in each epoch if it has no length, cannot be
-        # copied, or is too long to be a permutation of the samples. Listing it might take too long.
+        # In three cases the sampler is not run, and is assumed to pick other samples in each epoch.
+        # Without a length it may be endless. With far more batches than there are samples, it is no
+        # plain shuffle and could be slow to list. And if it cannot be copied, running it would
+        # change the state of the user's own sampler.
         if (
             count is None
             or count > 2 * self.size
@@ -235,7 +237,9 @@ class Sampling:
         one, other = (_tally(chain.from_iterable(x) if is_nested else x) for x in (first, second))
         if dict.__eq__(one, other):  # Counter's own comparison is a slow loop in Python.
             return True
-        # Under `drop_last`, each epoch lacks a few of the samples that the sampler yields.
+        # `drop_last` drops different samples in each epoch, so two shuffles need not hold the same
+        # ones. It is then enough that both epochs' samples are among `_all_samples`, which is one
+        # full pass of the sampler before batching.
         inner = samplers.batched_sampler(self._whole)
         return inner is not None and self._whole.drop_last and (one | other) <= self._all_samples
 
@@ -265,7 +269,9 @@ def _shard(
     partition = kind(size, width, seed=seed, drop_last=batching.drop_last)
     if partition.smallest < world_size:
         partition = kind(size, num_batches=len(partition), seed=seed)
-    if partition.smallest < world_size:  # Some rank must then repeat a sample, with weight 0.
+    # If some batch is still too small to give every rank a sample, the ranks take whole batches in
+    # turn. A rank with none left in the last step repeats an earlier one, whose `loss_weight` is 0.
+    if partition.smallest < world_size:
         return Sharding(kind(size, batching.batch_size, seed=seed), "batches", rank, world_size)
     return Sharding(partition, "samples", rank, world_size)
 

@@ -113,8 +113,9 @@ class _Requests(Iterable[Any]):
     total: int | None = None
 
     def __iter__(self) -> Iterator[Any]:
-        # The requests are taken at the first `next`, not at `iter`, because DataLoader also makes
-        # an iterator that it never starts.
+        # A DataLoader with workers calls `iter` on its batch sampler twice when it starts, and
+        # never uses the first iterator. Because this method is a generator, the next line runs only
+        # at the first `next`, so the unused iterator does not take the requests away.
         requests, self.next_pass, self.total = self.next_pass, (), None
         sent = 0
         for request in requests:
@@ -132,7 +133,9 @@ class _Work(Dataset[Any]):
 
 def _start_worker(worker_init_fn: Callable[[int], None] | None, worker_id: int) -> None:
     info: Any = get_worker_info()
-    object.__setattr__(info, "dataset", info.dataset.dataset)  # `WorkerInfo` is frozen.
+    # The user's code expects `get_worker_info().dataset` to be its own dataset, not the `_Work`
+    # around it. `WorkerInfo` refuses ordinary assignment, so `object.__setattr__` is used.
+    object.__setattr__(info, "dataset", info.dataset.dataset)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     if worker_init_fn:
         worker_init_fn(worker_id)

@@ -116,8 +116,9 @@ class _LoaderProxy:
 
     def __getattr__(self, name: str) -> Any:
         if name in ("loader", "state_dict"):
-            # `state_dict` is hidden because the real DataLoader is not running, and has no position
-            # to save. `loader` is missing only before `__init__`, and would recurse.
+            # `state_dict` is not forwarded, because the real DataLoader is not being iterated and
+            # so has no position to save. `loader` gets here only if `__init__` has not run, as
+            # during copying, and reading `self.loader` below would then recurse without end.
             raise AttributeError(name)
         return getattr(self.loader, name)
 
@@ -132,8 +133,9 @@ def iterates_as_torch(loader: Any) -> bool:
     if not is_data_loader(loader):
         return False
     if isinstance(loader, ResumableLoader):
-        # A pack's loader overrides `__iter__` and makes its batches as torch does. A FixedLoader
-        # inherits `__iter__` and does not.
+        # This library has two such loaders. `PackedLoader` gives the batches that its sampler,
+        # dataset and `collate_fn` would make, whereas `FixedLoader` gives cached ones. They are
+        # told apart by `__iter__`, which only `PackedLoader` overrides.
         return type(loader).__iter__ is not ResumableLoader.__iter__
     return stands_for(loader, DataLoader) or all(
         getattr(type(loader), method) is getattr(DataLoader, method)

@@ -23,8 +23,9 @@ from fmgd_torch.glm.theory.inputs import (
 from fmgd_torch.glm.theory.optimum import find_optimum, gram
 from fmgd_torch.utils.checks import real_number, whole_number
 
-# A convergence factor within this distance of 1 cannot be told from 1. I − C, where C is the matrix
-# of one epoch's map, is then mostly rounding error.
+# A convergence factor within this distance of 1 is treated as 1. The stable solution needs the
+# inverse of I − C, where C is the matrix from `_epoch_product`, and with a factor so near 1 that
+# inverse would be mostly rounding error.
 _ROUNDING = 1e-12
 
 
@@ -181,8 +182,9 @@ class LeastSquares:
         """Proposition 2: the limit of training at this learning rate, from any start."""
         lr, momentum = self._checked_stable(lr, momentum)
         identity = self._state_identity(momentum)
-        # An epoch maps the state s to Cs + d, so the epochs' ends converge to the fixed point (I −
-        # C)⁻¹d.
+        # One epoch maps the state s to Cs + d. Here C is `_epoch_product`, and d is `offset`, the
+        # state after one epoch from zero. So the state at the end of an epoch converges to the
+        # solution of (I − C)s = d.
         offset = self._epoch(identity.new_zeros(len(identity)), lr, momentum)[-1]
         last = torch.linalg.solve(identity - self._epoch_product(lr, momentum), offset)
         return StableSolution(self._epoch(last, lr, momentum)[:, : len(self.ols)])
@@ -200,10 +202,12 @@ class LeastSquares:
             self._noise_variance(noise_variance),
             self._state_identity(momentum),
         )
-        # `spread` accumulates the covariance of d in the fixed point (I − C)⁻¹d. Each batch adds
-        # noise, and the later batches' steps shrink it.
+        # The stable solution is (I − C)⁻¹d, as in `stable_solution`, and only d depends on the
+        # noise in y. `spread` builds up the covariance of d, for noise of variance 1. Each batch's
+        # step first transforms the covariance so far, and then adds that of the batch's own noise.
         spread = torch.zeros_like(identity)
-        # A batch's noise enters θ and the velocity with opposite signs.
+        # With momentum the state is θ and the last move. A batch's noise is added to the move, and
+        # the move is subtracted from θ, so the covariance between the two parts is negative.
         signs = identity.new_tensor([[1, -1], [-1, 1]] if momentum else [[1]])
         for batch_gram, size in zip(self._grams, self._sizes, strict=True):
             spread = _step(_step(spread, batch_gram, lr, momentum).T, batch_gram, lr, momentum)

@@ -26,8 +26,9 @@ MAX_HEADER_BYTES = 100_000_000  # The safetensors format allows no larger header
 MAX_SHARD_BYTES = 2**40
 MAX_SHARD_BATCHES = 2**20
 MAX_SAMPLES = 2**48
-# An epoch's batch order takes 8 bytes of memory for each batch. A pack may claim more batches than
-# it has bytes only up to the second limit, so that a tiny file cannot exhaust memory.
+# A reader needs 8 bytes of memory for each batch that a manifest lists, to hold an epoch's order.
+# No pack may list more than `MAX_BATCHES`. Above `MAX_WEIGHTLESS_BATCHES`, its shards must also
+# have at least one byte for each batch, so that a tiny pack cannot exhaust a reader's memory.
 MAX_BATCHES, MAX_WEIGHTLESS_BATCHES = 2**28, 2**22
 
 # A `ReadFile` takes the name of a file in the pack and its expected size, and returns its bytes.

@@ -64,8 +64,9 @@ class Contents:
             firsts = [int(positions[0])] if (np.diff(positions) == 1).all() else []
         homes = [(self._batch_round(first), range(first, first + count)) for first in firsts]
         spans = [(len(home), span) for home, span in homes if span.stop <= home.stop]
-        # The smallest batch that holds the samples is chosen, so an exact match wins if there is
-        # one.
+        # If samples repeat in the pack, several stored batches may hold this run of samples. The
+        # smallest is chosen, so that a batch of exactly these samples, which needs no cutting, is
+        # preferred.
         return min(spans, key=lambda each: each[0])[1] if spans else None
 
     def read_batch(self, number: int) -> Any:

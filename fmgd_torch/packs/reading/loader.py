@@ -59,8 +59,9 @@ class PackedLoader(ResumableLoader):
         self._steps: tuple[tuple[Any, ...], Steps] | None = None
 
     def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
-        # A framework that has replaced the batch sampler expects batches to be read by its indices,
-        # so DataLoader's ordinary iterator is used.
+        # A framework may have replaced our batch sampler with its own, for example to shard the
+        # data. Our own iterator never consults `batch_sampler`, so DataLoader's ordinary iterator
+        # is used then, which reads the indices that the new batch sampler yields.
         if type(self.batch_sampler) is not IndexSampler:
             if _cuts_batches(self.sharding):
                 self.dataset.contents.require_known_order()

@@ -35,7 +35,8 @@ class RemoteFolder:
     """Range requests, each tried a few times."""
 
     def __init__(self, url: str, storage_options: dict[str, Any]) -> None:
-        # A URL's query is often a signature that expires, so it is left out of the pack's location.
+        # `location` names the pack in messages and determines its cache folder. It leaves out the
+        # URL's query, which is often a signature that expires and is then replaced by another.
         self._url, self.location = url, _split_query(url)[0]
         self._storage_options = storage_options
         self._has_told_of_waiting = False
@@ -171,8 +172,9 @@ def _connect(url: str, options: dict[str, Any]) -> _Connection:
     filesystem, root = url_to_fs(url, **_with_http_timeout(url, options))
     if own_retries:
         filesystem.retries = 1
-    # Only some filesystems are thread-safe, and the others get a lock: an archive has one file
-    # position, a caching filesystem one download for each file, and FTP one socket.
+    # Threads take turns, under a lock, on any filesystem that is not known to be thread-safe. For
+    # example, threads would share one file position in an archive, one download of each file in a
+    # caching filesystem, and one socket in FTP.
     takes_threads = "::" not in url and (
         type(filesystem).async_impl or protocol in ("file", "hf", "hdfs")
     )

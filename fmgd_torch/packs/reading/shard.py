@@ -137,7 +137,9 @@ class Shard:
         Where all the shard's samples have one form, `rows` may run on past the end of a batch.
         """
         if mmap and self._own_map is None and isinstance(self.file, LocalFile):
-            # This map is only copied from. No caller can write to it, so it never needs renewing.
+            # Samples are copied out of this memory map, and callers never get a view of it that
+            # they could write to. So one map can serve every epoch, unlike the `Maps` of
+            # `batches.py`.
             self._own_map = self.file.memory_map()
         for field, values in enumerate(fields):
             if not (size := math.prod(values.shape[1:])):

@@ -16,7 +16,9 @@ from fmgd_torch.packs.reading.picking import Picked
 from fmgd_torch.partition import Indices
 from fmgd_torch.sharding import Sharding
 
-# For each step, a worker is sent either the positions to read or samples that are already read.
+# For each step, a worker is sent one request. For a local pack it gives the positions of the
+# samples that the worker is to read. For a remote pack it holds the samples themselves, which the
+# main process has already read.
 _Request = range | Indices | Gathered | Picked
 
 

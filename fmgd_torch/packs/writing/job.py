@@ -92,7 +92,8 @@ class PackJob:
         collate_fn = self.collate_fn or default_collate
         settings = {"version": self.version, **partition_settings(endless), "size": length}
         key = CacheKey(settings, {"collate_fn": collate_fn, "dataset": samples})
-        # Reading the stream may change its state, so the key's record is computed and cached first.
+        # `key.record` is a cached property that fingerprints `samples`. It is evaluated now,
+        # because iterating `samples` may change that object's attributes, and so its fingerprint.
         key.record  # noqa: B018
         if not self._claim(key, endless.seed):
             return

@@ -51,12 +51,14 @@ def acquire(path: Path, guarded: Path, patience: float) -> BaseFileLock:
 def release(lock: BaseFileLock) -> None:
     """Release the lock, and remove its file, and its folder if that is empty."""
     path = Path(lock.lock_file)
-    # The entry in `_holders` is already gone if the lock is being garbage-collected with its owner.
+    # `process` is the id of the process that took the lock. `_holders` has weak keys, so its entry
+    # may already be gone when this runs during garbage collection. This process then counts as the
+    # holder if the lock says that it is locked.
     process = _holders.pop(lock, (os.getpid() if lock.is_locked else None,))[0]
     # A forked worker that drops its copy of the lock must not release the parent's lock.
     if process == os.getpid():
-        # The file is deleted while the lock is still held. Afterwards it might be the next
-        # holder's.
+        # The lock file is deleted before the lock is released. After the release another writer
+        # could lock the same file, and deleting it then would break that writer's lock.
         with suppress(OSError):
             path.unlink()
         lock.release()
@@ -73,7 +75,9 @@ def _attempt(path: Path) -> BaseFileLock | None:
         # The lock is taken, or the previous writer is just removing its folder.
         return None
     except FileExistsError:
-        # `mkdir(exist_ok=True)` raises this if the folder is removed just after it was found.
+        # `acquire` creates the lock's folder with `mkdir(exist_ok=True)`. That still raises this
+        # error if the previous writer removes the folder during the call, and trying again then
+        # helps. It does not help if a file or a link stands in the folder's place.
         if path.parent.is_file() or path.parent.is_symlink():
             raise
         return None

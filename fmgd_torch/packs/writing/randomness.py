@@ -22,11 +22,13 @@ from fmgd_torch.utils.generators import Generators
 from fmgd_torch.warnings import StaleWarning, warn
 
 _TRIED_SAMPLES = 10
-# About this many samples are made twice and compared. An augmentation that is applied only 3% of
-# the time then goes unnoticed in one of 10**8 packs.
+# To find out whether a dataset is random, `DrawWatcher` makes about this many samples twice and
+# compares the two versions. That is enough to miss an augmentation that is applied to only 3% of
+# the samples just once in about 10**8 packs.
 _REMADE_SAMPLES = 300
-# At least this many batches are made twice. A batch may have a single random sample, and a random
-# flip of it comes out the same in half of the tries.
+# `DrawWatcher` compares at least this many pairs of batches, however large a batch is. Only one
+# sample in a batch may be random, and if it is flipped at random, the two versions of the batch are
+# equal half of the time.
 _REMADE_BATCHES = 12
 
 
@@ -94,7 +96,8 @@ def _warn_if(varies: Callable[[], bool], maker: BatchMaker) -> bool:
 def _trial_varies(maker: BatchMaker, batch_size: int) -> bool:
     size = len(maker.dataset)
     for count in dict.fromkeys((_TRIED_SAMPLES, batch_size)):
-        # An error is ignored here, because packing reports a real fault with a real batch.
+        # An error in this trial is ignored, since `collate_fn` may only be refusing a batch of this
+        # size. If the fault is real, it is raised when the pack's own batches are made.
         with suppress(Exception):
             return is_random(partial(maker.batch, spread(size, count)), size >= 1000)
     return False

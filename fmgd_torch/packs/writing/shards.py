@@ -154,7 +154,9 @@ class ShardSeries:
             self.stop, self._unsaved = self.stop + 1, self._unsaved + 1
             if self._is_full(self._filling):
                 self._start_saving()
-        except BaseException:  # Ctrl-C can leave half a batch in the shard, so it is discarded.
+        except BaseException:
+            # An error or Ctrl-C may have left half a batch in the shard that is being filled. So
+            # that whole shard, which is not on disk yet, is discarded.
             self._forget_unsaved()
             raise
 

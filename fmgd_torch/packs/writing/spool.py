@@ -22,8 +22,9 @@ from fmgd_torch.partition import Indices, Partition
 from fmgd_torch.utils.files import remedy_for_writing
 
 BUCKET_BYTES = 8 * 2**20
-# A disk reads a page at a time anyway. Records of at least this size are therefore read directly
-# from where they are, and only smaller ones are first sorted into buckets.
+# A disk reads at least a page at a time, so reading small records in shuffled order wastes most of
+# each read. If the average record is smaller than this, `Spool.batches` therefore reorders the
+# records with `_through_buckets`. Larger records are read one by one from where they lie.
 PAGE_BYTES = 4096
 _PYTHON_BYTES = 64  # A record takes this much extra memory as a `bytes` object in an array.
 
@@ -101,8 +102,10 @@ class Spool:
         One pass deals each record to its bucket's part of a second file, and the next sorts each
         bucket. Both read and write in long runs, however small the records are.
         """
-        # Each chunk that is read gets spread over all the buckets, so many buckets mean tiny
-        # writes. Above 16 GiB of data, the buckets therefore grow to keep the writes long.
+        # `_deal` reads one bucket's worth of records at a time, and writes a part of them to every
+        # bucket. The more buckets there are, the smaller and less efficient these writes become.
+        # Above 16 GiB of data, the buckets are therefore made larger, so that the writes stop
+        # shrinking.
         bucket_bytes = BUCKET_BYTES * max(1.0, math.sqrt(self._nbytes / 2**34))
         record_bytes = self._row_bytes or self._nbytes / self._count + _PYTHON_BYTES
         step = max(1, int(bucket_bytes / ((record_bytes + 8) * partition.length(0))))

@@ -23,7 +23,8 @@ from fmgd_torch.packs.reading.local import LocalFolder
 from fmgd_torch.packs.writing.locking import acquire, release
 from fmgd_torch.utils.files import StrPath, flush_to_disk, replacing
 
-# A writer that will not reuse another process's pack waits this long for that process's lock.
+# If another process is writing the same pack, a writer without `reuse=True` waits this long for the
+# lock, and then raises `PackBusyError`.
 LOCK_WAIT_SECONDS = 10
 # Windows cannot rename, replace or delete what a reader or a virus scanner has open or mapped.
 # These are the pauses, in seconds, before each further try.
@@ -69,7 +70,9 @@ class Stage:
         return self._lock is not None
 
     def clear(self) -> None:
-        # The notes go first, so that a half-deleted stage is never taken for work to resume.
+        # A later writer resumes an unfinished pack only if it finds the notes file. That file is
+        # deleted first, so that an interruption here cannot leave a half-deleted pack to be
+        # resumed.
         self.notes_path.unlink(missing_ok=True)
         for folder in (self.receipts, self.folder):
             shutil.rmtree(folder, ignore_errors=True)
@@ -83,8 +86,9 @@ class Stage:
     def publish(self, manifest: Manifest) -> None:
         """Put the pack in place. The manifest names its shards as they are in `folder`."""
         named = self._named(manifest)
-        # Shards are renamed from the number of their first batch to their own number. That is never
-        # higher, so no rename overwrites a shard that has yet to be renamed.
+        # While it is being written, a shard is named after the number of its first batch. Now the
+        # shards are renamed to 0, 1, 2 and so on. A shard's new number is never higher than its old
+        # one, so renaming them in order cannot overwrite a shard that has yet to be renamed.
         for shard, renamed in zip(manifest.shards, named.shards, strict=True):
             _rename(self.folder / shard.file, self.folder / renamed.file)
         files = named.files()

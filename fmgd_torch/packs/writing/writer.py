@@ -159,7 +159,8 @@ class PackWriter:
         if self._series is None:
             self.drop_after_gap()
             self._series = ShardSeries(self._stage, len(self), self._batches_per_shard)
-        # No axis has length -1, so an unknown count leaves the pack without a sample axis.
+        # Given None, the `Flattener` would guess the number of samples. It is given -1 instead,
+        # which matches the length of no field, so the pack is recorded as having no sample axis.
         self._series.add(batch, -1 if count is None else count)
 
     def read(self, number: int) -> Any:
@@ -278,8 +279,10 @@ def _as_they_came(
     """Number the samples anew if there is no partition, or `collate_fn` has dropped some."""
     if partition is not None:
         missing = np.diff(partition.starts(np.arange(len(counts) + 1))) - counts
-        # If the counts hardly ever match the partition, they may count something other than
-        # samples, such as rows of packed text. They then do not show that samples were dropped.
+        # `counts` holds each batch's length as measured after collation, and a length below the
+        # partition's suggests that `collate_fn` dropped samples. But the lengths may count
+        # something else, such as rows of packed text. They are trusted only if at least two match
+        # the partition, or if trials of `collate_fn` found fields with one row for each sample.
         is_of_samples = (missing == 0).sum() > 1 or (collation.findings or {}).get("candidates")
         if not (is_of_samples and missing.min() >= 0 and missing.any()):
             return partition

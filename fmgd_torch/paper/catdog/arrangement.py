@@ -51,11 +51,13 @@ def timed_on_files(
     partition = contents_of(train).partition
 
     def packing_seconds() -> float:
-        # Packing is timed on a scratch pack and not on `train`, which may come from a cache. Making
-        # `train` also decoded the validation photos, and warmed the system's file cache for the
-        # other methods.
+        # The photos are packed once more, into a scratch folder, only to measure the time. Timing
+        # the making of `train` would be unfair: it may have been reused from an earlier run, and
+        # its making also decoded the validation photos. It may also have had to read the photos
+        # from disk, whereas the other methods then find them in the system's file cache.
         if not (record := out / PACKING_TIME).exists():
-            # Several runs can share a cache folder, so each has its own prefix for scratch files.
+            # `scratch_folder` first deletes any folder with the same prefix. Several runs can share
+            # `cache`, so the prefix is derived from `out` to keep them from deleting each other's.
             prefix = f".timing-{xxh3_64_hexdigest(os.fsencode(out.resolve()))}-"
             with scratch_folder(cache, prefix) as scratch:
                 started = time.perf_counter()
@@ -81,8 +83,9 @@ def timed_on_files(
             num_workers=workers,
             persistent_workers=workers > 0,
             pin_memory=pin_memory,
-            # A DataLoader draws its workers' seed from the global generator unless it has its own.
-            # A pack's loader makes no such draw, so one here would change the dropout masks.
+            # Without a generator of its own, a DataLoader draws a seed from torch's global one,
+            # which dropout also uses. The pack's loader that this one replaces makes no such draw,
+            # so the draw would change the dropout masks, and with them the losses.
             generator=torch.Generator(),
         )
         return RunLoader(loader)
@@ -96,6 +99,6 @@ def timed_on_files(
             )
         seconds = on_first_rank(packing_seconds)
         makers: dict[str, Any] = {method: partial(make, method) for method in loaders.makers}
-        # Worker processes take CPU cores from training, so with them the methods' steps do not cost
-        # the same.
+        # `equal_steps` says that a training step takes every method the same time. That is untrue
+        # with workers, because they take CPU cores from the methods that read the files.
         yield replace(loaders, makers=makers, untimed=None, cache_bytes=0, equal_steps=not workers)

@@ -62,10 +62,13 @@ def load_classifier(
         # The names are unknown, so the classes are numbered. The last tensor of the paper's network
         # is its output bias, which has one entry for each class.
         classes = list(map(str, range([*state["model"].values()][-1].numel())))
-    # Seeding keeps the weights' initialisation from advancing the caller's random generator.
+    # Building the model draws random initial weights. `seeded` restores the global generators
+    # afterwards, so loading a classifier does not change the caller's random numbers.
     with seeded(0, CPU):
         model = build(make_model, len(classes))
-    # A lazy layer prints differently once it has run, so it cannot be compared with the saved one.
+    # A user's network is checked below against the checkpoint's description of its layers, which
+    # depends on how the model prints. The check is skipped if the model has lazy layers, because
+    # they print differently before they have run than they did in training.
     can_compare = recipe.get("model") == CUSTOM and not any(map(is_lazy, model.parameters()))
     try:
         model.load_state_dict(state["model"])

@@ -13,11 +13,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-# Each Fourier transform yields this many rows of output. With more rows, less work is wasted on the
-# overlap between tiles, but the inverse transform costs more.
+# The forward pass cuts a photo into overlapping horizontal tiles, and transforms each on its own. A
+# tile yields this many rows of output. Taller tiles waste less work on the overlap, but make the
+# inverse transform cost more.
 _TILE_ROWS = 43
-# Each `embedding_bag` call sums this many rows of a patch. With more rows there are fewer look-ups,
-# but the look-up table is larger.
+# A patch is the square of a photo that the kernel covers at one pixel. The backward pass, in
+# `_sum_patches`, adds up patches in horizontal strips of this many rows. Taller strips need fewer
+# look-ups by `embedding_bag`, but make its look-up table larger.
 _STRIP_ROWS = 2
 
 
@@ -62,20 +64,23 @@ class _FourierConvolution:
 
     def __init__(self, weight: Tensor, height: int, width: int) -> None:
         filters, self.channels, self.size, _ = weight.shape
-        # The transform's length is odd, so its spectrum has no Nyquist term.
+        # `_TILE_ROWS` and the kernel's size are both odd, so `length` is odd too. `inverse` relies
+        # on that: an even length would have a highest (Nyquist) frequency that must not be doubled.
         self.length = _TILE_ROWS + self.size - 1
         steps = torch.arange(self.length, dtype=torch.float64)
         angles = torch.outer(steps[: self.length // 2 + 1], steps) * (2 * math.pi / self.length)
         # The axes of `basis` are (real or imaginary part, frequency, row).
         basis = torch.stack([angles.cos(), -angles.sin()]).to(weight)
         inverse = basis[..., :_TILE_ROWS] * (2 / self.length)
-        # Each nonzero frequency counts twice, as it also stands for its negative. The zero
-        # frequency counts only once.
+        # The input is real, so only the non-negative frequencies are computed. The factor 2 above
+        # makes each of them stand for its negative too. Frequency zero has no such twin, so its
+        # factor is taken back.
         inverse[:, 0] /= 2
         self.basis, self.inverse = basis.flatten(0, 1), inverse.flatten(0, 1).T.contiguous()
 
-        # Multiplying by the kernel's conjugate spectrum takes two real matrices for each frequency:
-        # one gives the real part of the product, and one the imaginary part.
+        # Convolving amounts to multiplying the photo's spectrum by the complex conjugate of the
+        # kernel's. That is done in real arithmetic, with two matrices for each frequency: the first
+        # of `kernels` gives the real part of the product, and the second the imaginary part.
         real, imag = torch.einsum("ocyx,rfy->rfxco", weight, basis[..., : self.size])
         parts = torch.stack([real, imag], 3), torch.stack([-imag, real], 3)
         self.kernels = [part.flatten(1, 3) for part in parts]
@@ -107,10 +112,12 @@ def _sum_patches(photo: Tensor, where: Tensor, weights: Tensor, size: int) -> Te
     filters, pooled_rows, _ = where.shape
     rows = _padded_rows(photo, size, -size % _STRIP_ROWS)
     strips = rows.unfold(1, size * channels, channels).unfold(0, _STRIP_ROWS, 1)
-    # Each row of `table` holds the strip of a patch that starts at one pixel.
+    # `table` has one row for each pixel. That row holds the strip whose top left corner is the
+    # pixel: `_STRIP_ROWS` rows and `size` columns of the padded photo, in all channels.
     table = strips.mT.reshape(-1, _STRIP_ROWS * size * channels)
-    # Each pooled row has one `embedding_bag` bag per filter, so that the table is read in order
-    # from top to bottom.
+    # `embedding_bag` makes one weighted sum, a "bag", for each filter and each row of the pooled
+    # output. The bags are ordered by row first, so that `table` is read from top to bottom, which
+    # suits the CPU's cache. The sums of all rows are then added up by `sum(0)`.
     bags, weights = (values.transpose(0, 1).flatten(0, 1) for values in (where, weights))
     sums = [
         F.embedding_bag(bags, table[top * width :], mode="sum", per_sample_weights=weights)

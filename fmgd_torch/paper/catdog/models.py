@@ -16,8 +16,8 @@ from fmgd_torch.utils.seeding import seeded
 
 # A model builder takes the number of classes.
 MakeModel = Callable[[int], nn.Module]
-# A run records this name in place of `module:function`, because a checkpoint must never name code
-# to import.
+# For a network given as `--model module:function`, a run's saved settings hold this word and not
+# the function's name. Loading a checkpoint then never imports code that the checkpoint chose.
 CUSTOM = "custom"
 
 

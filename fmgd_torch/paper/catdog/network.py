@@ -70,9 +70,11 @@ class CatDogNet(nn.Module):
         return (photos - batch_mean) * (batch_variance + norm.eps).rsqrt()
 
     def _first_block(self, photos: Tensor) -> Tensor:
-        # Folding BatchNorm's scale and shift into the kernel avoids computing a gradient for the
-        # photos. The shift becomes the weights of a fourth input channel of ones. That channel is
-        # zero in the padding, just as the padding of BatchNorm's output would be.
+        # The scale and shift of `self.norm` are applied to the convolution's kernel instead of to
+        # the photos. The convolution's input then needs no gradient, which is costly to compute.
+        # The shift cannot simply join the bias, because it must not apply to the zero padding. So
+        # `shift` is the kernel for an extra input channel that is 1 on the photo and 0 in the
+        # padding.
         scaled = self.conv.weight * self.norm.weight[:, None, None]
         shift = (self.conv.weight * self.norm.bias[:, None, None]).sum(1)
         assert self.conv.bias is not None

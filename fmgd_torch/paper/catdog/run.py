@@ -65,7 +65,8 @@ def run_catdog(
         if config.model not in BUILT_IN:
             check_model(config.model, make_model, len(classes))
         recorded = recorded_settings(config, classes, None if overwrite else out)
-        # A mismatch is refused here, before `pack_splits` can replace the saved run's packs.
+        # If `out` holds a run with other classes or settings, the error is raised now, before
+        # `pack_splits` can replace the packs that the saved run needs.
         if not overwrite:
             _refuse_other_classes(out, classes)
             refuse_other_run(out, {"epochs": config.epochs, "metadata": recorded})
@@ -109,8 +110,9 @@ def run_catdog(
             partial(build, make_model, len(photos.layout.classes)),
             loaders,
             F.cross_entropy,
-            # `forward` turns uint8 photos into floats. The paper's network does that itself, and
-            # its runs from earlier releases could not be continued with a new `forward`.
+            # `forward` turns uint8 photos into floats, which the paper's network does itself. That
+            # network must get None, because `compare` records `forward` among a run's settings, and
+            # would refuse to continue a saved run that had none.
             forward=None if config.model == "paper" else forward,
             validation=validation,
             epochs=config.epochs,
