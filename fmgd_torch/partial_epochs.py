@@ -6,8 +6,9 @@ from fmgd_torch.utils.ranks import current_ranks, shared_store
 from fmgd_torch.warnings import CoverageWarning, warn
 
 _SHORT_EPOCHS = 3
-# When this many passes in a row stop early, however short they are, the loop is taken to be
-# training on `next(iter(loader))`.
+# A pass is one iteration over the loader. A pass that stops after a single batch is usually just a
+# look at the data. But after this many passes in a row have stopped early, however short they were,
+# the user is probably training on `next(iter(loader))`, and is warned.
 _PEEKS = 32
 
 
@@ -29,8 +30,9 @@ class PartialEpochs:
         """Record that a pass starts. If the last one was not finished, it stopped at `reached`."""
         if self._ranks_have_moved_on:
             self._check_ranks()
-        # Very short passes are not counted as epochs: `next(iter(loader))` takes one batch, and a
-        # validation loop takes a few or runs without gradients.
+        # Only a pass that may have been a shortened training epoch should count in `_short_epochs`.
+        # `substantial` rules out a pass of very few batches, such as `next(iter(loader))` or a
+        # quick validation. `_trains` rules out a pass that began with gradients disabled.
         substantial = self.reached > 3 or (self.reached > 1 and 5 * self.reached >= (steps or 20))
         if fixes_order and self._trains and self.reached:
             self._stops += 1
@@ -47,8 +49,10 @@ class PartialEpochs:
     def finish(self) -> None:
         """Record that the pass has reached its last batch."""
         self.reached = self._furthest = self._short_epochs = self._stops = 0
-        # The check of the other ranks waits until the next pass begins. Ranks that train together
-        # have all begun this pass by then.
+        # `_note` is set if this rank abandoned an earlier pass, and `_check_ranks` warns unless
+        # every rank did the same. A slower rank reports that only when it begins the pass that is
+        # ending here. So the check is put off until our next pass begins, by when all ranks that
+        # train together have reported.
         self._ranks_have_moved_on = self._note is not None
         if self._note and shared_store() is None:
             self._check_ranks()

@@ -53,10 +53,13 @@ class Position:
         self.epoch = self.next_batch = self.running_epoch = 0
         self.has_run = self._in_pass = False
         self._restored: tuple[int, int] | None = None
-        # Passes can overlap, so this records the epoch of the pass that began last.
+        # A pass is one iteration over the loader, and several can be under way at once. An older
+        # pass sets `epoch` back to its own whenever it yields a batch, so `_move_on` counts on from
+        # this number instead, which is the epoch of the pass that began last.
         self._latest_epoch = -1
-        # Setting or loading the position counts as a jump. A pass that began before the latest jump
-        # no longer moves the position.
+        # `_jumps` counts how often `set_epoch` or `load_state_dict` has moved the position. A pass
+        # updates the position only while this count is the same as when the pass began, so that an
+        # old iterator cannot undo such a move.
         self._jumps = 0
         self._overruled: int | None = None
         self._partial_epochs = PartialEpochs()
@@ -90,7 +93,9 @@ class Position:
         Nothing happens before the first `next`: DataLoader makes an iterator that it never starts.
         """
         epochs = self._epochs
-        # A pass is still open if it was abandoned, or if its loop stopped on the last batch.
+        # `_in_pass` is still true if the previous pass never ran to its end: the user's loop either
+        # left it early, or took its last batch and did not ask for another. In both cases the new
+        # pass is the next epoch.
         if self._in_pass:
             if self.next_batch != epochs.steps and epochs.mode != "fixed" and epochs.ranks()[1] > 1:
                 self._partial_epochs.tell_ranks(f"{epochs.settings()} {self.epoch}")
@@ -104,8 +109,9 @@ class Position:
                 self.epoch = self.running_epoch = epoch
                 self.next_batch = self._partial_epochs.reached = step
                 self._in_pass = True
-                # A restored position is kept until the second batch, so that a look at one batch
-                # with `next(iter(loader))` does not use it up.
+                # `_restored` lets `set_epoch` go back to the step that a checkpoint saved. It is
+                # cleared only at the second batch of a pass, so that training still resumes at that
+                # step after the user has looked at one batch with `next(iter(loader))`.
                 if step > first_step + 1:
                     self._restored = None
                 if step == steps:
@@ -131,7 +137,8 @@ class Position:
         else:
             self._restored = None
         # A trainer may call `set_epoch` with the epoch of a pass that it has already begun, and
-        # then continue that pass. Such a call is not a jump.
+        # then continue that pass. `_jumps` stays the same in that case, so that the pass goes on
+        # updating the position.
         if not (self._in_pass and epoch == self.epoch):
             self._jumps += 1
         self._move_to(epoch, start_batch)
@@ -156,10 +163,13 @@ class Position:
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         settings = {**self._settings()}
-        # The saved state may have these keys when our settings do not, which is a mismatch too.
+        # Only the keys of `settings` are compared below, and only some samplers have these two.
+        # They are added as None, so that a state that has one is refused by a sampler that does
+        # not.
         for key in ("batches", "split"):
             settings.setdefault(key, None)
-        # The number of ranks may change between epochs, since step 0 is the start for any number.
+        # `world_size` has to match only for a state saved in the middle of an epoch, where the
+        # batches that remain depend on it. Between epochs, the number of ranks may change.
         if not state.get("next_batch"):
             settings.pop("world_size", None)
         if changed := differences({key: state.get(key) for key in settings}, settings):

@@ -84,8 +84,9 @@ class EpochDecay(LRScheduler, ABC):
         self._may_replay &= not self._watch.has_trained
         loaded = not starting and self._watch.was_loaded
 
-        # A loaded optimizer has the initial learning rates of the run that it continues, so they
-        # are used instead of `base_lrs`.
+        # If the optimizer was loaded from a checkpoint, each group's `initial_lr` is that of the
+        # saved run. The schedule must go on from those rates, and not from `base_lrs`, which this
+        # scheduler may have recorded before the checkpoint was loaded.
         initials = [group.get("initial_lr") for group in groups] if loaded else self.base_lrs
         pairs = zip_longest((group["lr"] for group in groups), initials[: len(groups)])
         if starting:
@@ -119,7 +120,8 @@ class EpochDecay(LRScheduler, ABC):
         # rounding errors do not build up.
         if initial is not None and rate == initial * before:
             return initial * now
-        return rate * (now / before if before else 1.0)  # A factor can underflow to zero.
+        # `before` can underflow to zero late in a schedule. The learning rate then stays as it is.
+        return rate * (now / before if before else 1.0)
 
     def _replayed_rate(self, rate: Rate, initial: Rate | None) -> Rate:
         if initial is not None and self._is_formula(rate, initial, self.last_epoch - 1):

@@ -33,8 +33,9 @@ class DataWarning(FMGDWarning):
 
 def warn(message: str, category: type[Warning] = FMGDWarning) -> None:
     """Warn at the user's line, however many frames of ours or of a framework lie between."""
-    # Only the distances are stored. A list of the frames would form a reference cycle, which would
-    # keep all of their variables alive.
+    # The warning points at the innermost of the frames that `_distance_from_user` rates lowest. The
+    # list holds those ratings and not the frames, because a list of frames would form a reference
+    # cycle and keep all of their variables alive.
     distances = []
     frame = inspect.currentframe()
     while frame:
@@ -59,8 +60,9 @@ class WarnOnce:
 
 
 def _distance_from_user(frame: FrameType) -> int:
-    # The user's own program may be an installed package too. So if no frame is in the user's files,
-    # the warning points at the nearest library that is not listed here.
+    # The distance is 0 for the user's own files, 2 for the packages listed below, and 1 for any
+    # other installed package. Those others come second because the user's program may itself be
+    # installed as a package, in which case no frame has the distance 0.
     package = frame.f_globals.get("__name__", "").partition(".")[0]
     if package in ("fmgd_torch", "torch", "tqdm", "contextlib", "functools"):
         return 2

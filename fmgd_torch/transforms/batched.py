@@ -14,8 +14,8 @@ from fmgd_torch.utils.seeding import fork_rng
 
 _BATCHED_STEPS = torchvision.BATCHED_STEPS | timm.BATCHED_STEPS
 _TRIAL_HEIGHT, _TRIAL_WIDTH = 36, 48
-# The trial photo is made of blocks this many pixels wide, because interpolation methods differ most
-# at sharp edges.
+# `_matches` compares a step with its batched version on a made-up photo. That photo consists of
+# plain squares this many pixels wide, because interpolation methods differ most at sharp edges.
 _BLOCK = 3
 
 
@@ -64,7 +64,8 @@ def _matches(run: Callable[[Photos, Any], Photos | None], step: Any, like: Photo
             return False
         ours, theirs = (torch.tensor(np.asarray(photo)) for photo in (actual, expected))
     except Exception:
-        # The step will then run on each photo in turn, where it raises any error of its own.
+        # After any error, the batched version is not used. If the error came from the user's step,
+        # the user sees it when that step runs on each photo in turn.
         return False
     # Resizing may round a pixel value the other way, so it may be off by one. Every other step must
     # match exactly.

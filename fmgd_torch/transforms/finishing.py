@@ -111,7 +111,9 @@ def _run_remaining(
         photos, done = after, done + 1
     if photos and done == len(steps):
         return photos
-    # Batching resumes at the first conversion to a tensor that only batched steps follow.
+    # `steps[done]` cannot run on the whole batch, so the steps from there up to `resume` run on
+    # each sample. `resume` is the earliest later step that converts to a tensor and from which
+    # every step has a batched version. If there is no such step, all the rest run on each sample.
     resume = len(steps)
     for number in range(len(steps) - 1, done, -1):
         if not steps[number].exists:

@@ -15,8 +15,8 @@ from fmgd_torch.loading.batches import BatchMaker
 from fmgd_torch.transforms.cut import Holding
 from fmgd_torch.transforms.records import HOLE, Record, SplitDataset
 
-# A container with more items than this is treated as one piece of data that the dataset may have
-# computed, such as token ids, and not as separate fields.
+# `_leaves` looks inside a list, tuple or dict only if it has at most this many items. A longer one,
+# such as a list of token ids, counts as a single field that the dataset may have computed.
 _MOST_FIELDS = 16
 # A string shorter than this is more likely a label than the sample's data.
 _SHORTEST_TEXT = 16

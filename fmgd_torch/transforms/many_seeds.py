@@ -22,10 +22,11 @@ from fmgd_torch.transforms.trials import run_trial
 from fmgd_torch.utils.generators import Generators
 from fmgd_torch.utils.reachable import reachable
 
-# A difference that shows in a tenth of the random draws goes unnoticed under this many seeds only
-# about once in 25,000 times.
+# The split dataset is checked against the real one under this many seeds. If the two differ under a
+# tenth of all seeds, the chance that none of those is tried is 0.9 ** 96, or about 1 in 25,000.
 MANY_SEEDS = 96
-# The first few results of each type are always compared with the real dataset's.
+# For each type of result that a transform returns, the real dataset is read for comparison the
+# first this many times, even if the call has altered neither its arguments nor the transform.
 _TRIALS_OF_A_KIND = 4
 _SMALL_ARRAY = 1024
 
@@ -43,8 +44,8 @@ def matches_under_many_seeds(
     for place, key in enumerate(
         tqdm(keys, "Checking the transform", unit="sample", delay=2, leave=False)
     ):
-        # An error is ignored, because a sample that fails when the transform is split is loaded by
-        # the real dataset in every epoch.
+        # A sample for which the split dataset raises an error is skipped. It cannot make the cache
+        # wrong, because such a sample is not cached: the real dataset loads it in every epoch.
         with suppress(Exception):
             loading = run_trial(generators, partial(split.load, [key], maker.batched), MANY_SEEDS)
             if loading.states != run_trial(generators, list, MANY_SEEDS).states:

@@ -16,8 +16,8 @@ from PIL import Image
 from torch import Tensor
 
 Pixels = NDArray[np.uint8]
-# An operation is the name of an in-place tensor method, and its operand: one number for all
-# channels, or one for each channel.
+# An `Operation` pairs the name of an in-place tensor method with its operand, as in ("div_",
+# [255.0]). The operand lists one number for all channels, or one for each channel.
 Operation = tuple[str, list[float]]
 
 # A record holds a PIL image as the tuple (PIXELS, height, width, channels, bytes, info).

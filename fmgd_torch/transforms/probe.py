@@ -39,10 +39,12 @@ from fmgd_torch.transforms.trials import Trial, run_trial
 from fmgd_torch.utils.checks import length_of
 from fmgd_torch.utils.generators import Generators, Randomness
 
-# The number of samples to try is odd, so that a transform that alternates between two outputs does
-# not seem to repeat itself from one trial to the next.
+# Each trial reads this many samples. The number is odd in order to expose a transform that
+# alternates between two outputs from call to call. After an even number of calls, that transform
+# would be back where it began, and two trials in a row would give the same samples.
 _TRIAL_SAMPLES = 7
-# This many samples are searched for a random step that runs only on some of them.
+# A random step may run on only some samples, such as those of one class. `_keys_that_draw` reads up
+# to this many samples in search of one that draws random numbers.
 _SEARCHED_SAMPLES = 256
 # A user's own step may treat some classes differently, so it is tried on up to this many samples.
 _VARIED_SAMPLES = 48
@@ -82,7 +84,8 @@ def _make_the_same(maker: BatchMaker, other: BatchMaker, indices: BatchIndices) 
         real, again, ours = (
             run_trial(generators, partial(each.batch, indices)) for each in (maker, maker, other)
         )
-        # A transform that cannot be seeded differs from itself too, so a mismatch proves nothing.
+        # If two runs of `maker` differ under the same seed, its transform uses randomness that we
+        # cannot seed. A batch from `other` could never match then, so `other` is accepted.
         return real.matches(ours) or not real.matches(again)
     return False
 
@@ -185,8 +188,10 @@ class _Probe:
         self._keys += self._spread_keys(_TRIAL_SAMPLES - len(self._keys))
         alone = self._read_alone()
         if alone.snapshot:
-            # Another worker may read these samples again. If they drew no random numbers, it uses
-            # another seed, under which they must still be the same.
+            # `_after_another_worker` may read these samples again in a second worker, to find out
+            # whether they depend on the worker. Random samples can match only under the seed that
+            # was used here, which is 0. Samples that drew no random numbers must match under any
+            # seed, so they are read again under a different one.
             seed = 0 if alone.has_drawn else 1
             self.first_read = _FirstRead(self._keys[:], digest(alone.value), seed)
         if not alone.has_drawn and (rare := self._keys_that_draw()):
@@ -258,8 +263,10 @@ class _Probe:
             if self._generators.states() != before:
                 self._first_draws[name] = min(number, self._first_draws.get(name, number))
         if keywords and not is_whole:
-            # Only albumentations' Compose is cut with keywords. It draws a random number itself,
-            # even if none of its steps does.
+            # Only albumentations' `Compose` is run step by step with keyword arguments, and its
+            # result is the dict of those arguments. `Compose` draws a random number on every call,
+            # even if none of its steps does. So it is always recorded as random, at the latest
+            # after its last step.
             result = keywords
             self._first_draws.setdefault(name, len(steps))
         elif not is_whole:
@@ -371,8 +378,9 @@ class _Probe:
             return True
         if (ours := collated(finished)) and ours.matches(expected):
             return True
-        # A collate_fn that cannot be seeded differs from itself too, so its mismatch is no evidence
-        # against the split.
+        # The split dataset gave a different batch, so the real samples are collated once more. If
+        # even the two real batches differ, `collate_fn` uses randomness that we cannot seed, and
+        # the difference is no evidence against the split.
         return ours is not None and not expected.matches(collated(real) or ours)
 
     def _collate_is_random(self, samples: Any) -> bool:

@@ -43,9 +43,11 @@ from fmgd_torch.transforms.steps import (
 Call = tuple[str, int, tuple[Any, ...], dict[str, Any]]
 Record = tuple[list[Call], Sample]
 
-# Three kinds of tuple begin with a tag. (HOLE, n) marks the place of the result of call n. PIXELS
-# is a PIL image, and is described in `photos.py`. (BYTES, tensor, dtype, operations) occurs only in
-# a batch, and is a stack of photos that has yet to go through `convert`.
+# A tuple whose first item is one of the strings in `_TAGS` stands for another value:
+# - (HOLE, n) stands for the result of the record's call number n.
+# - (PIXELS, ...) stands for a PIL image. `photos.py` lists its items.
+# - (BYTES, tensor, dtype, operations) stands for a stack of photos that has yet to go through
+#   `convert`. It occurs only in a batch, never in a record.
 HOLE, BYTES = "fmgd:result", "fmgd:bytes"
 _TAGS = HOLE, PIXELS, BYTES
 _IMAGE_INFO = ("transparency", "exif", "xmp", "icc_profile")
@@ -63,8 +65,9 @@ def _call_method(name: str, value: Any, /, *inputs: Any, **keywords: Any) -> Any
     return getattr(value, name)(*inputs, **keywords)
 
 
-# A dataset may apply these operations to a deferred result. They are the only ones that a pack can
-# name, so a pack cannot call arbitrary methods.
+# `__getitem__` may apply these operations to a `_Deferred`, as in `self.transform(x).float()`, and
+# they are then recorded as calls too. A call that is read from a pack can name only one of these or
+# one of the dataset's transforms, so a pack cannot make us call an arbitrary method.
 _OPERATIONS: dict[str, Step] = {
     name: partial(_call_method, name)
     for name in (
@@ -102,8 +105,9 @@ class SplitDataset:
             raise TypeError("__getitems__ does not give a list of samples")
         records = list(map(_record, samples))
         deferred, self._deferred = self._deferred, []
-        # A result that is in no record was dropped: the dataset may have caught the error from
-        # `_Deferred` and returned another sample, which must not be cached for this key.
+        # A `_Deferred` without a `hole` is a transform's result that `__getitem__` did not return.
+        # The dataset may have tried to use it, caught the error that this raises, and returned some
+        # other sample instead. That sample must not be cached under this key.
         if any(result.hole is None and result.call[0] not in _OPERATIONS for result in deferred):
             raise TypeError("__getitem__ does not return what its transform gives")
         return records
@@ -303,8 +307,8 @@ def map_values(function: Callable[[Any], Any], value: Any) -> Any:
 
 def sample_key(key: Any) -> Hashable | None:
     """Return a sampler's key in hashable form, or None if it does not name a single sample."""
-    # A tensor is hashed by its identity and an array cannot be hashed, so the key is the single
-    # number that either holds.
+    # A tensor is hashed by its identity, not its value, and an array cannot be hashed at all. So
+    # one with no dimensions is replaced by the Python number that it holds.
     if isinstance(key, Tensor | np.ndarray):
         return None if key.ndim else key.item()
     try:

@@ -67,7 +67,8 @@ def without_choice(step: Any, height: int, width: int) -> Any:
         left, top, right, bottom = (0, 0, 0, 0) if step.padding is None else _padding(step)
         step.size = top + height + bottom, left + width + right
     elif name == "RandomResizedCrop":
-        # The whole photo is stretched in one direction and shrunk in the other.
+        # `scale` and `ratio` make the crop cover the whole photo. `size` makes the photo taller and
+        # narrower, so that both enlarging and shrinking are tried.
         step.size, step.scale = (2 * height - 1, width // 2 - 1), (1.0, 1.0)
         step.ratio = width / height, width / height
         if is_v2(step):
@@ -103,9 +104,10 @@ def _padding(step: Any) -> list[int]:
 def _pad(photos: Photos, step: Any) -> Photos | None:
     left, top, right, bottom = sides = _padding(step)
     is_constant = step.padding_mode == "constant"
-    # The fill is written as a raw byte, and the pending operations will later be applied to it.
-    # With none pending, any fill comes out right. After scaling only 0 does, and after normalising
-    # none does.
+    # `fills` holds the values of `step.fill` that can be padded in here. The padding is written
+    # into the 8-bit photos, so `photos.operations` will later be applied to it too, although they
+    # belong to earlier steps. With no operations, any byte is right. With one, which is the
+    # division by 255, only 0 keeps its value. With more, which normalise, no value is safe.
     fills = {0: range(256), 1: range(1)}.get(len(photos.operations), range(0))
     if photos.kind == "array" or min(sides) < 0 or (is_constant and step.fill not in fills):
         return None

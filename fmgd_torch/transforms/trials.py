@@ -45,5 +45,6 @@ def run_trial(
         states = generators.states()
     try:
         return Trial(value, Snapshot(value), used, states)
-    except Exception:  # The value cannot be compared, so only the generators' states will be.
+    except Exception:
+        # Without a `Snapshot` of the value, `Trial.matches` compares only the generators' states.
         return Trial(value, None, used, states)

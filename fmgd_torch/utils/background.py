@@ -77,8 +77,9 @@ class Turns:
                     return
                 yield item
         finally:
-            # The garbage collector may run this on a thread that the lock's holder is waiting for,
-            # so the timeout prevents a deadlock.
+            # The garbage collector can run this `finally` block on any thread. If the thread that
+            # holds the lock is waiting for that very thread, waiting for the lock would be a
+            # deadlock. So after a timeout, `generator` is closed without the lock.
             has_lock = self.lock.acquire(timeout=_PATIENCE_SECONDS)
             try:
                 generator.close()

@@ -49,7 +49,8 @@ def fast_dtype(device: torch.device) -> torch.dtype | None:
     if device.type == "cuda":
         major, _ = torch.cuda.get_device_capability(device)
         return torch.bfloat16 if major >= 8 else torch.float16 if major == 7 else None
-    # Without these instructions bfloat16 is emulated, and far slower than float32.
+    # A CPU without the AVX-512 BF16 instructions emulates bfloat16, which is far slower than
+    # float32.
     has_bfloat16 = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
     return torch.bfloat16 if device.type == "cpu" and has_bfloat16() else None
 

@@ -94,8 +94,10 @@ class Generators:
         used: set[Randomness] = set()
 
         def on_call(frame: FrameType, event: str, argument: Any) -> None:
-            # A generator that is created anew in each call has no earlier state to compare, so it
-            # is detected when it seeds itself from the operating system.
+            # Most draws are found by comparing the generators' states before and after the block.
+            # That misses a generator that the user's code creates inside the block, as with
+            # `np.random.default_rng()`. So we watch for the call in which such a generator takes
+            # its seed from the operating system.
             seeding = frame.f_code is random.Random.seed.__code__ and frame.f_locals["a"] is None
             from_system = argument is os.urandom and frame.f_globals is vars(random)
             if (seeding or from_system) and not _is_importing(frame):
@@ -117,7 +119,8 @@ class Generators:
                 sys.setprofile(profiler)
         names = [name for name, _ in self._named()]
         for place, (old, new) in enumerate(zip(before, self.states(), strict=False)):
-            if old != new:  # The last states are those of torch's generators on GPUs.
+            if old != new:
+                # `states` ends with torch's GPU generators, which have no entry in `names`.
                 used.add(names[place] if place < len(names) else "torch")
 
     def _named(self) -> list[tuple[Randomness, Any]]:

@@ -27,8 +27,8 @@ _LOCAL_RANKS = (
 )
 _MOST_UNDECLARED_RANKS = 8
 _ASSUMED_TOTAL = 8 * 2**30  # A system that does not report its memory is assumed to have this much.
-# A float below this is refused as a byte count. People write 2e9 for bytes, but 0.5 for a fraction
-# of the memory or 8.0 for gigabytes.
+# A size given as a float below this is refused. A large float such as 2e9 does mean bytes, but
+# someone who writes 0.5 or 8.0 probably means a fraction of the memory, or gigabytes.
 _SMALLEST_FLOAT_OF_BYTES = 1000
 _ROOT = Path("/")
 
@@ -145,9 +145,10 @@ def _free_in_system() -> Iterator[int]:
         yield available
     with suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    # macOS reports only the total, and Windows counts a cache in a temporary file as available.
-    # So half of the total is taken as free, less what the caches hold. Without that subtraction,
-    # each new measurement would let the caches grow further.
+    # Without /proc/meminfo, there is no reliable figure for the free memory: macOS reports only the
+    # total, and Windows counts the memory of our caches as available when they are in temporary
+    # files. So we assume that half of the total was free before any caching, and subtract what the
+    # caches hold. Without that subtraction, each new measurement would let them grow further.
     cached = sum(budget.used for budget in _budgets if budget.device.type in ("cpu", "mps"))
     yield max(total // 2 - cached * _local_ranks(), 0)
 

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 
 GENERATORS = (random.Random, np.random.RandomState, np.random.Generator, torch.Generator)
-# This `derive_seed` key gives NumPy's seed. It is large because the small keys are used for the
-# generators that users' objects own.
+# `Seeds.of` passes this key to `derive_seed` to get the seed of NumPy's global generator. The key
+# is large so that it cannot clash with the keys 0, 1, 2, ..., from which `Generators.reseed_own`
+# derives the seeds of the generators that the user's objects hold.
 _NUMPY_STREAM = 2**31
 
 

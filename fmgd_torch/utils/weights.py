@@ -21,7 +21,8 @@ def sample_weights(weights: Iterable[Tensor]) -> list[Tensor]:
             else:
                 sample = weight if weight.ndim == 1 else weight.flatten()
             samples[weight.device, weight.dtype].append(sample)
-        # Under the CPU's autocast, `torch.cat` refuses 16-bit floats of another type than its own.
+        # Autocast is turned off because, under CPU autocast to bfloat16, `torch.cat` raises an
+        # error for float16 tensors, and the other way round.
         with torch.autocast("cpu", enabled=False):
             return [torch.cat(alike).view(torch.uint8) for alike in samples.values()]
 

@@ -83,7 +83,8 @@ def write_tables(folder):
     with (folder / "sparse.csv").open("wb") as file:
         file.write(b"x,y\n1,2\n")
         file.truncate(1024 * MB)
-    # A compressed file may consist of many streams, so one small stream is repeated.
+    # gzip and bz2 read compressed pieces that are joined end to end as one file. So `piece` is
+    # compressed once and repeated, which is a quick way to make a file that expands to a huge size.
     for name, start, piece, count in [
         ("line.gz", b"", b"1," * (MB // 2), 1024),
         ("late-line.gz", rows, b"7" * MB, 1024),

@@ -168,8 +168,9 @@ def test_a_finished_run_gains_epochs_methods_and_replications(tmp_path, no_figur
             fit(3, out=tmp_path, **more | fewer)
 
 
-# A run of one epoch is the harder case, because the first epoch starts at the same learning rate
-# however long the schedule is.
+# `before` is the number of epochs of the saved run. One epoch is the harder case to refuse: the
+# saved settings list the learning rate at the start of each epoch, and the first of those rates is
+# the same however long the schedule is.
 @pytest.mark.parametrize("before", [1, 2])
 @pytest.mark.parametrize(
     "schedule",

@@ -170,7 +170,8 @@ def test_loading_is_on_the_clock_once_for_fmgd_and_every_epoch_for_sfmgd(monkeyp
         fit(loader, augment=Noise(stop_after=14), out=tmp_path)
     result = fit(loader, augment=Noise(), out=tmp_path)
     first = result.rows[0]["seconds"]
-    # The first epoch may take over 10 seconds, as FixedLoader also probes for randomness.
+    # On the fake clock, loading five batches and taking five steps make 10 seconds. FMGD's first
+    # epoch may take longer, because `FixedLoader` also calls `collate_fn` to see if it is random.
     assert 10 <= first <= 14
     # Each later epoch takes five steps, and reloads one batch to check the cache.
     fixed = [first, first + 6, first + 12]

@@ -207,7 +207,9 @@ def test_bad_arguments_fail_before_any_training(tmp_path, change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         run(**{"validation": REGRESSION, "augment": noise, "out": tmp_path} | change)
     assert not list(tmp_path.iterdir())
-    assert noise.calls <= ("monitor" in change)  # At most the warm-up step has run.
+    # `noise` is called once in each training step. A bad `monitor` may be found only after the one
+    # trial step that `compare` takes before training. Other errors must come before any step.
+    assert noise.calls <= ("monitor" in change)
 
 
 SIGNS = (X[:, 0] > 0).float()

@@ -79,7 +79,8 @@ def test_equal_methods_are_called_different_at_most_one_time_in_twenty(noise, re
     """The noise dwarfs the default margin, or the margin would hide a wrong interval."""
     random, trials = np.random.default_rng(replications), 1000
     size, options = (trials, 2, replications, 1), {}
-    # With few labels, replications often give exactly the same difference in accuracy.
+    # "few labels" means a validation set of only 20 samples. Accuracy then moves in steps of 0.05,
+    # so the difference between the two methods is often exactly the same in every replication.
     if noise == "few labels":
         results = 1 - random.binomial(20, 0.03, size) / 20
         options = {"measure": "val_accuracy", "monitor": "val_accuracy"}
@@ -170,7 +171,8 @@ def test_higher_accuracy_is_better():
     ("epoch_seconds", "waiting", "ratio"),
     [
         (1.98, (0.01, 0.02), "1.01"),
-        # Waiting cannot explain this gain, so the machine was just faster for a while.
+        # FMGD takes 1.5 seconds an epoch against sFMGD's 2, but neither spends much of its time
+        # waiting for batches. So faster loading cannot explain the gain, which counts as noise.
         (1.5, (0.01, 0.02), "1.33"),
         (1.5, (0.5, 0.5), "1.33"),
         (2.5, (0.1, 0.5), "0.80"),

@@ -24,8 +24,8 @@ from fmgd_torch.paper.studies.report import (
 from fmgd_torch.paper.studies.settings import StudySettings
 from fmgd_torch.paper.studies.simulations import RunSpec, Simulations
 
-# On the paper's data the logistic loss has about a fifth of the others' curvature, so it gets five
-# times the learning rate.
+# These factors scale the learning rate of variance reduction. On the paper's data, the logistic
+# loss has about a fifth of the curvature of the other two losses, so it gets five times the rate.
 _RATE_SCALES = {"linear": 1, "logistic": 5, "poisson": 1}
 _SUMMARY_EPOCHS = (5, 60)
 _LARGEST_RATIO_SHOWN = 2.5

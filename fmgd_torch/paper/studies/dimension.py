@@ -57,7 +57,8 @@ def _predictions(simulations: Simulations) -> Row:
         ("expansion", problem.covariance_expansion),
     ):
         row[f"{name}_fmgd_excess"] = None
-        # No prediction exists if training diverges, or for Theorem 2 if batch sizes differ.
+        # The prediction stays None if FMGD diverges at this learning rate. The expansion of Theorem
+        # 2 also stays None if the batches are not all of one size.
         with suppress(ConditionError):
             ratio = covariance(simulations.settings.constant_lr).mse_ratio
             row[f"{name}_fmgd_excess"] = math.log(ratio)

@@ -14,8 +14,9 @@ from torch.optim.lr_scheduler import LRScheduler
 from fmgd_torch.chosen_partition import AnyPartition
 from fmgd_torch.glm.families import Family
 
-# A chunk of replications is large enough that its matrix products take longer than the overhead of
-# calling them. That overhead is higher on a GPU.
+# Replications are simulated together, in chunks of about this many bytes. A chunk must be large
+# enough that its matrix products take longer than the overhead of calling them. That overhead
+# matters more on a GPU, so the chunks are larger there.
 _CPU_CHUNK_BYTES, _GPU_CHUNK_BYTES = 1 << 27, 1 << 30
 
 MOMENTUM = 0.9

@@ -94,8 +94,9 @@ def _unfinished(
         raise FileExistsError(
             f"{out} already holds a run. Choose another --out, or add --overwrite."
         )
-    # The device may differ from the saved one. Settings that a run from an earlier release lacks
-    # are taken to have their defaults.
+    # A study may be continued on another device, so the saved `device` is replaced by the present
+    # one before the settings are compared. A setting that is missing from the saved run, because an
+    # earlier release wrote it, is taken to have its default value.
     defaults, wanted = (json.loads(json.dumps(asdict(s))) for s in (StudySettings(), settings))
     for study, run in done.items():
         if changed := differences(defaults | run["settings"] | {"device": settings.device}, wanted):

@@ -88,7 +88,8 @@ def _time_size(
         tasks = _tasks(settings, table, pack, partition)
         if replication >= _PACKINGS:
             del tasks["packing"]
-        # The warm timings come after the cold ones, when every task has just read its files.
+        # `caches` lists "cold" before "warm". The cold timings read every file, which leaves the
+        # files in the page cache for the warm timings.
         for cache in caches:
             row: Row = {"cache": cache, "num_samples": size, "replication": replication}
             for name, (source, task) in tasks.items():
@@ -104,7 +105,8 @@ def _tasks(
     settings: StudySettings, table: Path, pack: Path, partition: Partition
 ) -> dict[str, tuple[Path, Callable[[], object]]]:
     """What to time, each with the file or folder that it reads."""
-    # Finding the offsets is not timed for sFMGD, which would do it only once for all epochs.
+    # sFMGD would find the rows' offsets in the CSV only once, not in every epoch. So they are found
+    # here, outside its timed epoch.
     offsets = disk.row_offsets(table)
     shuffled = replace(partition, mode="shuffled", seed=derive_seed(partition.seed, 1))
 
@@ -113,7 +115,8 @@ def _tasks(
         write_pack(batches, pack, partition, overwrite=True, progress=False)
 
     def gathered() -> Iterable[Any]:
-        # The seed differs from the pack's, with which the first shuffle would be the stored order.
+        # The loader must not shuffle with the seed that the pack was written with. Its first epoch
+        # would then read the samples in their stored order, instead of at random.
         return PackedShardDataset(pack).loader(mode="shuffled", seed=shuffled.seed)
 
     return {

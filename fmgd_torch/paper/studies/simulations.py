@@ -26,8 +26,8 @@ from fmgd_torch.schedulers import PolynomialDecay
 from fmgd_torch.utils.devices import choose_device
 from fmgd_torch.utils.seeding import derive_seed
 
-# A run has diverged if its estimate gets this far from the true θ. Training starts at a distance of
-# at most √p, for p features.
+# A run has diverged if its estimate gets this far from the true θ. For comparison, training starts
+# at most √p away from the true θ, where p is the number of features.
 _DIVERGED = 1e6
 
 
@@ -162,8 +162,8 @@ class Simulations:
 
     def _simulate(self, family: str) -> None:
         settings = self.settings
-        # The runs of a group differ only in their learning rates and optimizers, so they can share
-        # every gathered batch.
+        # Runs that differ only in their learning rates and optimizers see the same batches. They
+        # are grouped and trained together, so that each batch is gathered from the data only once.
         groups: dict[tuple[str, bool], list[RunSpec]] = defaultdict(list)
         for run in self._runs:
             if run.family == family:

@@ -29,7 +29,8 @@ from fmgd_torch.utils.seeding import derive_seed
 # On the paper's data, the first intercept gives balanced classes, as in the paper, and the second
 # gives a rare class of about 2%.
 INTERCEPTS = (0.0, -4.5)
-# The rare class flattens the loss about tenfold, so we also try ten times the learning rates.
+# With a rare class, the loss has about a tenth of the curvature that it has with balanced classes.
+# So each learning rate is also tried at ten times its size.
 _RATE_SCALES = (1, 10)
 _MEASURES = {"mse": "MSE", "distance": "Squared distance from the MLE"}
 

@@ -90,7 +90,8 @@ def _convergence(simulations: Simulations, panel: Axes) -> dict[str, float]:
         distances = (path - problem.stable_solution(lr).last).norm(dim=1)
         distances = distances[: max(1, int((distances > _ROUNDING).sum()))]
         last, factor = len(distances) - 1, problem.convergence_factor(lr)
-        # ρ predicts the slope, not the height, so the line is pinned to the last point.
+        # ρ (`factor`) predicts how fast the distance falls, but not how large it is. So the
+        # predicted line is drawn through the last simulated distance.
         predicted = distances[-1] * factor ** torch.arange(-last, 1, dtype=torch.float64)
         colour = (BLUE, VERMILION, PURPLE, SKY)[number % 4]
         label = rf"$\alpha = {lr:g}$, $\rho = {factor:.3g}$"
