@@ -121,8 +121,9 @@ def ffcv_loader(recipe: Recipe, photos: Path, file: Path) -> Iterable[Any]:
 
 def memory() -> int:
     gc.collect()
-    # Memory that discarded batches have freed is given back to the system first. It is not part of
-    # the cache, since the stock loader leaves it behind too.
+    # The stock loader and FixedLoader both leave freed memory in the heap after their batches are
+    # discarded. `trim_heap` returns that memory to the system, so that it is not counted as part of
+    # FixedLoader's cache.
     trim_heap()
     return psutil.Process().memory_info().rss
 

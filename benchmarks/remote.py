@@ -20,7 +20,10 @@ _WAYS = [
     ("shuffled", 0, False),
     *((mode, 0, True) for mode in ("reordered", "shuffled")),
 ]
-# The larger table cannot be requested all at once, so fewer of its batches can share a request.
+# Each case is a kind of data and a number of samples, followed by an entry of `_WAYS`. The table of
+# rows is also measured at five times its size. The reader fetches a limited number of bytes at a
+# time, and merges the requests for batches that are neighbours in a file. The small table fits
+# within that limit, so it would hide how many requests a reordered epoch of a large table needs.
 _CASES = [
     *(("rows", SIZES["rows"], *way) for way in _WAYS),
     *(("rows", 5 * SIZES["rows"], *way) for way in (_WAYS[0], _WAYS[2], _WAYS[5])),

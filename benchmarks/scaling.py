@@ -25,7 +25,9 @@ def measure(scratch: Path) -> Iterator[dict[str, Any]]:
         return
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([__name__])
-    # Packing holds two shards in memory, and it takes this many rows to fill them.
+    # `pack` holds up to two shards in memory, so its peak memory grows with the data until two
+    # shards are full. Even the smaller table is given enough rows to fill two shards, so that this
+    # early growth is not mistaken for memory use that is proportional to the data.
     sizes = SIZES | {"rows": 400_000}
     cases = [(kind, scale * size) for kind, size in sizes.items() for scale in (1, 10)]
     for kind, size in tqdm(cases, "Scaling", unit="size"):
@@ -70,8 +72,9 @@ class _Interrupted(Generated):
     """Stops with a tenth still to do, by when even the smallest pack has a whole shard."""
 
     reads = 0
-    # The flag is a class attribute because the cache key covers the instance's attributes. If the
-    # key changed, the pack would be rebuilt instead of continued.
+    # `stops` is turned off for the "continue" job. It is a class attribute because a pack's cache
+    # key includes the attributes of the dataset instance. Changing one of those would make `pack`
+    # start again instead of continuing the interrupted pack.
     stops = True
 
     def __getitem__(self, index: int) -> Any:

@@ -9,7 +9,8 @@ project, release, copyright = "fmgd_torch", fmgd_torch.__version__, "the fmgd_to
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
 myst_heading_anchors = 3
-# GitHub renders the same two ways of writing a formula.
+# These two settings allow formulas between dollar signs and in ```math blocks. GitHub renders both
+# forms too, so the pages look the same there.
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]
 default_role = "code"

@@ -16,7 +16,8 @@ from fmgd_torch.partition import Indices, Partition
 from fmgd_torch.utils.checks import whole_number
 from fmgd_torch.utils.seeding import derive_seed
 
-# These constants are keys for `derive_seed`. Changing them would change the batches of every seed.
+# These numbers are passed to `derive_seed`, so that `_evenly_picked` and `_dealt` get independent
+# random values from the user's one seed. Changing them would change the batches that a seed gives.
 _ROUNDING, _ROTATION = range(2)
 
 
@@ -92,9 +93,11 @@ def stratified_batches(
     _, first_seen, which = np.unique(classes[shuffled], return_index=True, return_inverse=True)
     by_class = np.argsort(first_seen[which], kind="stable")
 
-    # Dealing samples out like cards is fair only among batches of equal size, and there may be two
-    # sizes. So each class is first divided between the larger batches, which come first, and the
-    # smaller ones. Each of the two groups is then dealt separately.
+    # `_dealt` hands out the samples, sorted by class, to one batch after another, like playing
+    # cards. That gives each batch its share of each class only if all the batches have the same
+    # size, but a partition may have two sizes, with the larger batches first. So each class is
+    # first divided between the group of larger batches and the group of smaller ones, in proportion
+    # to their numbers of samples. Each group is then dealt separately.
     bounds = _bounds(partition)
     sizes = np.diff(bounds)
     larger = int((sizes == sizes[0]).sum())

@@ -135,7 +135,9 @@ def _keep_freed_memory() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(trim_threshold, 2**31 - 1)
         mallopt(mmap_max, 0)
-        # With one arena, the variants' threads use the main thread's heap and its settings.
+        # Each variant trains in a thread of its own, and glibc would give each thread a separate
+        # heap (an arena). Allowing only one arena makes them all use the main thread's heap, for
+        # which the two settings above keep freed memory.
         mallopt(arena_max, 1)
 
 

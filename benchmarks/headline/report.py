@@ -33,8 +33,9 @@ def summarise(runs: Iterable[Record]) -> Iterator[Record]:
             own = variants[variant]
             first, *_ = own.values()
             stock, expert, limit = (variants.get(name, {}) for name in ("stock", "expert", "limit"))
-            # A reused pack skips the preparation that the limit pays for, so the two cannot be
-            # compared.
+            # The "limit" variant prepares every batch once and then only trains, so it shows the
+            # best time that a cache can reach. The "reused" variant reads a pack from an earlier
+            # run and skips even that preparation, so it gets no `share_of_limit`.
             limit = {} if variant == "reused" else limit or expert
             yield {
                 **{key: first[key] for key in ("row", "title", "variant", "samples", "epochs")},

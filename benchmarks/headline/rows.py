@@ -41,7 +41,8 @@ class Tables(Row):
         return permuted_and_sliced(x, y, self.batch_size)
 
     def ready_batches(self, training: TensorDataset, workers: int, seed: int) -> list[Any]:
-        # Slicing the tensors is quicker than one pass of the DataLoader.
+        # For a table, the quickest way to make every batch once is to slice the tensors, as
+        # `expert` does. The base class would take longer, since it iterates over a DataLoader.
         return list(self.expert(training, workers))
 
     def quality(self, model: nn.Module, held_out: TensorDataset) -> float:
@@ -71,7 +72,9 @@ class Graphs(Row):
         return GraphLoader(training, self.batch_size, shuffle=True, **with_workers(workers))
 
     def expert(self, training: Any, workers: int) -> Iterable[Any]:
-        # The expert uses no workers, because starting them costs more than they save in one pass.
+        # The hand-written version iterates over the DataLoader only once, and keeps the batches in
+        # a list. It uses no workers, because starting them takes longer than they would save in
+        # that single epoch.
         return list(self.stock(training, 0))
 
     def quality(self, model: nn.Module, held_out: Any) -> float:

@@ -62,7 +62,8 @@ def run(
 
     with tempfile.TemporaryDirectory(dir=out) as scratch:
         pack = Path(scratch) / "train.pack"
-        # One untimed pass writes the pack that an earlier run would have left.
+        # The "reused" variant measures a run that finds its pack already on disk. Iterating over
+        # its loader once, before any timing starts, writes that pack.
         if "reused" in variants:
             deque(loader_of(row, "reused", row.load(samples)[0], workers, seed, pack), 0)
         written = _times_written(pack)
@@ -86,7 +87,8 @@ def probe(row: Row, samples: int | None, rounds: int) -> list[float]:
     contenders = {}
     for workers in range(3):
         loader: Any = row.stock(training, workers)
-        # Every setting gets the same batches, and so the same amount of padding.
+        # The same seed gives the loader the same batches with any number of workers. Otherwise one
+        # loader's batches of text could need more padding than another's, and take longer.
         loader.sampler.generator = torch.Generator().manual_seed(0)
         batches = loader if row.prepare is None else EachEpoch(partial(row.prepared, loader))
         contenders[f"{workers} workers"] = partial(row.train, model, batches, 1)

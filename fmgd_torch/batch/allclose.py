@@ -8,7 +8,8 @@ import numpy as np
 from fmgd_torch.batch.fields import Array
 from fmgd_torch.batch.snapshot import form_and_fields
 
-# Summing in another order can change a model's output by this fraction of a value's magnitude.
+# A model can give slightly different outputs for the same input, because it may add up floats in a
+# different order. This is the relative difference that still counts as such a rounding error.
 MODEL_ROUNDING = 1e-3
 # This wider tolerance is for TensorFloat-32 and float16, which have only ten mantissa bits. A GPU
 # may use either to compute a float32 model.
@@ -58,9 +59,11 @@ def _close(first: Array, second: Array, rounding: float, is_bfloat16: bool) -> b
         rounding = max(rounding, COARSE_MODEL_ROUNDING)
     if first.ndim < 2:
         first, second = first.reshape(-1, 1), second.reshape(-1, 1)
-    # A sum that nearly cancels is small but keeps the rounding error of its terms, so the absolute
-    # tolerance comes from the typical magnitude of the value's column. A column is a channel in
-    # images, and an index along the last axis in anything else.
+    # A model's output can be near zero because large terms cancelled, and it then still has the
+    # rounding error of those terms. A relative tolerance alone would reject it, so each value also
+    # gets an absolute tolerance, `floor`, from the typical magnitude of its channel or feature.
+    # Those may lie along axis 1 (as in images) or along the last axis (as in sequences), so the
+    # magnitude is measured along both, and the smaller one is used.
     scales = reduce(np.minimum, (_scales(first, axis) for axis in {1, first.ndim - 1}))
     rows = max(1, _PIECE // first[0].size)
     pieces = (slice(start, start + rows) for start in range(0, len(first), rows))
@@ -78,9 +81,10 @@ def _scales(values: Array, axis: int) -> Array:
     counts = shown.sum(axis=0)
     medians = np.sort(np.where(shown, sizes, np.inf), axis=0)[(counts - 1) // 2, range(width)]
     medians = np.where(counts > 0, medians, 0)
-    # A column that is nearly always zero, like a rarely active ReLU, has too few values to show its
-    # scale. It gets at least the other columns' median scale, which is capped at 1 so that a
-    # flipped 0/1 flag still counts as a difference.
+    # A column that is nearly always zero, like the output of a rarely active ReLU, has too few
+    # nonzero values for a reliable median. Its scale is therefore raised to at least `usual`, the
+    # median of all the columns' scales. `usual` is capped at 1, because otherwise columns of large
+    # values could widen the tolerance until a 0/1 flag could flip without being noticed.
     usual = min(float(np.median(medians[counts > 0])), 1.0) if counts.any() else 0.0
     scales = np.where(counts < _VALUES_THAT_SHOW_A_SCALE, np.maximum(medians, usual), medians)
     return scales.reshape(width, *[1] * (values.ndim - 1 - axis))

@@ -80,7 +80,9 @@ def check_leaf(leaf: Node) -> None:
 
 def check_shape(leaf: Node, shape: Sequence[int]) -> None:
     most = _FEWER_DIMENSIONS.get(leaf["type"], MAX_DIMENSIONS)
-    # NumPy rejects a shape whose size in bytes overflows, even if one of its lengths is 0.
+    # The product of the lengths must not exceed 2**56, which is checked by dividing `room` by each
+    # length until it reaches 0. A length of 0 counts as 1, because NumPy rejects even an empty
+    # array if its other lengths would make its size in bytes overflow.
     room = 2**56
     for length in shape:
         room = room // (length or 1) if type(length) is int and length >= 0 else 0

@@ -12,9 +12,11 @@ from fmgd_torch.batch.samples import (
 )
 from fmgd_torch.batch.structure import Array, Node, flatten
 
-# A batch with more fields than this is stored inline, as one blob, because each field enlarges the
-# shard's header and costs a separate read. The limit is higher if every field has a row for each
-# sample, since separate fields then let a sample be read without the rest of its batch.
+# A field is one tensor, array or other plain value in a batch. Each field enlarges the shard's
+# header and costs a separate read, so a batch with more than `MOST_FIELDS` of them is stored as one
+# block of bytes instead (see `INLINE`). The higher limit, `MOST_STACKED_FIELDS`, applies if every
+# field has a row for each sample, because separate fields then let a sample be read without the
+# rest of its batch.
 MOST_FIELDS = 64
 MOST_STACKED_FIELDS = 1024
 

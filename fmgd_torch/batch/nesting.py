@@ -21,7 +21,9 @@ def check_repeats(batch: Any) -> None:
 
     try:
         repeats = written_out([batch]) - len(sizes)
-    except RecursionError:  # The next walk over the batch has a depth limit, and reports this.
+    except RecursionError:
+        # The batch is nested too deeply to be counted here. `flatten` has a depth limit of its own,
+        # `MAX_DEPTH`, and reports that problem with a clearer message.
         return
     if repeats > MOST_REPEATS:
         raise ValueError(

@@ -35,8 +35,9 @@ def _one_ahead(
     batches: Iterable[Any], device: torch.device, *, pin: bool, move: bool
 ) -> Iterator[Any]:
     backend = torch.get_device_module(device)
-    # The device index is resolved here, because a new thread defaults to GPU 0 and every rank would
-    # create a CUDA context on that GPU.
+    # A device without an index, such as "cuda", means the current GPU, and each thread has its own
+    # current GPU. The index is therefore looked up here, in the caller's thread. The background
+    # thread would default to GPU 0, so every process of a multi-GPU run would use that GPU.
     index = backend.current_device() if device.index is None else device.index
     device = torch.device(device.type, index)
     # `sent` holds the next batch to yield, once the thread has finished pinning and copying it.

@@ -28,12 +28,17 @@ from fmgd_torch.batch.structure import (
 from fmgd_torch.errors import Unstorable, damaged
 
 Axis = str | list[Any]
-# `Candidates` is an axis tree that is still being inferred, so it has four more kinds of node:
-# - None means that there is no axis.
-# - A dict is a sequence that may be "entries": with two samples, (x, y) looks just like a tuple
-#   with an entry for each. It holds the number of "parts", and the axis that applies "otherwise".
-# - `_DROPPED` is an attribute that is left out when its object is cut.
-# - Text after an object's parts lists its constants, which are dropped if batches differ in them.
+# `Candidates` describes the axes that are still possible, given the batches seen so far. It is a
+# tree like an `Axis`, but it may also contain these four kinds of node:
+# - None means that this part of the batch cannot be split into samples.
+# - A dict stands for a list or tuple whose length equals the number of samples. It may have an
+#   entry for each sample, or the match may be chance, as for (x, y) in a batch of two samples. The
+#   key "parts" gives its number of child nodes, and "otherwise" gives the candidates that apply if
+#   the match is chance.
+# - `_DROPPED` stands for an attribute of an object that cannot be split into samples. The object is
+#   then split as its plain type, such as dict, without its attributes.
+# - A string that starts with "constants" follows the parts of a mapping, and spells out its string
+#   and bool attributes. It becomes `_DROPPED` if two batches differ in those attributes.
 Candidates = Any
 _DROPPED = "dropped"
 
@@ -212,8 +217,9 @@ def _samples(batch: Any, axis: Axis, warn: bool) -> Iterator[Any]:
     if axis == "entries":
         return iter(batch)
     if axis == "rows":
-        # The iterator never ends for a part without fields, such as None. That is why the `zip`
-        # below is not strict.
+        # If this part of the batch holds no arrays, as when it is None, `assemble` returns an
+        # endless iterator that repeats it. The `zip` at the end of this function is therefore not
+        # strict, and stops when the other parts run out of samples.
         structure, fields = flatten(batch)
         return assemble(structure, map(along_first_axis, fields))
     node, parts = take_apart(batch)

@@ -21,12 +21,18 @@ _TENSOR_OBJECT_BYTES = 400
 _TOKEN_BYTES = 100
 _HOST_ALIGNMENT, _DEVICE_ALIGNMENT = 64, 512
 
-# Each part of a batch votes on the number of samples. `_Votes` maps a count to the weight of its
-# votes. An ordinary array gives weight 1 to its length, and the weights below are relative to that.
+# `count_samples` guesses the number of samples by letting each part of a batch vote for a number.
+# `_Votes` maps each number to the total weight of its votes. An ordinary array votes for its length
+# with weight 1, and the other weights are:
+# - `_DECLARED` for a part that states its number of samples, such as a TensorDict.
+# - `_IMAGES` for an array with four or more dimensions.
+# - `_LABELS`, as a factor, for the item "labels" of a mapping.
+# - `_SECOND_AXIS`, as a factor, for an array's second axis, as in a time-first batch.
+# - `_MAYBE_ENTRIES` for the length of an inner list that may have one entry for each sample.
 _Votes = dict[int, float]
 _DECLARED, _IMAGES, _LABELS, _SECOND_AXIS, _MAYBE_ENTRIES = 1000, 3.5, 3.25, 0.99, 0.9
-# A batch of up to this many similar items is read as fields, like (anchor, positive, negative), and
-# not as one item for each sample.
+# If a whole batch is a list or tuple of up to this many similar items, each item is taken to cover
+# all the samples, as in (anchor, positive, negative). The items are not taken for one sample each.
 _MOST_FIELDS_ALIKE = 3
 
 
@@ -53,7 +59,9 @@ def bytes_by_device(batch: Any) -> Counter[torch.device]:
             sizes[CPU] += hidden
             return value
         sizes[CPU] += aligned(sys.getsizeof(value), 16)
-        if type(value) is dict:  # Keys count too: each batch from a worker has its own copies.
+        if type(value) is dict:
+            # A dict's keys are counted too. They would normally be shared among batches, but a
+            # batch from a DataLoader worker is unpickled, which gives it its own copies of them.
             sizes[CPU] += sum(map(sys.getsizeof, value))
         elif not is_plain and is_instance(value, "transformers", "BatchEncoding"):
             sizes[CPU] += _TOKEN_BYTES * sum(map(len, value.encodings or ()))
@@ -150,8 +158,9 @@ def _sequence_votes(items: Sequence[Any], is_whole: bool) -> _Votes:
     as_fields = _summed(votes)
     if not is_alike:
         return as_fields or as_entries
-    # Items that disagree on the number of samples cannot be fields. They are samples of different
-    # sizes, such as sequences or photos.
+    # If the items were fields, as in (x, y), they would all vote for the same number of samples.
+    # `differ` is true if they do not, which suggests that each item is one sample and that the
+    # samples vary in size, as sequences and photos do.
     ndim = getattr(first, "ndim", None)
     differ = len(set(map(_winner, votes))) > 1
     if not is_whole:

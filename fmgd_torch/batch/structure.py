@@ -133,7 +133,8 @@ class _Walk:
             refusal = _Refusal(f"{place} {fault}, which a pack cannot hold. {remedy}")
         except _Refusal as error:
             refusal = error
-        # A subclass of a plain type can still be stored as that type.
+        # `value` cannot be stored with its own class. If that class derives from a plain type, such
+        # as dict or Tensor, the value is stored as that type instead, and the user is warned.
         plain = objects.plain_form(value)
         if plain is None or type(plain) is type(value) or id(value) in parents:
             raise refusal

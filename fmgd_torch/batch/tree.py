@@ -50,7 +50,9 @@ def _map_nest(
         return function(value)
     kind = type(value)
     if kind not in (list, tuple, dict) and kind not in _IMMUTABLE:
-        # An object may hold one tensor under two names. A memo makes it one tensor in the copy too.
+        # Any other object is copied with a new memo, the empty dict, which records each part that
+        # has been copied. If the object holds one tensor under two names, `function` is then called
+        # once for it, and the two names share one tensor in the copy too.
         return _map_part(function, value, visit, {})
     if id(value) in nests:
         return nests[id(value)]
@@ -128,8 +130,9 @@ def _map_part(
         return getattr(kind, "_make", tuple)(map(each, value))
     if kind is MappingProxyType:
         return kind(each(dict(value)))
-    # Only `data` is copied deeply, because a BatchEncoding also holds its tokenizer's bulky
-    # encodings.
+    # For a UserDict, only the items in `data` are copied, and the other attributes are shared with
+    # the original. The BatchEncoding of transformers is a UserDict, and its attributes include the
+    # tokenizer's record of every token, which would be costly to copy.
     if isinstance(value, UserDict):
         mapped = copy.copy(value)
         mapped.data = each(value.data)
@@ -149,7 +152,9 @@ def _map_as_pickle_would(value: Any, each: Visit, memo: _Memo) -> Any:
     except (RuntimeError, ValueError) as error:
         # Objects of multiprocessing and ctypes refuse to be pickled with these errors.
         raise PickleError from error
-    if isinstance(recipe, str):  # A string means that the value is a global, which is shared.
+    if isinstance(recipe, str):
+        # In pickle's protocol, a string is the name of a global object, such as a singleton. Pickle
+        # would not copy such an object, so it is not copied here either.
         return value
     make, arguments, *optional = recipe
     state, items, pairs, set_state = [*optional, None, None, None, None][:4]

@@ -13,7 +13,8 @@ from xxhash import xxh3_128
 from fmgd_torch.batch.digest import field_digests
 from fmgd_torch.cache_key.named_files import spaced
 
-# Arrays are hashed in pieces, so that a large one is never copied whole, as from a GPU.
+# Arrays are hashed in pieces of about this many bytes. Hashing may need a copy of the data, for
+# example to bring it from a GPU to the CPU, and only one piece is then copied at a time.
 _PIECE_BYTES = 2**20
 _STRETCHES = 64
 _JOINED_AT_ONCE = 4096
@@ -105,7 +106,8 @@ def joined(arrays: Sequence[Any]) -> Any:
     def join(piece: Sequence[Any]) -> Any:
         if isinstance(piece[0], np.ndarray):
             return np.concatenate(piece, axis=None)
-        # Under the CPU's autocast, `torch.cat` refuses 16-bit floats of any type but its own.
+        # Autocast is turned off because the caller may have it on. Under the CPU's autocast to
+        # bfloat16, `torch.cat` raises an error for float16 tensors, and the other way round.
         with torch.autocast("cpu", enabled=False):
             try:
                 return torch.cat(list(piece)) if piece[0].ndim else torch.stack(list(piece))

@@ -68,7 +68,9 @@ def _tokenizer_parts(tokenizer: Any, quick: bool) -> dict[str, Any]:
             "size": tokenizer.get_vocab_size(False),
             "added": len(tokenizer.get_added_tokens_decoder()),
         }
-    # transformers sets the padding and the truncation anew in each call, so they must not count.
+    # transformers overwrites the tokenizer's padding and truncation settings each time it is
+    # called. They are replaced with a constant here, so that merely using the tokenizer does not
+    # change its fingerprint.
     return {"json": json.dumps(json.loads(tokenizer.to_str()) | {"padding": 0, "truncation": 0})}
 
 
@@ -121,10 +123,12 @@ def identifying_parts(value: Any, quick: bool) -> dict[str, Any] | None:
             return parts_of(value)
     if is_instance(value, "torch.utils.data.dataloader", "_BaseDataLoaderIter"):
         return {name: vars(value).get(f"_{name}") for name in ("dataset", "collate_fn")}
-    # Quick fingerprints are compared between epochs. They ignore generators and built-in iterators,
-    # because those advance as they are read, which is no change of the data.
+    # A `quick` fingerprint is taken between epochs, to notice whether the data has changed.
+    # Generators and built-in iterators advance whenever they are read, which would look like such a
+    # change, so only a full fingerprint includes their state.
     if isinstance(value, GeneratorType) and not quick:
-        # From Python 3.13 on, the locals come as a proxy whose contents the walk cannot see.
+        # From Python 3.13 on, `getgeneratorlocals` returns a proxy object instead of a dict. It is
+        # converted to a dict, because the fingerprint would miss the variables inside a proxy.
         return {"code": value.gi_code, "locals": dict(inspect.getgeneratorlocals(value))}
     if isinstance(value, Iterator) and not hasattr(value, "__dict__"):
         return None if type(value).__module__ == "builtins" and not quick else {}

@@ -12,8 +12,9 @@ from fmgd_torch.utils.seeding import Seeds, fork_rng
 def holders_of(source: Any) -> dict[str, Any]:
     """Return the objects to fingerprint for a source, by the name at which their paths start."""
     if isinstance(source, BatchMaker):
-        # `collate_fn` comes first because it may be a method of the dataset. The attributes that it
-        # writes to must be known before the dataset is walked, so that they are left out.
+        # `collate_fn` is fingerprinted first because it may be a method of the dataset that writes
+        # to the dataset's attributes, such as a counter. Fingerprinting the method finds those
+        # attributes, so that they can then be left out of the dataset's fingerprint.
         return {"collate_fn": source.collate_fn, "dataset": source.dataset}
     return {"source": source}
 
@@ -27,7 +28,9 @@ def trial_batches(
     a counter or a memo, and must not be reported as a change of the data.
     """
     before, batches = fingerprint(), []
-    # The dataset's own generators are not seeded: that would hide a change of their seeds.
+    # Only the global random generators are seeded below. Generators that the dataset or
+    # `collate_fn` holds keep their state, which is restored afterwards. If they were seeded too,
+    # the batches would come out the same even after the user had given them a different seed.
     with Generators(maker.dataset, maker.collate_fn).own_preserved():
         for keys in indices:
             with fork_rng(Seeds.of(0)):
@@ -58,7 +61,9 @@ def describe_changes(paths: list[str], before: Mapping[str, str], now: Mapping[s
         old, new = before.get(path, "#"), now.get(path, "#")
         if path.endswith(FILES):
             causes[name] = f"the files of {name} have changed"
-        elif "#" in (old[0], new[0]):  # A digest would tell the user nothing.
+        elif "#" in (old[0], new[0]):
+            # A value that starts with "#" is a digest, or stands for a missing path. It would mean
+            # nothing to the user, so the message leaves out the old and new values.
             causes[name] = f"{name} has changed"
         else:
             causes[name] = f"{path} was {old} and is now {new}"

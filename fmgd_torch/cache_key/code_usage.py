@@ -21,7 +21,9 @@ ANY_ITEM = "*"  # This step stands for any subscript that is not a constant.
 
 # A dataset, a transform or a model is used through these methods.
 _READERS = ("__getitem__", "__getitems__", "__len__", "__iter__", "__next__", "__call__", "forward")
-# These methods modify their object even where the caller uses their result.
+# A call to a method in `_ALWAYS_ALTER` is taken to modify its object even if its result is used, as
+# in `x = queue.pop()`. The other `MUTATORS` count only when the call is a statement by itself,
+# because some classes have a method of the same name that just returns a result, like `Tensor.add`.
 _ALWAYS_ALTER = {"append", "appendleft", "extend", "setdefault", "pop", "popleft", "popitem"}
 MUTATORS = _ALWAYS_ALTER | {"add", "update", "insert", "remove", "discard", "clear", "move_to_end"}
 
@@ -133,8 +135,10 @@ def _altered_by(node: ast.AST) -> ast.AST | None:
     if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Attribute)):
         return None
     name, receiver = call.func.attr, call.func.value
-    # The call's result may be in use here. `tensor.add(1)` then modifies nothing, and
-    # `self.rows[i].pop(key)` is a way to read a sample, so neither counts.
+    # `call is node` means that we were given the call itself and not a statement that consists of
+    # it, so its result may be in use. Only the methods in `_ALWAYS_ALTER` count then, since
+    # `y = tensor.add(1)` modifies nothing. A call on a subscript does not count either, because
+    # `self.rows[i].pop(key)` is a way to read a sample, and the rows must stay in the fingerprint.
     if call is node:
         return (
             receiver if name in _ALWAYS_ALTER and not isinstance(receiver, ast.Subscript) else None
@@ -152,7 +156,9 @@ def _steps(node: ast.AST | None, variable: str) -> Steps | None:
             steps.append(node.attr)
         elif isinstance(node.slice, ast.Constant):
             steps.append(str(node.slice.value))
-        elif steps:  # A final subscript adds no step: `memo[key] = x` alters all of `memo`.
+        elif steps:
+            # The expression is read from right to left, so `steps` is empty at its last subscript.
+            # That subscript adds no step, so `memo[key] = x` counts as altering all of `memo`.
             steps.append(ANY_ITEM)
         node = node.value
     return tuple(reversed(steps)) if _is_variable(node, variable) else None

@@ -55,7 +55,8 @@ from fmgd_torch.utils.seeding import GENERATORS
 
 # These suffixes mark the paths that hold a model's parameter or a random number generator.
 WEIGHTS, GENERATOR = " (weights)", " (generator)"
-# This marker is in the paths of an attribute that the object's own code assigns, as on first use.
+# `LAZY` marks the paths of attributes that an object's own methods assign while it is being read,
+# such as data that `__getitem__` loads on first use. Only `watch_fingerprint` records these paths.
 LAZY = " (lazy)"
 
 _NUMBERS = {int, float, bool, complex, NoneType}
@@ -64,7 +65,9 @@ _FEW = 32  # In a container of up to this many items, each item can get a path o
 _MAX_DEPTH = 48
 _VALUES_PER_DIGEST = 4096
 _QUICK_OBJECTS = 2048  # A quick fingerprint reads about this many objects of a long list.
-# The walk visits this many deeply nested tuples before it starts to skip those that it has seen.
+# A tuple is normally walked again each time it is met, which takes exponential time if deeply
+# nested tuples share their items. This is the starting allowance of deeply nested tuples that are
+# walked that way. Once it is used up, those that were met before are skipped. See `_may_unfold`.
 _DEEP_TUPLES = 4096
 _MISSING = type("Missing", (), {})()  # This placeholder fills a column where a row lacks the key.
 
@@ -293,8 +296,10 @@ class _Fingerprinter:
         """
         lengths = list(map(len, rows))
         longest = max(lengths)
-        # Rows of plain numbers, such as token ids, are hashed whole. If marshal meets another type
-        # in them, it raises ValueError and they are taken apart below.
+        # Rows of plain numbers, such as token ids, are hashed in one step, which is much faster
+        # than walking their items. Only a few rows are checked for that. If another row holds an
+        # object that `marshal` cannot serialise, `_plain` raises ValueError and the code below
+        # walks the items.
         if longest and type(next(filter(None, rows))[0]) in _NUMBERS and len(rows) > 1:
             with suppress(ValueError):
                 if _NUMBERS.issuperset(map(type, chain(*spaced(rows, _FEW)))):
@@ -302,8 +307,10 @@ class _Fingerprinter:
         self._plain(lengths, f"len({path})")
         items = rows[0] if len(rows) == 1 else None
         is_record = min(lengths) == longest <= _FEW
-        # A single list of file names or samples is not a record, however short it is. A list of
-        # datasets is always one, so that each dataset's files are looked up separately.
+        # `items` is set if the column holds just one list or tuple. If its items are plain data of
+        # one type, such as file names, it is not treated as a record, however short it is. If it
+        # holds datasets, it is treated as a record, however long it is, so that each dataset gets a
+        # path of its own and its files are looked up separately.
         if items is not None and longest:
             kinds = set(map(type, spaced(items, _FEW)))
             is_data = issubclass(type(items[0]), str | PurePath | tuple | list | dict | int | float)
@@ -318,7 +325,8 @@ class _Fingerprinter:
             if items is None:
                 items = list(chain.from_iterable(rows))
             elif self._quick and len(some := _quick_selection(items)) < len(items):
-                # Only some items are walked, but the ids reveal any item that was replaced.
+                # A quick fingerprint looks inside only `some` of the items. It also records the
+                # `id` of every item, so that replacing any of them with another object is noticed.
                 self._identities(items, path)
                 items = some
             self.column(items, f"{path}[]", below(altered, ANY_ITEM))
@@ -358,7 +366,9 @@ class _Fingerprinter:
                     and array.numel() * array.itemsize > most
                     and not array.is_inference()
                 ):
-                    # Only part of this tensor is read, but its version counts all in-place writes.
+                    # `array_digest` reads only part of a tensor this large, and could miss a
+                    # change. PyTorch increments `_version` at each in-place operation on the
+                    # tensor, so recording it reveals such changes in the unread part too.
                     self.notes[path].append(str(array._version))  # noqa: SLF001
                 self.notes[path].append(array_digest(array, most))
             elif array.dtype.names:

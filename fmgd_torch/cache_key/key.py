@@ -157,12 +157,16 @@ class CacheKey:
                 if is_stream
                 else describe_changes(changed, before, now)
             )
-        # A moved folder is not a change in itself. The batches below show if its data is the same.
+        # Paths that end in `LOCATION` only say where the data is, and moving it does not make the
+        # pack stale. Whether the data is still the same is checked by the other paths, and below by
+        # making a few batches again and comparing them with the stored ones.
         changed = [path for path in changed if not path.endswith(LOCATION)]
         steps = (step / max(1, PROBED_BATCHES - 1) for step in range(PROBED_BATCHES))
         numbers = sorted({cached[round(step * (len(cached) - 1))] for step in steps})
-        # A random source's batches cannot be compared with the stored ones. One batch is made only
-        # to learn whether reading the source is what changed the paths in `changed`.
+        # A random source gives different batches each time, so there is no point in making several
+        # to compare with the stored ones. If any paths have changed, one batch is still made. It
+        # shows which paths change merely because the source is read, such as a counter, and those
+        # paths do not make the pack stale.
         numbers = numbers[: bool(changed)] if self.random else numbers
         batches, altered = self._trial(numbers, watch=bool(changed))
         if changed := [path for path in changed if path not in altered]:
@@ -231,8 +235,9 @@ class _BatchesByNumber:
 
 def _settings_changes(before: dict[str, Any], now: dict[str, Any]) -> str:
     """Describe at most two settings that differ, or return "" if none does."""
-    # The "cut" setting, which is the step where the transform is split, exists only in a pack of
-    # samples.
+    # A pack holds either whole batches, or single samples to which only the first steps of the
+    # transform have been applied. Only a pack of samples has the setting "cut", which identifies
+    # where the transform was split.
     if ("cut" in before) != ("cut" in now):
         held, wanted = ("samples", "batches") if "cut" in before else ("batches", "samples")
         return f"it holds {held}, and {wanted} are to be cached now"

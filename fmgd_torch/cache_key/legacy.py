@@ -30,7 +30,8 @@ def legacy_key_matches(
     if partition is None or (facts := _facts(dataset)) is None:
         return False
     batching = partition.settings() | {"mode": "fixed"}
-    # `pack` and FixedLoader wrote different layouts, and one nests the facts under "dataset".
+    # In release 0.2.0, FixedLoader and `pack` wrote their records differently. FixedLoader put the
+    # facts about the dataset under the key "dataset", and stored only a digest of the batching.
     if "dataset" in record:
         facts = {"dataset": facts}
         if "batches" in batching:  # The user chose the batches, so the seed does not matter.
@@ -82,7 +83,9 @@ def _files_digest(root: Any, samples: Iterable[Any]) -> str:
         try:
             status = os.stat(path)  # noqa: PTH116  (a Path for each of a million files is slow)
             state = status.st_size, status.st_mtime_ns
-        except OSError:  # The dataset's own loader may know where to find it.
+        except OSError:
+            # The path may not be a local file, for example if the dataset's `loader` function
+            # resolves it. The sample is then hashed with a placeholder for the size and the time.
             state = -1, -1
         # The root is left out, because the same folder may be reached by another path.
         digest.update(repr((str(path).removeprefix(str(root)), labels, state)).encode())

@@ -38,8 +38,8 @@ class NamedFiles:
 
     def __init__(self, most: int | None) -> None:
         self._most = most
-        # The folders seen so far are kept, because a later dataset's relative names may lie there
-        # too.
+        # `_roots` collects the folders named by all the datasets seen so far. A dataset may hold
+        # file names that are relative to a folder which only an earlier dataset holds.
         self._roots: list[str] = []
 
     def digests(
@@ -92,7 +92,9 @@ class NamedFiles:
         usage = usage_of_self(kind)
         if attribute not in usage.attributes and not usage.is_whole:
             return []
-        names = sorted(usage.texts | {"data.mdb"})  # An LMDB database is opened by its folder.
+        # The file names to try are the string literals in the dataset's code. "data.mdb" is added
+        # because an LMDB database is opened by its folder, so the code never names its data file.
+        names = sorted(usage.texts | {"data.mdb"})
         files = list(filter(os.path.isfile, (os.path.join(folders[0], name) for name in names)))
         size = length_of(dataset) or 0
         return (

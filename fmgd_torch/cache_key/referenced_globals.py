@@ -44,7 +44,9 @@ def class_attributes(kind: type, usage_of_methods: Usage) -> Iterator[Reference]
     """Yield the data on the user's class that its methods name, but no methods or properties."""
     for name, value, usage in _named_attributes(kind.__name__, kind, usage_of_methods):
         value = value.__func__ if isinstance(value, staticmethod) else value
-        # A partial holds data, although it has `__get__` from Python 3.13 on.
+        # Methods and properties are recognised by their `__get__`, and skipped. From Python 3.13
+        # on, a `functools.partial` has `__get__` too, but it is kept because its arguments are
+        # data.
         if isinstance(value, _PARTIALS) or not hasattr(type(value), "__get__"):
             yield name, value, usage
 

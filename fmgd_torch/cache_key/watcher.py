@@ -92,7 +92,9 @@ class ChangeWatcher:
             kept.append(self._snapshot())
             return kept[-1].digests
 
-        with suppress(Exception):  # The dataset's keys may not be integers.
+        # `_trial_indices` assumes that the dataset is indexed by integers. If it is not, reading
+        # fails, and only the paths found up to that point are returned.
+        with suppress(Exception):
             for indices in _trial_indices(maker):
                 altered += trial_batches(maker, indices, fingerprint)[1]
         return altered
@@ -105,7 +107,9 @@ def _idle_modules(maker: BatchMaker) -> list[nn.Module]:
     """
     held, datasets = (watch_fingerprint({"": x}, ()).modules for x in holders_of(maker).values())
     modules = [module for module in held if all(module is not other for other in datasets)]
-    with suppress(Exception):  # The dataset's keys may not be integers.
+    # The trial reads samples by integer index, which fails for a dataset with other keys. No module
+    # then counts as idle, so all of them are watched.
+    with suppress(Exception):
         work = partial(_trial_uses_weights, maker, modules)
         if modules and not call_in_worker(maker.dataset, work, maker.options):
             return modules

@@ -17,7 +17,9 @@ _IMAGE_INFO = ("transparency", "exif", "xmp", "icc_profile")
 
 
 def _take_encoding(encoding: Any) -> tuple[Node, Parts]:
-    # Pickling drops `n_sequences`, so a batch that comes from a DataLoader worker lacks it.
+    # A BatchEncoding loses its `n_sequences` when it is pickled, as it is on its way from a
+    # DataLoader worker. Reading the attribute then raises AttributeError, so `getattr` is given a
+    # default.
     return {"n_sequences": getattr(encoding, "n_sequences", None)}, {"": encoding.data}
 
 

@@ -45,7 +45,9 @@ def plain_form(value: Any) -> Any:
         return (OrderedDict if isinstance(value, OrderedDict) else dict)(value.items())
     if isinstance(value, list | tuple):
         return list(value) if isinstance(value, list) else tuple(value)
-    # `__getnewargs__` gives the raw value, whereas a subclass may have overridden `str(value)`.
+    # For a subclass of int, float, str or bytes, the base class's `__getnewargs__` returns the
+    # underlying value as that base type. Calling `str(value)` or `int(value)` instead could return
+    # something else, because the subclass may override `__str__` or `__int__`.
     bases = (base for base in (int, float, str, bytes) if isinstance(value, base))
     return next((base.__getnewargs__(value)[0] for base in bases), None)
 
@@ -53,7 +55,9 @@ def plain_form(value: Any) -> Any:
 def has_plain_part(node: Node) -> bool:
     """Whether the node's first part is the object's plain form, usable without the attributes."""
     if node["type"] != "object" or node["class"][0].startswith("torchvision."):
-        # torchvision's transforms would silently skip boxes that had become plain tensors.
+        # torchvision's classes, such as BoundingBoxes, must never be reduced to plain tensors. Its
+        # transforms recognise boxes by their class, and would silently leave plain tensors
+        # unchanged while they move the image.
         return False
     return node["base"] != "object" or "items_first" in node
 
@@ -75,8 +79,9 @@ def _base_of(cls: type) -> str | None:
 
     Return None if the class cannot be stored as an object.
     """
-    # An object with `__del__` owns a resource, such as a file. If it were rebuilt from a pack, its
-    # finaliser would act on whatever the pack's data names.
+    # A class with `__del__` usually owns a resource, such as a temporary file, so it is refused. An
+    # instance rebuilt from a pack would run `__del__` when it is freed, and could then close or
+    # delete whichever file its stored attributes name.
     if hasattr(cls, "__del__"):
         return None
     for name, base in _BASES.items():
@@ -126,11 +131,14 @@ def _take_object(value: Any) -> tuple[Node, Parts]:
     if getattr(value, "__dict__", None) is value:
         node["is_own_attributes"], attributes = True, {}
     elif isinstance(items := parts.get(""), dict):
-        # EasyDict and ModelOutput expose each item as an attribute too, and it is stored only once.
+        # Some mappings, such as EasyDict and ModelOutput, also expose each item as an attribute.
+        # Only the names of those attributes are recorded, as "aliases", so that their values are
+        # not stored twice.
         node["aliases"] = [key for key in items if attributes.get(key, node) is items[key]]
         attributes = {key: item for key, item in attributes.items() if key not in node["aliases"]}
-        # String and bool attributes go into the structure. As fields they would have no row for
-        # each sample, and the mapping could then not be cut by sample.
+        # String and bool attributes, which are usually settings, are recorded in `node` instead of
+        # being returned as parts. A mapping can be split into samples only if each of its parts has
+        # a row for each sample, and a single string or bool has none.
         node["constants"] = {k: item for k, item in attributes.items() if type(item) in (str, bool)}
         attributes = {key: item for key, item in attributes.items() if key not in node["constants"]}
     elif isinstance(value, Mapping) and (name := _holder_of_items(value, attributes)):
@@ -205,8 +213,10 @@ def _build_object(node: Node, parts: Sequence[Any]) -> Any:
     except MissingClass as error:
         if "items_first" in node:
             return _without_class(node, attributes[0], error)
-        # Falling back to the plain value would lose too much here: all of an object that has only
-        # attributes, or the metadata of a tensor subclass.
+        # The class is missing or has changed, so the value of its plain base (such as a dict) is
+        # returned in place of the object. That is refused in two cases: an object without a plain
+        # base has no such value, and a tensor subclass would lose attributes that give its values
+        # their meaning, such as the format of bounding boxes.
         if value is None or (node["base"] == "Tensor" and attributes):
             raise
         return _without_class(node, value, error)
@@ -282,7 +292,8 @@ def _build_labels(node: Node, parts: Sequence[Any]) -> Any:
     node = {**node, "fields": [], "keys": []}
     if isinstance(values, list | tuple):
         return type(values)(build(node, [value]) for value in values)
-    return build(node, parts)  # The value is the label of a single sample.
+    # When a batch is split into samples, `values` is one sample's label instead of a sequence.
+    return build(node, parts)
 
 
 LABELS = Kind("labels", _is_labels, _take_labels, _build_labels, always)

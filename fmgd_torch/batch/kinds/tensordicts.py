@@ -78,8 +78,8 @@ KINDS = (
         lambda value: is_instance(value, "tensordict", "TensorDictBase"),
         _take_tensordict,
         _build_tensordict,
-        # A TensorDict with named dimensions is not cut, because a single sample would have one name
-        # too many.
+        # A TensorDict with named dimensions cannot be split into samples. A sample lacks the batch
+        # dimension, but would be rebuilt with the batch's list of names, which is one too long.
         lambda node: node["names"] is None,
     ),
 )
