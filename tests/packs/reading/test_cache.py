@@ -111,9 +111,10 @@ def test_a_damaged_copy_is_fetched_again(tmp_path, local, s3, cached, mode, mmap
     faults = (lambda f: flip(f, -5000), lambda f: flip(f, 20), lambda f: os.truncate(f, 99))
     for fault, reopen in [*zip(faults, (False, True, False), strict=True), (Path.unlink, False)]:
         s3.shard_requests()
-        # The timestamp is set by hand, as the clock may not have ticked since the last write.
-        os.utime(copy := copies(tmp_path)[1], (0, 0))
-        fault(copy)
+        fault(copy := copies(tmp_path)[1])
+        # Two quick writes can get the same timestamp, and the reader would then miss the second.
+        if copy.exists():
+            os.utime(copy, (0, 0))
         reader = cached(mmap=mmap) if reopen else packed
         assert_same(epoch(reader, mode), epoch(local, mode))
         assert s3.shard_requests() == [SHARDS[1]]

@@ -45,9 +45,10 @@ def test_an_error_names_the_shard_and_nothing_wrong_comes_first(tmp_path, mmap, 
         if already_read:
             list(packed.loader(**options))
         runs.append((packed.loader(**options), list(whole.loader(**options))))
-    # The timestamp is set by hand, as the clock may not have ticked since the last write.
-    os.utime(tmp_path / "p" / SHARD, (0, 0))
-    FAULTS[fault](tmp_path / "p" / SHARD, width)
+    FAULTS[fault](shard := tmp_path / "p" / SHARD, width)
+    # Two quick writes can get the same timestamp, and the reader would then miss the second.
+    if shard.exists():
+        os.utime(shard, (0, 0))
     for loader, expected in runs:
         with pytest.raises(PackError, match="safetensors" if fault == "replaced" else SHARD):
             list(map(assert_same, loader, expected))
