@@ -110,8 +110,9 @@ def refuse_other_schedule(out: Path, epochs: int, rates: Callable[..., list[floa
     planned = rates()
     for state in _checkpoints_in(out):
         if state["settings"]["epochs"] < epochs:
-            # A scheduler may raise an error on loading the saved state, which also means that the
-            # schedules differ.
+            # `rates(state)` loads the checkpoint into a scheduler that was built for the new number
+            # of epochs. If that raises an error, the two schedules do not match, so the run is
+            # refused just as if the learning rates had differed.
             with suppress(ValueError, RuntimeError):
                 if rates(state) == planned[len(state["rows"]) :]:
                     continue
@@ -182,8 +183,9 @@ def _refuse_differences(out: Path, saved: Mapping[str, Any], current: Mapping[st
     if old.get("methods") and set(old["methods"]) <= set(new["methods"]):
         free.append("methods")
     free += ["seeds"] * ("replications" in free) + ["rates"] * ("epochs" in free)
-    # Only runs on a user's loader have this setting. Their number of samples is inferred from the
-    # batches by rules that may change between releases, so it is allowed to differ.
+    # `loader_processes` is saved only if the user passed a loader rather than a dataset.
+    # `num_samples` is then worked out from the loader's batches, and another release may count them
+    # differently, so a different `num_samples` does not stop the run from resuming.
     if old.get("loader_processes"):
         free.append("num_samples")
     if changed := differences(_without(free, old), _without(free, new)):

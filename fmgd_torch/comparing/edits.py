@@ -55,14 +55,17 @@ def refuse_edits(
     """
     changed = _differences(saved, probe)
     if saved.get("is_legacy") and len(changed) < len(saved["values"]):
-        # Release 0.3.0 may have measured a loader's training loss on other batches, so its runs
-        # count as edited only if every saved loss differs.
+        # For a run saved by release 0.3.0, `train_loss` may have been measured on other batches
+        # than it is now, and so can differ although nothing was edited. Such a run therefore counts
+        # as edited only if all of its saved losses differ.
         return
     changed = [name for name in changed if not _is_of_random_data(name, settings)]
     if not changed:
         return
-    # Other hardware or another number of workers changes the random draws. In that case the second
-    # probe uses another seed, so that values that depend on the draws are ignored.
+    # The same seed gives different random numbers on other hardware or with another number of
+    # workers, so a value that depends on them can change although nothing was edited. If the
+    # hardware or the workers differ, the second probe therefore uses seed 1 instead of 0. Such
+    # values then land in `unsteady`, and are ignored.
     unsteady = _differences(probe_again(int(saved["hardware"] != probe["hardware"])), probe)
     for name in changed:
         if name not in unsteady:

@@ -57,9 +57,12 @@ def evaluate(
     share_buffers(model)
     model.eval()
     totals = _Totals()
-    # Losses and tallies stay on the device until the end, to avoid a synchronization per batch.
+    # `losses` and `tallies` stay on the device until the loop ends, because reading a value after
+    # each batch would make the CPU wait for the GPU.
     losses: list[Tensor] = []
-    # Tallies are keyed by their length, as the number of classes may differ between batches.
+    # A tally is a tensor of counts: a batch's labels in each class, its labels outside all classes,
+    # and its correct predictions. Batches may differ in their number of classes, and only tallies
+    # of equal length can be added, so this dict holds one running sum for each length.
     tallies: dict[int, Tensor] = {}
     sizes = []
     for batch in prefetch_to_device(batches, recipe.device):

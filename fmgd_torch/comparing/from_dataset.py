@@ -158,9 +158,10 @@ class _FixedBatches:
     def _read(self, numbers: list[int], workers: dict[str, Any]) -> Iterable[Any]:
         spans = (np.arange(self.partition.start(m), self.partition.start(m + 1)) for m in numbers)
         if not self._packed:
-            # The seed is drawn exactly as a DataLoader draws it. An augmenting dataset's
-            # fingerprint depends on the random numbers that follow, and must match that in saved
-            # runs.
+            # The seed is drawn from torch's global generator exactly as a DataLoader draws it,
+            # which leaves that generator in the same state. This matters for a dataset with random
+            # augmentation: `fingerprint` describes its first batch, and a saved run can resume only
+            # if that batch comes out the same as before.
             seed = int(torch.empty((), dtype=torch.int64).random_())
             indices, maker = (
                 self.partition.indices(),

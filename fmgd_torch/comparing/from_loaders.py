@@ -37,8 +37,9 @@ from fmgd_torch.utils.memory import CPU
 from fmgd_torch.utils.ranks import current_ranks
 from fmgd_torch.utils.seeding import derive_seed, seeded
 
-# When a loader's sampler cannot be replaced, what runs is not quite the named method, so it is
-# printed under one of these names.
+# If the sampler of the user's loader cannot be replaced, the methods cannot run exactly as they are
+# defined, so the results show them under these names instead. `_REDRAWING` applies only if that
+# sampler draws new batches in each epoch, so that the batches are not really fixed.
 _AS_IT_IS = {"sfmgd": "your loader"}
 _REDRAWING = {"fmgd": "FixedLoader", "reordered": "FixedLoader, reordered"}
 
@@ -76,8 +77,9 @@ def from_loader(
         schedule = pipeline.schedule
         is_stream = not isinstance(schedule, IndexSchedule)
         if is_stream:
-            # A stream's shuffling cannot be told apart from its augmentation, so its first epoch is
-            # cached and repeated as it is.
+            # This loader can only be iterated, so FixedLoader cannot fix the order of its samples
+            # while keeping any augmentation random. With `views=1`, it caches the first epoch's
+            # batches, augmentation included, and repeats them in every epoch.
             cache_options["views"] = 1
         redraws = isinstance(schedule, IndexSchedule) and schedule.sampler_redraws
         methods, names, notes = _substitutes(methods, obstacle, redraws, is_stream)
@@ -99,8 +101,8 @@ def from_loader(
         settings=shared.settings | {"data": describe_loader(loader)},
         names=names,
         notes=notes,
-        # Worker processes take CPU cores from training, so with them the methods' steps do not cost
-        # the same.
+        # A loader's worker processes compete with training for CPU cores. A method that keeps its
+        # workers busy then has slower steps than one that reads from a cache.
         equal_steps=not getattr(loader, "num_workers", 0),
     )
 

@@ -21,7 +21,8 @@ def paired_interval(differences: Sequence[float], resolution: float = 0.0) -> li
     """
     if (count := len(differences)) < 2:
         return None
-    # Each value's rounding error has the variance resolution² / 12, and a difference has two.
+    # Rounding a value to a multiple of `resolution` adds an error with variance resolution² / 12. A
+    # difference of two rounded values has two such errors, and so twice that variance.
     rounding = resolution**2 / 6
     half = t_quantile(count - 1) * math.sqrt(max(variance(differences), rounding) / count)
     return [fmean(differences) - half, fmean(differences) + half]

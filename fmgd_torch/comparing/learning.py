@@ -10,8 +10,9 @@ from fmgd_torch.comparing.records import Row
 
 # A model has learnt something if, on average, it beats the untrained one by this fraction.
 _LEAST_GAIN = 0.001
-# When the verdict judges a measure other than the usual loss or accuracy, a relative gain of this
-# size in every replication counts as learning, even if the accuracy is no better than guessing.
+# If the methods are judged by another measure than the usual loss or accuracy, such as a user's
+# metric, a model has also learnt something when it beats the untrained one on that measure by this
+# fraction in every replication. That holds even if its accuracy is no better than guessing.
 _CLEAR_GAIN = 0.01
 
 

@@ -96,5 +96,7 @@ def _preserved(model: nn.Module) -> Iterator[None]:
         if tensor.shape != saved.shape:
             tensor.data = saved
         elif not torch.equal(tensor, saved):
-            # Only changed tensors are restored, since any write would empty `cache_frozen`'s cache.
+            # A tensor is written only if its values have changed. Any in-place write raises a
+            # parameter's version counter, which `cache_frozen` takes to mean that the weights have
+            # changed and that its cached outputs are out of date.
             tensor.detach().copy_(saved)

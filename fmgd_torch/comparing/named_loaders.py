@@ -43,7 +43,8 @@ class RunLoader:
         """Return a function from a step to the weight of this rank's mean loss in that step."""
         parts = _parts_of(self.loader) if current_ranks()[1] > 1 else []
         for loss_weight in samplers.methods_named("loss_weight", parts):
-            # A FixedLoader raises TypeError if it cannot see the other ranks' batches.
+            # Every FixedLoader has a `loss_weight` method, but it raises TypeError if the loader
+            # does not know the other ranks' batches. A trial call shows whether it works.
             with suppress(TypeError):
                 loss_weight(0)
                 return loss_weight

@@ -54,8 +54,9 @@ class Objective:
             calls, self._guard.calls = self._guard.calls, []
             if self._class_rule is None:
                 self._class_rule = find_class_rule(calls, _scores(outputs), targets, self._loss_fn)
-            # The guard slows every torch call, so it is dropped after the first batch unless the
-            # loss uses binary cross-entropy.
+            # `_LossGuard` intercepts every torch call, which is slow. After the first batch it is
+            # needed only to make binary cross-entropy safe, so it is dropped if the loss did not
+            # call that function.
             if not self._guard.was_needed:
                 self._guard = None
         if loss.numel() != 1:
@@ -143,7 +144,9 @@ class _LossGuard(TorchFunctionMode):
         probabilities, targets = probabilities.to(dtype), targets.to(dtype)
         with torch.autocast(probabilities.device.type, enabled=False):
             loss = func(probabilities.nan_to_num(0.5, 1, 0), targets, *others, **(kwargs or {}))
-        # Adding 0 * NaN makes the loss NaN if an input was, without synchronizing with the device.
+        # `nan_to_num` has hidden any NaN in `probabilities`, but a diverged model must still get a
+        # NaN loss. The added term is 0 for finite inputs and NaN otherwise. Unlike an `if`, it does
+        # not make the CPU wait for the GPU.
         return loss + 0 * probabilities.sum()
 
 
@@ -179,7 +182,9 @@ def _own_loss(outputs: Any) -> Tensor:
 def _scores(outputs: Any) -> Any:
     if (logits := _member(outputs, "logits")) is None:
         return outputs
-    # Per-token logits give no accuracy: the model may or may not shift the labels by one position.
+    # Logits with more than two dimensions are taken to be one prediction per token. No accuracy is
+    # computed from them, because it is unknown whether a position predicts its own label or, as in
+    # a causal language model, the next one.
     return logits if isinstance(logits, Tensor) and logits.ndim <= 2 else None
 
 

@@ -23,8 +23,9 @@ def process_group(device_name: str | torch.device) -> Iterator[torch.device]:
     """Under torchrun, join the other processes if the caller has not. Yields the device."""
     launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "MASTER_ADDR" in os.environ
     joins = launched and not dist.is_initialized()
-    # A caller that created the process group and has used CUDA has already chosen this rank's GPU,
-    # so the current device is kept, even if it is GPU 0.
+    # `chosen` says whether the current CUDA device is kept even if it is GPU 0, the default. It is
+    # kept in a single process, and also if the caller has set up the process group and used CUDA,
+    # since such a caller is taken to have picked this rank's GPU already.
     chosen = not launched or (not joins and torch.cuda.is_initialized())
     device = choose_device(device_name)
     if launched and device.type == "mps":  # MPS does not support collective operations.
@@ -38,9 +39,10 @@ def process_group(device_name: str | torch.device) -> Iterator[torch.device]:
             torch.cuda.set_device(device)
             leaving.callback(torch.cuda.set_device, current)
         if joins:
-            # Import this module before the group exists. Otherwise torch imports it later, and its
-            # default arguments keep the group alive. The group's threads would then outlive
-            # `destroy_process_group`, and could abort Python's exit.
+            # The functions in `torch.distributed.nn` have `group=group.WORLD` as a default
+            # argument. If torch imported that module after the process group was created, those
+            # defaults would keep the group alive after `destroy_process_group`, and its threads
+            # could abort the process when Python exits. So the module is imported first.
             import_module("torch.distributed.nn")
             backend = "nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo"
             # The timeout is long because other ranks wait while rank 0 downloads and packs data.
@@ -48,8 +50,10 @@ def process_group(device_name: str | torch.device) -> Iterator[torch.device]:
             leaving.callback(dist.destroy_process_group)
         yield device
         if joins:
-            # A gloo thread needs the GIL to free the last collective's tensors, and torch 2.6 holds
-            # the GIL while it waits for that thread to end. A barrier lets the thread finish first.
+            # This barrier prevents a deadlock in `destroy_process_group`. In torch 2.6, that
+            # function holds the GIL while it waits for gloo's threads to end, but a thread may
+            # still need the GIL to free the tensors of the last collective operation. The barrier
+            # lets the thread free them first.
             dist.barrier()
 
 

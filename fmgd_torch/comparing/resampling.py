@@ -131,8 +131,10 @@ def _pool_of(sampler: Any) -> Any:
     if is_distributed(sampler):
         if sampler.shuffle:
             return range(len(sampler.dataset))
-        # Each rank permutes its indices differently. With the same order on all ranks, neighbouring
-        # samples would always share a step.
+        # Without shuffling, a DistributedSampler gives sample 0 to rank 0, sample 1 to rank 1, and
+        # so on. Ranks with the same seed later shuffle their lists in the same way, so neighbouring
+        # samples would always be trained on in the same step. To prevent that, each rank first
+        # permutes its list with its own rank as the seed.
         return np.random.default_rng(sampler.rank).permutation(list(sampler)).tolist()
     if iterates_as(sampler, SubsetRandomSampler) or isinstance(sampler, _Replacement):
         return sampler.indices
@@ -161,8 +163,9 @@ def _repartition(loader: Any, sampler: IndexSampler, mode: Mode, seed: int | Non
         seed = None
     else:
         contents.require_sample_axis()
-        # Shuffling also serves for fixed batches here, because the FixedLoader that wraps this
-        # loader repeats its first epoch.
+        # On a pack, mode "fixed" can only give the stored batches, but this loader does not read
+        # those. So "shuffled" draws the batches instead. They still end up fixed, because the
+        # loader is then wrapped in a FixedLoader, which repeats its first epoch.
         mode = "shuffled" if mode == "fixed" else mode
     repartition(sampler, partition_for(contents, mode, *sizes, seed, old.drop_last))
 

@@ -93,7 +93,8 @@ class Comparison:
         folder = Path(folder)
         if (folder / "checkpoints").exists():
             refuse_other_run(folder, self.settings)
-        # `run.json` is written after the CSV files, so that it never counts rows that are missing.
+        # `run.json` records how many rows each CSV file has. It is written after those files, so
+        # that an interruption cannot leave it promising rows that were never written.
         counts = write_curves(folder, self.rows, self.step_rows)
         facts = {"hardware": self.hardware, "diverged": self.diverged, "verdict": self.verdict}
         write_run(folder, self.settings, **facts, row_counts=counts)

@@ -27,9 +27,10 @@ from fmgd_torch.utils.files import latest
 from fmgd_torch.utils.ranks import current_ranks
 from fmgd_torch.utils.seeding import Seeds, derive_seed, seeded
 
-# A checkpoint holds all the rows so far, so saving after each of many short epochs takes quadratic
-# time. After the first epochs, a run therefore saves only once `_WORK_PER_SAVE` times the duration
-# of its last save has passed.
+# A checkpoint holds the results of all epochs so far, so each save is slower than the last, and
+# with many short epochs the saving could take longer than the training. A run therefore saves after
+# every epoch only for the first `_EPOCHS_ALWAYS_SAVED` epochs. From then on, the time between two
+# saves is at least `_WORK_PER_SAVE` times as long as the last save took.
 _EPOCHS_ALWAYS_SAVED = 20
 _WORK_PER_SAVE = 10
 

@@ -26,8 +26,9 @@ from fmgd_torch.utils.seeding import fork_rng
 from fmgd_torch.warnings import ShardingWarning, warn
 
 PATIENCE_SECONDS = 30
-# Ranks may build two loaders in different orders. So a rank that finds other data at the same line
-# of code waits this long for the other ranks to build a loader that matches.
+# When the ranks have built loaders with different data at the same line of code, they may simply be
+# building the same two loaders in different orders. A rank therefore waits this long for the others
+# to build a loader with its data, before it decides not to shard.
 _SECONDS_FOR_ANOTHER_LOADER = 2
 
 _notes_on: Counter[str] = Counter()
@@ -133,8 +134,10 @@ def _data_digest(loader: DataLoader[Any]) -> str:
     maker = BatchMaker(loader.dataset, loader.collate_fn, worker_options(loader))
     held = fingerprint_all({"dataset": maker.dataset})
     samples = call_in_worker(maker.dataset, partial(_samples_digest, maker), maker.options)
-    # Single values, such as a seed, may differ between ranks that hold the same data. They are left
-    # out if the samples have a digest, which shows any difference that matters.
+    # In `held`, a value that starts with "#" is a hash, and any other is a single plain attribute,
+    # such as a seed. Plain attributes may differ between ranks that hold the same data, so they are
+    # left out when `samples`, the hash of three actual samples, is there to compare instead. If
+    # `samples` is empty, they are kept.
     data = {
         path: value
         for path, value in held.items()

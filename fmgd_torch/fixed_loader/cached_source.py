@@ -48,7 +48,8 @@ class CachedSource:
         self.source, self._stores = source, stores
         self.plan: CachePlan | None = None
         self.cache: Cache | None = DisabledCache(source) if source.options.is_disabled else None
-        # This list describes the last one or two changes to the data, in consecutive epochs.
+        # `_changes` describes how the data changed before the current epoch and, if it changed then
+        # too, before the previous one. It is empty if the data has not just changed.
         self._changes: list[str] = []
         # Once two checks in a row find changed data, this holds the reason why caching has stopped.
         self._given_up = ""
@@ -71,15 +72,17 @@ class CachedSource:
                 if step == 1 and source.times_opened == times_opened:
                     source.stand_in_for_iter()
                 if step == count:
-                    # The pass ends before its last batch is yielded, because a loop that takes
-                    # exactly `len(loader)` batches never resumes this generator.
+                    # `_after_pass` is called before the last batch is yielded, because a loop that
+                    # takes exactly `len(loader)` batches never resumes this generator, and so would
+                    # not reach the call after this loop.
                     self._after_pass(epoch, has_gradients, has_ended=True)
                 yield batch.converted() if type(batch) is Unconverted else batch
             self._after_pass(epoch, has_gradients, has_ended=True)
         finally:
             self._after_pass(epoch, has_gradients, has_ended=False)
-            # Iterating a stream may alter its attributes. A new watcher starts from the altered
-            # state, so that this is not mistaken for a change of the data.
+            # If this epoch iterated the user's own iterable, that may have altered its attributes,
+            # such as a counter. The watcher is replaced by one that starts from their present
+            # values, so that the next epoch does not conclude that the data has changed.
             if source.times_opened != times_opened and source.watcher:
                 source.watcher = source.new_watcher()
 
@@ -108,8 +111,9 @@ class CachedSource:
                 yield batch
             return
         except NewFact:
-            # The pass continues after this block, since the exception's traceback would keep the
-            # old cache in memory.
+            # The cache has learnt something about the source that calls for a new plan. The call
+            # below makes that plan and yields the rest of the epoch. It stands outside this
+            # `except` block, where the exception's traceback would keep the old cache in memory.
             pass
         yield from self._from_cache(epoch, step)
 
@@ -133,8 +137,8 @@ class CachedSource:
             difference = cache.check(epoch, self._passed_checks)
         had_failed, self._last_check_failed = self._last_check_failed, difference is not None
         if difference is None:
-            # The count selects the part of the cache to check. It advances only after a success, so
-            # a part that differed is checked again.
+            # `cache.check` uses `_passed_checks` to choose which part of the cache to check. It is
+            # increased only when no difference was found, so a part that differed is checked again.
             self._passed_checks += 1
             return
         reason = f"{difference.place} came out differently when it was made again"
@@ -145,8 +149,9 @@ class CachedSource:
         source.refills += 1
         source.forget()
         self.cache = None
-        # With `views` or `prepare`, a random source is still cached, so the warning that nothing is
-        # cached would be wrong. `plan_warnings` covers that case.
+        # If the difference comes from randomness, this warning says that nothing is cached from now
+        # on. That is untrue with `views` or `prepare`, which cache random batches too, so the
+        # warning is then skipped. `plan_warnings` gives the warning that `prepare` needs.
         if difference.is_change or not source.options.caches_random_output:
             message = difference.warning(remedy_for_random_source(source.facts(), source.options))
             source.context.warn_once("differs", message, StaleWarning, instead_of="uncached")
@@ -160,13 +165,16 @@ class CachedSource:
         source = self.source
         if source.options.preparation:
             source.options.preparation.warn_if_weights_changed()
-        # A rebuilt source takes over the previous source's watcher, which tells whether the data
-        # cached before the rebuild is still valid.
+        # The `Source` is built anew when, for example, the script replaces the loader's sampler.
+        # The new one has no watcher yet, so it takes over that of the old one, which can tell
+        # whether the data has changed since the existing cache was filled.
         source.watcher = source.watcher or self._stores.find("watcher", source.identity())
         change, escapes_key = source.watcher.changes() if source.watcher else Change()
         was_changing = bool(self._constant_change())
-        # A script may take one batch to look at, and then adjust its dataset. So a change after an
-        # unfinished pass does not count towards the two in a row that end the caching.
+        # Caching stops when the data changes before two epochs in a row. But a script may just look
+        # at one batch and then adjust its dataset, which is no sign that the data keeps changing.
+        # So if the last epoch was left unfinished, the earlier change is forgotten, unless caching
+        # has stopped already.
         earlier = self._changes[-1:] if self._last_pass_ended or was_changing else []
         self._changes, self._last_pass_ended = [*earlier, change] if change else [], False
         source.refills += escapes_key
@@ -177,8 +185,9 @@ class CachedSource:
             self.cache = None
         if change or source.watcher is None:
             source.watcher = source.new_watcher()
-            # Finding the facts reads a few samples, which is the first read that the watcher notes
-            # below.
+            # `facts()` is called here because it reads a few samples of a dataset.
+            # `note_first_read` then sees which attributes reading alone alters, such as a counter,
+            # and the watcher does not report those as changes to the data.
             source.facts()
             if source.watcher:
                 source.watcher.note_first_read()

@@ -16,14 +16,15 @@ from fmgd_torch.utils.checks import quoted, read_limited
 
 MAX_FILE_BYTES = 512 * 2**20
 _MAX_NAME_CHARACTERS = 4096
-# HEIC files cannot be decoded. Their suffixes are listed so that a folder of phone photos still
-# counts as a class, whose photos are then reported as skipped.
+# Files with these suffixes count as photos. HEIC and HEIF files are included although they cannot
+# be decoded, so that a folder of phone photos is still recognised as a class, and the user is told
+# that its photos were skipped.
 _SUFFIXES = {
     *(".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".png", ".apng", ".bmp", ".gif", ".webp", ".avif"),
     *(".tif", ".tiff", ".ppm", ".pgm", ".pbm", ".pnm", ".heic", ".heif"),
 }
-# Files with these suffixes are cameras' raw files, image editors' files and rarer formats. They
-# never form a class, and are only reported as skipped.
+# These suffixes belong to cameras' raw files, image editors' files and rarer formats, none of which
+# is decoded. Such files are reported as skipped, and a folder that holds only them is not a class.
 _OTHER_SUFFIXES = {
     *(".3fr", ".arw", ".cr2", ".cr3", ".crw", ".dng", ".erf", ".iiq", ".kdc", ".mrw", ".nef"),
     *(".nrw", ".orf", ".pef", ".raf", ".raw", ".rw2", ".rwl", ".sr2", ".srf", ".srw", ".x3f"),
@@ -130,7 +131,7 @@ def _unpack(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
     raw: Any = copy.copy(member)
     raw.compress_type, raw.file_size, raw.CRC = zipfile.ZIP_STORED, member.compress_size, None
     packed, size = archive.read(raw), member.file_size
-    # Some builds of Python lack these two modules, so they are imported only when needed.
+    # Some builds of Python lack `bz2` or `lzma`, so each is imported only when it is needed.
     if member.compress_type == zipfile.ZIP_BZIP2:
         import bz2
 

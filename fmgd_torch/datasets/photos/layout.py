@@ -19,7 +19,9 @@ _FLAT_NAME = re.compile(r"([^\W\d]+?)[._ -]\d+\..+")
 
 # This type maps a photo's name to the number of its class.
 Labels = dict[str, int]
-# This type maps a photo's name to the parts of its path that are still to be interpreted.
+# This type maps a photo's name to the parts of its path, without the leading folders that have
+# already been recognised. Inside the training split, for example, "train/cats/1.jpg" maps to
+# ("cats", "1.jpg").
 _Paths = dict[str, tuple[str, ...]]
 
 
@@ -111,7 +113,8 @@ def _chosen_only(class_of: dict[str, str], wanted: set[str], names: list[str]) -
 
 
 def _validation_labels(paths: _Paths, classes: list[str], are_chosen: bool) -> Labels:
-    # The splits may spell a class in different letter case.
+    # A class may be called `Cats` in the training folder and `cats` in the validation folder, so
+    # each class is also listed under its name in lower case.
     numbers = {name.lower(): number for number, name in enumerate(classes)}
     numbers |= {name: number for number, name in enumerate(classes)}
     held_out = _under(paths, _VALIDATION) or _under(paths, _TEST)

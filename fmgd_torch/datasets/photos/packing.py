@@ -93,9 +93,9 @@ def pack_splits(
         packs = list(zip(splits, paths, strict=True))
         for labels, path in packs:
             decoded.require_photos(labels, path)
-        # The training pack is written last, because its list of skipped photos is the one that is
-        # checked for a retry. After an interruption the old list is still there, so the next call
-        # rebuilds both packs.
+        # The training pack is written last, because its list of skipped photos is what
+        # `_can_read_a_skipped_photo` reads to decide on a rebuild. If such a rebuild is interrupted
+        # between the two packs, the old list is still there, so the next call rebuilds both again.
         for labels, path in reversed(packs):
             partition = even_partition(len(labels), batch_size, seed=seed)
             decoded.write(labels, path, partition, {"source": made_from}, overwrite=True)

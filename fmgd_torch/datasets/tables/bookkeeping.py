@@ -16,8 +16,9 @@ _COUNTER = re.compile(
     re.IGNORECASE,
 )
 _SUMMARY = re.compile(r"((grand|sub)[- ]?)?(totals?|sum|summe|gesamt|mean|average):?", re.I)
-# A row counts as a total only if its matching sums have at least this many terms in all, because a
-# sum of a few small numbers can easily match by chance.
+# A row is taken for a row of totals if its cells equal the sums of the other rows. A sum of a few
+# small numbers can easily match by chance, so the columns that match must together add up at least
+# this many non-zero cells.
 _TERMS_BEYOND_CHANCE = 6
 
 

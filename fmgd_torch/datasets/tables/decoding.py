@@ -40,7 +40,9 @@ class Decoder:
         self._lookalikes: dict[str, str] = {}
 
     def decode(self, cells: Any) -> NDArray[np.float64]:
-        # Lengths are checked first, since decoding a dictionary repeats its texts for every row.
+        # A dictionary-encoded Arrow column stores each distinct text once, and `dictionary_decode`
+        # copies it into every row that uses it. One huge text could then fill the memory, so the
+        # lengths are checked first.
         _check_lengths(cells)
         if pa.types.is_dictionary(cells.type):
             cells = cells.dictionary_decode()

@@ -169,8 +169,9 @@ class Parquet:
                 if (size := stored.total_uncompressed_size) > _CHUNK_CHARACTERS:
                     mean = size // max(stored.num_values, 1)
                     check_limit(f"{where} mean size in bytes", mean, _MAX_MEAN_CELL_BYTES, remedy)
-                # Reading one row is enough, because it comes with the dictionary of all the row
-                # group's repeated texts.
+                # Parquet stores a row group's repeated texts once, in a dictionary. With
+                # `read_dictionary`, Arrow returns that whole dictionary along with the first row,
+                # so reading one row is enough to find the longest of those texts.
                 for batch in islice(file.iter_batches(1, [group], [field], use_threads=False), 1):
                     length = longest_cell(batch.column(0))
                     check_limit(f"{where} size in bytes", length, MAX_CELL_BYTES, remedy)
@@ -229,9 +230,9 @@ def _parse_regular(block: str, separator: str, width: int) -> Any:
     if separator == ALIGNED or _has_long_line(block):
         return None
     keys = [str(j) for j in range(width)]
-    # Arrow gets its own copy of the bytes, and no Python file, codec or row handler. Its threads
-    # would need the GIL to release Python objects, and a thread that asks for the GIL while Python
-    # exits aborts the process.
+    # The text is copied into a buffer that Arrow owns, so that Arrow holds no Python object, such
+    # as a file or a callback. An Arrow thread would need the GIL to release such an object, and if
+    # it asked for the GIL while Python was exiting, the process would abort.
     copy = pa.BufferOutputStream()
     try:
         size = copy.write(block.encode())

@@ -33,8 +33,9 @@ def find_header(
         words = sum(not _is_value(cell) and not is_missing(cell) for cell in cells)
         return numbers > words and (len(labels[index]) == width or numbers > 1)
 
-    # Rows with few filled cells are taken for titles. Counting fields would not find them, because
-    # a spreadsheet pads a title with separators.
+    # A row with at most half as many non-empty cells as the fullest row of `body` is taken for a
+    # title above the table. Only non-empty cells are counted, because a spreadsheet pads a title
+    # with separators until it has as many fields as any other row.
     usual = max((sum(map(bool, cells)) for cells in body), default=width)
     full = [index for index in range(len(rows)) if 2 * filled(index) > usual]
     if options.skip_rows is not None or not full:

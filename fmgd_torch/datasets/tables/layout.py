@@ -101,8 +101,9 @@ def _detect_separator(head: list[str]) -> str:
     counts = {separator: _regular_rows(head, separator) for separator in _SEPARATORS}
     best, spaces = max(counts, key=counts.__getitem__), _kind_of_spaces(head)
     lines = [line for line in head if line.strip()]
-    # A separator that is usually followed by a space, as in "1, 2", wins over the spaces. In "1,5
-    # 2,5" the spaces separate, and the commas are decimal marks.
+    # If `best` is followed by a space on most lines, as in "1, 2", it is the separator and the
+    # spaces are only padding. Otherwise the spaces may be the separator: "1,5 2,5" is two numbers
+    # with decimal commas.
     padded = best != "\t" and 2 * sum(f"{best} " in line for line in lines) > len(lines)
     if not padded and _regular_rows(head, spaces) > max(counts[best], 0.9 * len(lines)):
         return spaces

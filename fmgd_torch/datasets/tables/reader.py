@@ -108,8 +108,9 @@ class TableReader:
             return
         predictors = len(self._chosen) - (self._options.target is not None)
         for j, name in enumerate(self._names[:predictors]):
-            # An unnamed first column that counts the rows is taken for an index, unless it is the
-            # only predictor. Then it is more likely a time.
+            # "column1" is the name that was made up for an unnamed first column. If that column
+            # counts the rows, it is reported as a row index, unless it is the only predictor, in
+            # which case it more likely holds times.
             known_as = "" if name == "column1" and predictors > 1 else name
             if not self._decoders[j].holds_labels and numbers_the_rows(known_as, values[:, j]):
                 warn(

@@ -47,8 +47,8 @@ class Spelling:
         words = [word for word in self.missing or () if word.lower() not in ("true", "false")]
         if not words:
             return []
-        # The user may write a missing-value code as the table writes numbers, or with a decimal
-        # point, so both readings are tried.
+        # For a table with decimal commas, the user may give the code as "-99,9" or as "-99.9". So
+        # each code is parsed with the table's own decimal mark and, if that fails, with a point.
         own, plain = (
             spelling.numbers(pa.array(words))[0]
             for spelling in (replace(self, missing=None), Spelling())
@@ -70,8 +70,9 @@ class Spelling:
             cells = pc.if_else(pc.equal(cells, word), digit, cells)
         cells = self._ungrouped(cells)
         if self.decimal == ",":
-            # A point that remains is neither a decimal mark nor a thousands separator, so it
-            # becomes "?" to keep the cell from parsing.
+            # The thousands separators have been removed and the decimal mark is a comma, so a cell
+            # that still holds a point is not a valid number. The point is replaced by "?", so that
+            # it is not mistaken for a decimal point when the commas are turned into points.
             cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
         valid = pc.and_not(pc.match_substring_regex(cells, _NUMBER), missing)
         if self.doubtful_point:
@@ -108,8 +109,10 @@ def detect_spelling(
     }
     if len(marks) == 1:
         return Spelling(marks.pop(), missing)
-    # A number such as 2.800 may mean 2800. That is plausible if semicolons separate the cells, or
-    # if commas do not and its column also holds whole numbers such as 190.
+    # The cells have not settled the decimal mark, so 2.800 could mean 2.8 or 2800. Such numbers are
+    # treated as doubtful in two cases. One is a file separated by semicolons, which is usual where
+    # the decimal mark is a comma. The other is a file with any separator but the comma, in which
+    # one column holds both such numbers and whole numbers such as 190.
     beside_whole_numbers = any(
         any(map(_EITHER_WAY.fullmatch, column)) and any(map(str.isdecimal, column))
         for column in columns

@@ -58,8 +58,9 @@ class BatchCache(Cache):
             return None
         numbers: Sequence[int] = range(len(store))
         if source.options.preparation:
-            # With `prepare`, the check compares the digest of a batch's input. A pack from an
-            # earlier run has such digests only for the few batches that this run has loaded.
+            # With `prepare`, the store holds what `prepare` returned, so the check instead compares
+            # a hash of the batch that was passed to `prepare`. Only batches that this run has
+            # loaded have such a hash, and they are few if the store is a pack from an earlier run.
             numbers = [number for number in numbers if (view, number) in source.input_digests]
         if not numbers:
             return None
@@ -80,7 +81,9 @@ class BatchCache(Cache):
                 return None
         remakes = (self._fields(source.remade(view, number)) for _ in range(REMAKES))
         is_change = all(first_difference(made, again, rounding) is None for again in remakes)
-        if source.is_random and not is_change:  # The user has asked to cache random batches.
+        # A source that is known to be random has its batches cached only if the user asked for that
+        # with `views` or `prepare`. A difference that comes from randomness is then expected.
+        if source.is_random and not is_change:
             return None
         return Difference.at("batch", number, field, is_change)
 
@@ -93,8 +96,8 @@ class BatchCache(Cache):
         source, limit = self._source, self._source.options.max_memory
         filled = sum(store.is_whole or store.is_full for store in self._stores.values())
         if filled == self._views or self._process != os.getpid():
-            # The samples are no longer needed, or this is a forked process, which must not write to
-            # its parent's store.
+            # Either every view is filled, so the samples are no longer needed, or this is a forked
+            # process, which must not write to the `sample_store` of its parent.
             source.sample_store = None
         elif self._views - filled > 1 and source.views_share_samples and not source.sample_store:
             source.sample_store = SampleMemory(limit and limit // self._views, 0)
@@ -130,8 +133,8 @@ class _BatchPass(FillingPass):
     def _load_next(self) -> list[Batch]:
         source, view, store = self._source, self._view, self._store
         number, total, batches = len(store), self._count(), []
-        # The store may already hold every batch, if an earlier run was stopped just before it
-        # finished the store.
+        # There is nothing left to load if an earlier run stored every batch, but was stopped before
+        # it could call `store.finish`.
         if number < total:
             if self._readers_next != number:
                 self._reader = source.read(view, range(number, total))
@@ -142,8 +145,9 @@ class _BatchPass(FillingPass):
                 store.clear()
                 return batches
             store.add(batches[0], source.rows(view, number))
-        # The store is finished before the last batch is returned, because a loop that takes exactly
-        # `len(loader)` batches never asks for another.
+        # `store.finish` marks the store as complete. It is called before the last batch is
+        # returned, because a loop that takes exactly `len(loader)` batches never asks for another,
+        # and so this method would not run again.
         if len(store) == total:
             next(self._reader, None)  # Exhausting the reader shuts down its workers.
             store.finish(partial(source.layout, view))
