@@ -15,8 +15,9 @@ from fmgd_torch.utils.generators import Generators
 from fmgd_torch.utils.seeding import derive_seed
 
 SAMPLES_AT_A_CHECK = 8
-# After a mismatch, the batch or sample is made this many more times. If the results all agree, the
-# data has changed. Otherwise the source is random.
+# If a cached batch or sample differs from what the source gives now, the source is asked for it
+# this many more times. If those results all agree with each other, the data has changed since it
+# was cached. If they do not, the source is random.
 REMAKES = 3
 _GOLDEN_RATIO = 0.618
 

@@ -160,9 +160,11 @@ class DatasetSource(SequenceSource):
     def as_stock(self, epoch: int, start: int) -> Iterator[Batch]:
         maker = self.maker
         if not (isinstance(self._reader, WorkerPool) and maker.options["persistent_workers"]):
-            # Each epoch's workers copy the dataset's own random generators in the same state, so
-            # fixed batches would repeat their draws. The generators are therefore seeded in each
-            # worker, unless the user has a `worker_init_fn`.
+            # If the dataset holds a random generator, as in `self.rng`, every epoch's workers start
+            # with a copy of it in the same state. Since the batches are fixed too, each sample
+            # would get the same random numbers in every epoch. `seed_own_generators` prevents that
+            # by reseeding such generators in each worker. If the user has a `worker_init_fn`, it
+            # runs instead.
             start_worker = maker.options["worker_init_fn"] or partial(
                 seed_own_generators, maker.collate_fn
             )
@@ -187,8 +189,10 @@ class DatasetSource(SequenceSource):
     def layout(self, view: int) -> Layout:
         maker, indices = self.maker, self.schedule.fixed_indices(view)
         partition, collation = self._sampling.partition_of(indices), STACKING
-        # With `prepare`, the collation is not probed, since learning how `prepare` arranges a
-        # batch's samples would mean running it again.
+        # `probe_collation` calls `collate_fn` on a few trial batches, to learn where in a batch
+        # each sample ends up. With `prepare`, the cached batches are the results of `prepare`, so
+        # it would have to be run on the trial batches too. To avoid those extra calls, the batches
+        # are then assumed to be stacked in the usual way.
         if partition is not None and not self.options.preparation:
             collation = probe_collation(
                 maker.dataset, maker.collate_fn, len(indices[0]), maker.options
@@ -219,8 +223,10 @@ class DatasetSource(SequenceSource):
                 steps = self.schedule.steps(epoch, start)
                 return self.maker.batches(indices for _, indices in steps)
             if self.cut.holding != "work":
-                # The samples are so cheap to fetch that seeding each batch would take longer than
-                # making it.
+                # The dataset does no real work for a sample: it returns data that is in memory
+                # already, or only a file name. The `SampleReader` below seeds the random generators
+                # for each batch, which would take longer than making the batch. Nothing here is
+                # random, so the batches are loaded as a plain DataLoader would load them.
                 return self.as_stock(epoch, start)
         if not isinstance(self._reader, SampleReader):
             maker = self.sample_maker if plan.cut else self.maker

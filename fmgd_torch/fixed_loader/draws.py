@@ -37,8 +37,9 @@ class Draws:
                 first, saved_seed, *others = self._loaded[name]
             else:
                 saved_seed, (first, *others) = seed, draw()
-            # All ranks may load rank 0's checkpoint. If the script gives them different seeds, each
-            # mixes its seed into the loaded bases, so that their draws still differ.
+            # All ranks may load rank 0's checkpoint, and would then share its base seeds and draw
+            # the same random numbers. So a rank whose script seed differs from the saved one mixes
+            # its own seed into each base seed.
             if saved_seed != seed and current_ranks()[1] > 1:
                 first, *others = (derive_seed(base, seed) for base in (first, *others))
             self._bases[name] = [first, seed, *others]
@@ -65,9 +66,12 @@ def draw_bases(loader: DataLoader[Any], used: Collection[Randomness]) -> list[in
     if not loader.num_workers:
         seeds = generators.draw_seeds(used)
         return [seeds.torch, seeds.python, seeds.numpy, *seeds.own]
-    # A DataLoader's workers seed all global generators from one number that torch draws. They copy
-    # the dataset's own generators unchanged, so those supply their own bases. But a
-    # `worker_init_fn` may seed them too, and then they follow that one number.
+    # In a DataLoader's workers, the global generators of torch, Python and NumPy are all seeded
+    # from one number that the main process draws from torch. So these three share one base seed
+    # here. A generator that the dataset holds itself is copied to the workers unchanged, so its
+    # base seed is drawn from that generator. The exception is a loader with a `worker_init_fn`,
+    # which may reseed such generators. They then get no base seed of their own, and are seeded from
+    # torch's.
     base = draw_seed(loader.generator)
     moved: list[Randomness] = ["own"] if "own" in used else []
     own = () if loader.worker_init_fn else generators.draw_seeds(moved).own
@@ -79,8 +83,8 @@ def seeds_at(bases: Sequence[int], *place: int) -> Seeds:
     seed = derive_seed(bases[0], *place)
     if len(bases) == 1:
         return Seeds.of(seed)
-    # The other bases are XORed with one hash of `place`, which is quicker than deriving a seed from
-    # each base.
+    # Calling `derive_seed` for every base seed would be slow. So `place` is hashed only once more,
+    # and each remaining seed is its base seed XORed with a part of that hash.
     for_python, for_others = np.random.SeedSequence(1, spawn_key=place).generate_state(2).tolist()
     own = tuple(base ^ for_others for base in bases[3:])
     return Seeds(seed, bases[1] ^ for_python, bases[2] ^ for_others, own)

@@ -44,8 +44,10 @@ def with_method(dataset: Any, name: str, replace: Callable[[int, Method], Method
         attributes = getattr(value, "__dict__", None)
         if attributes is None:
             return value
-        # A method that a wrapper only forwards through `__getattr__` is not replaced on the
-        # wrapper, since the dataset inside would still call its original method.
+        # `hasattr(value, name)` is not used here, because it is also true of a wrapper that
+        # forwards `name` to an inner dataset through `__getattr__`. Replacing the method on that
+        # wrapper would have no effect on the inner dataset's `__getitem__`, which would still call
+        # the original. So the search goes on, and replaces the method on the inner dataset.
         if (name in attributes or hasattr(type(value), name)) and callable(getattr(value, name)):
             return _sharing_attributes(value, name, replace(next(numbers), getattr(value, name)))
         inner = {key: visit(part) for key, part in attributes.items() if _is_dataset(key, part)}

@@ -152,8 +152,9 @@ class Pipeline:
         if self.position.begins_an_epoch and not (
             user.wrapper or frameworks.resumes_by_itself(user.inner)
         ):
-            # Another thread may be testing the dataset for randomness. Without the lock, it would
-            # mistake this draw for one of the dataset's.
+            # `take_base_seed` draws a number from torch's generator. Meanwhile, another thread may
+            # be testing whether the dataset is random, by watching that generator's state. The lock
+            # keeps that thread from mistaking this draw for one that the dataset made.
             with self._turns.lock:
                 user.take_base_seed()
 
@@ -278,10 +279,13 @@ class Pipeline:
     def _cache_device(self) -> torch.device | None:
         user = self.user
         if user.wrapper and not user.only_moves:
-            # The wrapper expects the batches on the device where its DataLoader would leave them.
+            # The user's wrapper processes the batches after the cache, and expects them on the
+            # device where its own DataLoader would have left them. So the cache must not move them.
+            # `UserLoader.run` moves the wrapper's output to `device` instead.
             return None
         if isinstance(user.inner, ResumableLoader) and user.is_indexed:
-            # A pack's loader has a `device` option of its own, which serves as the default.
+            # The user has wrapped a loader that reads a pack, which has a `device` option of its
+            # own. That device is used unless the FixedLoader was given one.
             return self.options.device or vars(user.inner)["device"]
         return self.options.device
 

@@ -85,8 +85,9 @@ def choose_plan(facts: SourceFacts, options: LoaderOptions) -> CachePlan:
             return _plan_for_fresh_batches(facts, options)
         if facts.cut.holding == "windows" and facts.stacks:
             return CachePlan("nothing", reason=_NOTHING_SAVED["windows"], is_fresh=True)
-    # Only one view is cached unless views can differ: through a random source, the dataset's
-    # `set_epoch`, or a `prepare` that may be random.
+    # A view is one cached version of every batch. The versions can differ only if the source is
+    # random, if the dataset changes with `set_epoch`, or if there is a `prepare`, which may be
+    # random. Otherwise they would all be the same, so only one is cached.
     views = (
         (options.views or 1) if facts.is_random or facts.makes_views or options.preparation else 1
     )
@@ -117,8 +118,9 @@ def _plan_for_fresh_batches(facts: SourceFacts, options: LoaderOptions) -> Cache
         obstacle = _NOTHING_SAVED[holding] if cut.has_samples else cut.reason
         return CachePlan("nothing", reason=facts.keeps_changing or obstacle, is_fresh=True)
     if facts.keeps_changing or (options.max_memory == 0 and not on_disk):
-        # The plan keeps the cut although nothing is cached, so that the random draws are the same
-        # with and without a cache.
+        # Nothing is cached, but the plan still includes `cut`, which splits the dataset's work into
+        # a deterministic and a random part. The samples then go through the same steps as cached
+        # ones would, so they get the same random numbers with and without a cache.
         obstacle = facts.keeps_changing or "max_memory is 0"
         return CachePlan("nothing", cut=cut, reason=obstacle, is_fresh=True)
     reasons = [cut.reason] if cut.varies != "nothing" else []

@@ -97,15 +97,17 @@ class SampleReader:
     def _start(self, may_lend_slots: bool) -> Slots | None:
         """Make a worker pool ready for the next pass, and return its slots if it has any."""
         maker, store, options = self._maker, self._store, self._maker.options
-        # As in a DataLoader, only persistent workers keep their copy of the dataset between passes.
-        # In any other case, or after an unfinished pass, a new pool is started.
+        # The previous pass's pool is reused only with `persistent_workers`, as in a DataLoader, and
+        # only if that pass had all of its requests answered. Otherwise new workers are started,
+        # with a new copy of the dataset.
         if not (self._pool and self._is_idle and options.get("persistent_workers")):
             workers = options.get("num_workers", 0)
             if not (workers and may_lend_slots and can_lend_slots()):
                 self._slots = None
             elif not (self._slots and self._is_idle):
-                # The slots are made anew after an abandoned pass, which never returns those it
-                # took.
+                # A slot is a piece of shared memory in which a worker returns a batch. If a pass is
+                # abandoned, the slots that were lent to its unanswered requests are never given
+                # back. So the old slots are reused only if the previous pass finished.
                 self._slots = Slots(workers * (options.get("prefetch_factor") or 2) + _SLOTS_IN_USE)
             read = store.read if store else None
             work = SampleWork(maker, self._cut, read, self._slots.shared if self._slots else None)

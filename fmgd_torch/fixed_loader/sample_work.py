@@ -106,8 +106,9 @@ class SampleWork:
                 with BatchDraws(self._generators, request.seeds) as draws:
                     return self._from_records(request, keys, records, draws)
             except Exception as error:
-                # The batch is made below by the unsplit dataset, which either handles the error or
-                # raises it itself.
+                # The error may come from splitting the dataset's transform, and not from the
+                # dataset itself. So the batch is made again below, by the original dataset. If the
+                # fault is the dataset's own, the error is raised from there.
                 trouble = f"it fails for them when its transform is split ({error!r})"
         with self._generators.seeded(request.seeds):
             return SampleReply(self._maker.batch(request.indices), trouble=trouble)

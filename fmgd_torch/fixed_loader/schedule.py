@@ -127,8 +127,10 @@ class IndexSchedule(BatchSchedule):
         sampling, options = self.sampling, self._options
         if not (sampling.is_known or self.has_new_batches or options.caches_random_output):
             batches = sampling.run_unless_alike(derive_seed(self._context.seed, epoch))
-            # If the sampler has begun to pick other samples, the batches that it just gave are kept
-            # for this epoch, since it must not be run twice for one epoch.
+            # `batches` is None unless the sampler has stopped giving the samples of the fixed
+            # batches. From then on, each epoch uses the sampler's own batches. `steps` takes this
+            # epoch's from `_drawn_early`, because running the sampler a second time could advance
+            # its state by another epoch.
             self._drawn_early = {} if batches is None else {epoch: batches}
         if sampling.behaviour == "shuffles" and not self.has_new_batches and sampling.dropped:
             can_shuffle = not options.caches_random_output

@@ -33,9 +33,10 @@ def load_state(pipeline: Pipeline, state: Mapping[str, Any]) -> None:
     if "draws" not in state or (pipeline.user.wrapper and _is_of_a_stream(state)):
         state = _from_earlier_release(pipeline, state, settings)
     elif "size" in state and "batches" in settings:
-        # The state has no digest of the fixed batches, because the sampler had begun to pick other
-        # samples in each epoch. This run has not seen that yet and expects a digest, so its own is
-        # used.
+        # The entry "batches" is a digest of the fixed batches, which must be the same in the state
+        # and in this loader. A state lacks it if the sampler had begun to pick different samples in
+        # each epoch by the time of saving. This loader may not have seen the sampler do so yet, and
+        # would reject such a state. So a missing digest is filled in with this loader's own.
         state = {"batches": settings["batches"], **state}
     pipeline.position.load_state_dict(state)
     pipeline.draws.load_state_dict(state.get("draws", {}))

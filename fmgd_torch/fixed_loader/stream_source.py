@@ -67,8 +67,9 @@ class StreamSource(Source):
         self.times_opened += 1
         if self._inner is None:
             return _ending_workers(self.loader)
-        # A DataLoader shuffles when its first batch is taken, so that batch is taken under our
-        # seed.
+        # The stream wraps a DataLoader, which draws its shuffled order only when its first batch is
+        # requested. That batch is therefore read inside `fork_rng`, so that the order depends on
+        # the FixedLoader's seed and on `view`.
         with fork_rng(derive_seed(self.context.seed, view)):
             batches = _ending_workers(self.loader)
             return chain(list(islice(batches, 1)), batches)

@@ -14,8 +14,10 @@ from fmgd_torch.loading.samplers import nested_samplers
 from fmgd_torch.loading.sampling import has_plain_sampler
 from fmgd_torch.loading.wrappers import find_wrapper, is_indexed, iterates_as_torch
 
-# A wrapper may iterate its DataLoader several times in one epoch. Each of those passes gets its own
-# epoch number, this far from the previous one, so that it does not repeat a real epoch.
+# A user's wrapper around a DataLoader may iterate that DataLoader several times in one epoch. Each
+# of those passes needs an epoch number of its own, from which its order and its random numbers are
+# derived. Pass n of epoch e gets e + n times this constant, which is large so that the result is
+# not the number of a real epoch.
 _EPOCHS_BETWEEN_CYCLES = 1_000_003
 
 
@@ -31,9 +33,10 @@ class UserLoader:
     def __init__(self, loader: Any, options: LoaderOptions, draws: Draws) -> None:
         self.outer, self._options, found = loader, options, find_wrapper(loader)
         self.only_moves = bool(found and found.is_direct and frameworks.only_moves_batches(loader))
-        # `prepare` and `views` apply to the batches that the user sees, which are the wrapper's
-        # output. So with either option, a wrapper that does more than move batches is cached as a
-        # stream.
+        # Normally the DataLoader inside a wrapper is cached, and the wrapper runs on the cached
+        # batches in every epoch. But `prepare` and `views` must apply to the batches that the user
+        # sees, which are the wrapper's output. So with either option, `self.wrapper` is None and
+        # the whole wrapper is cached as a stream, unless all it does is move batches to a device.
         self.wrapper = found if self.only_moves or not options.caches_random_output else None
         self._found, self._draws, self._has_taken_seed = found, draws, False
 
@@ -85,8 +88,10 @@ class UserLoader:
         """The wrapper's batches, while `inner_pass(epoch, start)` replaces its DataLoader."""
         wrapper, device = self.wrapper, self._options.device
         assert wrapper
-        # To resume within an epoch, batches are skipped in the wrapper's output, since a wrapper
-        # may drop or add batches. Only one that passes each batch on can skip in the cache.
+        # To resume an epoch at step `start`, the batches before that step must be skipped. If the
+        # wrapper yields exactly one batch for each batch of its DataLoader, `inner_pass` can simply
+        # begin at `start`. Any other wrapper may drop or add batches, so it is run from the
+        # beginning, and the first `start` batches of its output are discarded.
         is_one_to_one = self.only_moves and not frameworks.reads_for_all_ranks(self.outer)
         inner_start = start if is_one_to_one else 0
 

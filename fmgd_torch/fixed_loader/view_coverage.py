@@ -2,8 +2,9 @@
 
 from fmgd_torch.warnings import CoverageWarning, WarnOnce
 
-# One pass that does not train, such as a look at the first batch, only shifts the order of the
-# views and hides none for good. So this many such passes cause no warning.
+# Every pass over the loader takes the next view, even a pass that does not train. A single such
+# pass, such as a look at the first batch, makes training skip a view once, and training gets that
+# view in a later epoch. So the warning is given only after more than this many such passes.
 _TOLERATED_PASSES = 1
 
 

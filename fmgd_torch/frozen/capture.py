@@ -27,7 +27,10 @@ from fmgd_torch.frozen.store import FrozenPart, ResultStore
 from fmgd_torch.warnings import CacheWarning, warn
 
 COMPILED = "it is compiled with torch.compile. Use one of the two, or each on its own submodule"
-_MAX_CAPTURES = 8  # This limit applies separately to each set of frozen parameters.
+# Dynamo may capture a module's forward pass this many times before it is treated as impossible to
+# capture. The count is kept separately for each set of frozen parameters, so that unfreezing layers
+# one at a time does not use up the limit.
+_MAX_CAPTURES = 8
 _CHANGES_COURSE = (
     f"it took another course in each of {_MAX_CAPTURES} calls, as when a hook appends to a list"
 )
@@ -93,8 +96,9 @@ class CachedCall:
         if torch.compiler.is_dynamo_compiling():
             self._note_compiling()
             return self.module._call_impl(*args, **kwargs)
-        # DataParallel's replicas share this object with the original module, so only the calling
-        # frame shows which of them is running.
+        # `nn.DataParallel` makes shallow copies (replicas) of the module, which all share this
+        # `CachedCall`, so `self.module` is always the original. The module that is really being
+        # called is therefore read from the variable `self` in the caller's frame.
         caller = sys._getframe(1).f_locals.get("self")
         if getattr(caller, "_is_replica", False):
             self.bypass = "DataParallel runs copies of the model"
@@ -103,8 +107,10 @@ class CachedCall:
             self.bypass = bypass
             return self.module._call_impl(*args, **kwargs)
         if self._code and self._code.has_changed():
-            # The count of captures is reset only if the old graphs had a cache hit. Code that keeps
-            # changing before any batch repeats thus reaches `_MAX_CAPTURES` in the end.
+            # Some code that the forward pass uses has been replaced, so the graphs must be captured
+            # again. If the old graphs had a cache hit, capturing has paid off, and the count of
+            # captures starts again from zero. If not, the count goes on, so that a model whose code
+            # changes all the time reaches `_MAX_CAPTURES` and is no longer captured.
             if any(part.hits for part in self.parts[self._first_live_part :]):
                 self._captures.clear()
             self._forget_graphs()
@@ -155,8 +161,10 @@ class CachedCall:
             if output is not _NOT_CAPTURED:
                 self.bypass, self._code = None, CodeWatcher(self.module)
                 if _count_attributes(self.module) != attributes:
-                    # The call added or removed an attribute. Dynamo would keep using a graph that
-                    # may now be wrong, because it has no guard on `name in self.__dict__`.
+                    # The forward pass has added or removed an attribute of a module, so its next
+                    # call may take another branch. Dynamo does not recheck a condition such as
+                    # `name in self.__dict__` before it reuses a graph, so the graphs are discarded
+                    # here.
                     self._forget_graphs()
                 self._warn_if_idle(self.parts[-1].split.reason if self.parts else "nothing runs")
                 return output

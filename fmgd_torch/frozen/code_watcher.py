@@ -18,7 +18,9 @@ from torch import nn
 
 from fmgd_torch.utils.user_code import is_users
 
-_MOST_ITEMS = 64  # A longer list or dict holds data, and would take long to search.
+# Only this many items of a list, tuple or dict are searched for functions. A longer one most likely
+# holds data rather than code, and searching all of it would be slow.
+_MOST_ITEMS = 64
 
 
 class CodeWatcher:
@@ -70,7 +72,9 @@ class _Search:
             self._waiting = [value for value in self._waiting if id(value) not in seen]
 
     def _visit(self, value: Any) -> None:
-        kind = type(value)  # `isinstance` would run a proxy's `__class__`.
+        # `isinstance` is avoided because it also reads `value.__class__`. A proxy object may define
+        # that as a property, and this search must not run the user's code.
+        kind = type(value)
         if kind is FunctionType:
             self._read(value)
         elif kind is MethodType:
@@ -104,8 +108,9 @@ class _Search:
             return
         names = set(_names_in(function.__code__))
         self._names |= names
-        # `scopes` grows during the loop: for `helpers.f(x)`, the namespace of `helpers` is
-        # appended.
+        # `scopes` lists the namespaces in which the function's names are looked up, and it grows
+        # during the loop. If the function calls `helpers.f(x)`, the module `helpers` is found among
+        # the globals, and its namespace is appended so that `f` is found there.
         scopes = [function.__globals__]
         for scope in scopes:
             for name in names & scope.keys():
@@ -119,8 +124,10 @@ class _Search:
         namespaces = [(id(place), getattr(place, "__dict__", {})) for place in places]
         is_layer = issubclass(type(owner), nn.Module)
         for name in set().union(*(self._names & namespace.keys() for _, namespace in namespaces)):
-            # nn.Module's own methods, such as `to` and `float`, are watched on the classes only.
-            # Watching them on every layer would take most of the time of each check.
+            # A name is normally watched on the object as well as on its classes, since an attribute
+            # set on the object would override the method. For the methods that every layer inherits
+            # from `nn.Module`, such as `to` and `float`, only the classes are watched. Watching
+            # these on every layer would make `has_changed`, which runs in each call, much slower.
             is_stock = name != "forward" and name in vars(nn.Module)
             self._follow(name, namespaces[1:] if is_layer and is_stock else namespaces)
 

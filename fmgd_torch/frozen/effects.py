@@ -135,7 +135,9 @@ class _OperatorLog(TorchDispatchMode):
 
 
 def _number(value: Any) -> Any:
-    # The size's hint is read directly, because `int()` would specialise the graph to this size.
+    # Dynamo represents a size that may vary between calls as a symbolic number, whose `hint` is its
+    # value in the present call. `int(value)` would give the same number, but would also make the
+    # graph valid for that size only.
     return value.node.hint if isinstance(value, torch.SymInt | torch.SymFloat) else value
 
 

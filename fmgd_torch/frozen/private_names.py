@@ -20,8 +20,9 @@ _PATHS = (
     "torch._dynamo:OptimizedModule",
     "torch._dynamo:maybe_mark_dynamic",
     "torch._dynamo:run",
-    # Without these two settings, a capture would still succeed, but it would miss a hook that is
-    # added later or change NumPy's random numbers.
+    # `capture.py` changes these two Dynamo settings only if they exist, so their absence would
+    # raise no error. But the captured graph would then ignore a hook that is added later, or
+    # replace NumPy's random numbers with torch's.
     "torch._dynamo:config.skip_nnmodule_hook_guards",
     "torch._dynamo:config.trace_numpy",
     "torch._subclasses:FakeTensorMode",

@@ -78,8 +78,10 @@ def _restore_checkpoint(module: fx.GraphModule, node: Any) -> None:
 
 
 def _checkpoint(body: fx.GraphModule, *args: Any, **options: Any) -> Any:
-    # Dynamo passes the buffers as arguments too, and `checkpoint` raises if an argument is changed
-    # in place. So `checkpoint` gets only `.data` aliases, from which it learns the devices whose
+    # `args` includes the module's buffers, such as BatchNorm's running mean, which `body` may
+    # change in place. `checkpoint` raises an error if one of its own arguments is changed in that
+    # way. So `body` gets `args` through the closure, and `checkpoint` gets `.data` aliases, whose
+    # version counters do not record the change. It needs them only to learn the devices whose
     # random state it must save.
     aliases = [arg.data for arg in args if isinstance(arg, Tensor)]
     return checkpoint(lambda *_: body(*args), *aliases, **options)

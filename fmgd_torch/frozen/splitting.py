@@ -110,8 +110,10 @@ def _varying_nodes(
 ) -> dict[fx.Node, str]:
     """The nodes that must run in every call, in order, each with its first cause."""
     varying: dict[fx.Node, str] = {}
-    # `read` and `changed` map each storage that a varying node has read or written so far to that
-    # node's cause.
+    # A node must also run in every call if it reads memory that an earlier varying node has
+    # written, or writes memory that such a node has read. To detect that, `read` and `changed` hold
+    # the storages that the varying nodes so far have read and written. Each storage maps to the
+    # reason why its node varies.
     read: dict[Any, str] = {}
     changed: dict[Any, str] = {}
     barrier = None
@@ -121,8 +123,10 @@ def _varying_nodes(
         found = [
             causes.get(node),
             effect.obstacle and f"{_layer(node, prefix)} {effect.obstacle}",
-            # Causes about in-place changes come last. For a BatchNorm, "its weight is trainable"
-            # tells the user more than "its running mean is changed in place".
+            # The first cause in `found` is the one reported to the user, so among the causes that
+            # come from the node's arguments, those about in-place changes are sorted last. For a
+            # BatchNorm, "its weight is trainable" tells the user more than "its running mean is
+            # changed in place".
             *sorted(filter(None, map(varying.get, arguments)), key=lambda c: "in place" in c),
             *map(changed.get, reads),
             *map(read.get, effect.writes),
@@ -192,8 +196,10 @@ def _needed(
     needed, storages = set(wanted), set[Any]()
     for node in reversed(list(effects)):
         is_needed = node in needed or effects[node].writes & storages or switches_mode(node)
-        # Mode switches, as for no_grad or autocast, go into both halves of the graph. Otherwise a
-        # half could enter a mode before a barrier and never leave it.
+        # The nodes that enter and leave a mode, such as no_grad or autocast, are kept even if they
+        # are in `without`, so both `Split.frozen` and `Split.rest` get all of them. Otherwise, if
+        # the graph is split inside the `with` block, `frozen` could get the node that enters the
+        # mode but not the one that leaves it.
         if is_needed and (node not in without or switches_mode(node)):
             needed |= {node, *node.all_input_nodes}
             storages |= _union(effects[argument].storages for argument in node.all_input_nodes)

@@ -15,8 +15,10 @@ from fmgd_torch.utils.devices import cache_pool
 from fmgd_torch.utils.memory import MemoryBudget
 from fmgd_torch.warnings import CacheWarning, warn
 
-# A cache has no hit until the second epoch, and an epoch may be longer than the cache. So a full
-# cache gives up only after this many misses for each result that it holds.
+# If the memory is full and no stored result has been reused, the inputs may never repeat, and
+# caching should stop. But no input repeats before the second epoch, and an epoch may have more
+# batches than fit in the cache. So caching stops only after this many misses for each stored
+# result.
 _PATIENCE = 4
 _BYTES_OF_TENSOR_OBJECT = 500
 _REMEMBERED_INPUTS = 50_000
@@ -105,12 +107,14 @@ class ResultStore:
 
     def _give_up_in_time(self, part: FrozenPart) -> None:
         longest = max(len(other.results) for other in self.parts)
-        # A part that found the memory already full, such as the validation graph, has stored
-        # nothing. Its lack of hits therefore does not show that its inputs never repeat.
+        # If other graphs filled the memory first, as the training graph may before the validation
+        # graph runs, `part` could not store any result. It then has no hits even if its inputs do
+        # repeat, so that is no reason to give up on it.
         if longest and not part.results:
             return
-        # `max(longest, 1)` also keeps a part from giving up in its first call. That call runs
-        # inside the capture, where the warning below would be silenced.
+        # `longest` is 0 if not even one result fits in memory. It is raised to 1, so that `part`
+        # does not give up in its very first call. That call runs while Dynamo captures the graph,
+        # when warnings are silenced, so the user would not see the one below.
         if part.misses <= _PATIENCE * max(longest, 1):
             return
         part.has_given_up = True

@@ -22,8 +22,9 @@ def new_store(source: Source, view: int, views: int) -> BatchStore:
         return BatchMemory(limit and limit // views, device)
     devices = source.peek(view)
     path = path.with_name(f"{path.name}.view{view}") if view else path
-    # With `device=`, batches are moved after they are read, so the pack is given no devices and
-    # returns them on the CPU.
+    # `BatchPack` reads a batch on the CPU, and then moves its tensors to the devices in the list
+    # that it is given. If the user has set `device=`, the loader moves each batch there later. The
+    # list is then empty, so that the batch is not moved twice.
     return BatchPack(
         path, source.cache_key(view), [] if device else devices, source.context.process_group[1]
     )

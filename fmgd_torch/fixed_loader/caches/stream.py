@@ -25,11 +25,15 @@ from fmgd_torch.fixed_loader.stream_source import Cursor, StreamSource
 from fmgd_torch.loading.batches import Batch
 from fmgd_torch.utils.seeding import generator_states
 
-# The main process cannot see whether workers draw random numbers. So with workers, this many
-# batches at the start of the stream are compared, instead of only the first.
+# To find out whether a stream is random, the second pass reads some batches from it again, and
+# compares them with the same batches of the first pass. Those are the first batch and every batch
+# whose loading drew random numbers. But the main process cannot see a draw that is made in a
+# worker. So if the loader has workers, this many batches at the start of the stream are always
+# compared.
 _CHECKED_FROM_WORKERS = 8
-# Caching is given up after the first batch only if, judged by that batch, the stream needs this
-# many times the memory limit. The margin is wide because the first batch may be unusually large.
+# The size of the whole stream is estimated as the size of its first batch times its `len`. If that
+# estimate exceeds this many times the memory limit, caching is given up at once, without waiting
+# for the memory to fill. The margin is wide because the first batch may be unusually large.
 _HOPELESS = 100
 
 
@@ -99,13 +103,18 @@ class _StreamPass(FillingPass):
 
     def _begin(self) -> None:
         source, state, store = self._source, self._state, self._store
-        self._is_filling()  # This opens the store, which may hold an earlier run's batches.
+        # `_is_filling` is called for its side effect of opening the store. Only then does a store
+        # on disk show the batches that an earlier run of the script has left in it.
+        self._is_filling()
         if not store.is_whole:
             if len(store) and (source.can_restart or not state.was_read):
                 self._reread(len(store))
             return
         if not state.digests and not self._options.preparation and state.was_read:
-            # An earlier run wrote this pack, so the digest must come from the stored batch.
+            # Digests are normally noted while the batches are cached, but these batches were cached
+            # by an earlier run of the script. To have a digest to compare the stream with, it is
+            # taken from the first stored batch. That would not work with `prepare`, because the
+            # store then holds the results of `prepare`, and not the stream's own batches.
             self._note_digest(0, next(store.read([0])))
         state.was_read = True
         stop = max(state.digests, default=-1) + 1
@@ -124,7 +133,10 @@ class _StreamPass(FillingPass):
                 self._on_difference(alike, chain([batch], cursor.batches))
                 return
             alike += 1
-        if alike == 0:  # The stream is empty this time, so it can be read only once after all.
+        if alike == 0:
+            # The stream gave batches before, and gives none now. So it can be read only once,
+            # although it is not an iterator, and the batches in the store are all that there will
+            # be.
             if not self._store.is_whole:
                 self._finish()
         elif alike < stop:
@@ -132,13 +144,17 @@ class _StreamPass(FillingPass):
         else:
             cursor.number, self._state.checked = stop, max(self._state.checked, stop)
             if self._store.is_whole:
-                self._cursor = Cursor()  # Dropping the iterator stops its workers.
+                # The store holds every batch, so the rest of the stream is not needed. Replacing
+                # the cursor frees the open iterator over the stream, which shuts down any
+                # DataLoader workers that it has started.
+                self._cursor = Cursor()
 
     def _is_alike(self, number: int, batch: Batch, stop: int) -> bool:
         if digests := self._state.digests:
             return number not in digests or _digest(batch) == digests[number]
-        # An earlier run cached these batches, so there are no digests. The first and the last batch
-        # are compared by value instead.
+        # There are no digests if an earlier run of the script cached the batches. In that case, the
+        # first and the last of the reread batches are compared by value with their copies in the
+        # store, and those in between are assumed to match.
         if number not in (0, stop - 1):
             return True
         prepared = self._source.prepared(copied(batch), self._view, number)
@@ -148,8 +164,10 @@ class _StreamPass(FillingPass):
     def _on_difference(self, number: int, rest: Iterator[Batch]) -> None:
         """Batch `number` differs from the cached one, and `rest` is the stream from there on."""
         source, state, store = self._source, self._state, self._store
-        # A difference shows that the stream varies only if this run cached the batches, in a pass
-        # that did not end early. Otherwise the cached batches may be the ones at fault.
+        # The stream has not given the batch that is in the store. That is taken as proof that the
+        # stream varies from pass to pass, except in two cases where the store may be at fault. If
+        # there are no digests, an earlier run of the script cached the batches, and they may be out
+        # of date. If `fell_short_at` is set, the pass that cached them may have been cut short.
         is_news = not source.varies and bool(state.digests) and state.fell_short_at is None
         source.varies |= is_news
         is_frozen = self._options.caches_random_output
@@ -162,8 +180,10 @@ class _StreamPass(FillingPass):
         if not (store.is_whole and is_frozen):
             self._clear()
         if is_news and is_frozen:
-            # The cache plan will not change, but choosing it again warns the user that one set of
-            # random draws is reused in every epoch.
+            # With `views` or `prepare`, the stream stays cached although it varies. `NewFact` is
+            # still raised, because it makes the loader choose its cache plan again. That is the
+            # step which warns a user of `prepare` that every epoch will repeat one version of the
+            # batches.
             raise NewFact
 
     def _clear(self) -> None:
@@ -191,8 +211,10 @@ class _StreamPass(FillingPass):
         source, number, cursor = self._source, len(self._store), self._cursor
         if cursor.number != number:
             self._open(number)
-        # A Python generator that has raised an error looks exhausted afterwards. So the cursor is
-        # marked invalid until this batch has been read and stored.
+        # If reading the batch raises an error and the stream is a Python generator, the generator
+        # yields nothing afterwards, which could be mistaken for the end of the stream. So
+        # `cursor.number` is -1 until the batch has been read and stored. After an error, the next
+        # call then opens the stream again instead of going on with this cursor.
         cursor.number = -1
         batches = [source.prepared(batch, self._view, number) for batch in self._read(number)]
         for batch in batches:
@@ -221,8 +243,9 @@ class _StreamPass(FillingPass):
         self._has_ended, held, can_restart = True, len(self._store), self._source.can_restart
         if not held and not can_restart:
             raise ValueError("The source is an iterator that is used up. Give a new one.")
-        # A pass with fewer batches than `len` promises may have been cut short. The cache counts as
-        # complete only once the next pass has ended at the same batch.
+        # If the stream ended after fewer batches than its `len`, this pass may have been cut short.
+        # So the number of batches is only noted in `fell_short_at`, and the store is marked as
+        # complete once another pass has ended after the same number.
         if (
             held < (self._schedule.count(0) or 0)
             and self._state.fell_short_at != held
@@ -254,8 +277,9 @@ class _StreamPass(FillingPass):
             "stream cannot be cached in part. If it ends, cache it on disk with "
             'FixedLoader(loader, "train.pack").'
         )
-        # With `views`, `prepare` or a one-shot iterator, only a cache can repeat the batches, so
-        # running without one is not an option.
+        # `views` and `prepare` ask for the batches to be made once and then reused, and a stream
+        # that is an iterator cannot be read a second time. These cases need a cache, so a lack of
+        # memory is an error. Any other stream is read anew in each epoch, with a warning.
         if self._options.caches_random_output or not self._source.can_restart:
             raise MemoryError(shortage)
         self._source.shortage = shortage

@@ -72,8 +72,8 @@ def prepare_if_asked(pipeline: "Pipeline") -> bool:
     names = {"device_placement", "slice_fn_for_dispatch"}.intersection(frame.f_locals)
     options = {name: frame.f_locals[name] for name in names}
     if not is_data_loader(source):
-        # Accelerate leaves anything but a DataLoader as it is, so the source either needs no
-        # preparing or is already Accelerate's wrapper.
+        # There is nothing to prepare. Either the source is of a kind that Accelerate leaves as it
+        # is, which is anything but a DataLoader, or it is a wrapper that Accelerate has made.
         return True
     shards = any(isinstance(x, DistributedSampler | IndexSampler) for x in samplers_of(source))
     if (shards or pipeline.shards_as_declared) and accelerator.num_processes > 1:
@@ -90,7 +90,9 @@ def prepare_if_asked(pipeline: "Pipeline") -> bool:
             ShardingWarning,
         )
     prepared = accelerator.prepare_data_loader(source, **options)
-    # The FixedLoader takes the prepared loader's place among those that `save_state` saves.
+    # `accelerator.save_state` saves the loaders in `_dataloaders`. The call above has added
+    # `prepared` to that list, and Accelerate adds the FixedLoader once this function has returned.
+    # `prepared` is removed, so that the same loader is not saved twice.
     if prepared in (saved := getattr(accelerator, "_dataloaders", [])):
         saved.remove(prepared)
     pipeline.hand_over_sharding()
@@ -150,8 +152,9 @@ def loader_for_skipping(fixed: Any, pipeline: "Pipeline") -> DataLoader[Any] | N
     if not frame or frame.f_code.co_name != "skip_first_batches":
         return None
     if "num_batches" not in frame.f_locals:
-        # Without the number of batches to skip, Accelerate is left to build an ordinary, uncached
-        # loader and skip on that.
+        # The number of batches to skip is read from the local variable `num_batches` of
+        # `skip_first_batches`. If this version of Accelerate has no such variable, returning None
+        # lets it build an ordinary DataLoader, which skips the batches but has no cache.
         return None
     skipped, dataset = frame.f_locals["num_batches"], _PassThrough(fixed)
     remaining = _RemainingBatches(fixed, pipeline.resume_at, _trainers_epoch(), skipped)

@@ -204,7 +204,7 @@ class BatchPack:
 
 
 def _remove(folder: str, owner: int) -> None:
-    # A forked worker also finalizes its copy of the store, but only the owner may delete the
-    # folder.
+    # A forked worker inherits the `weakref.finalize` callback that calls this function. Only the
+    # process that created the temporary folder, whose id is `owner`, may delete it.
     if os.getpid() == owner:
         shutil.rmtree(folder, ignore_errors=True)

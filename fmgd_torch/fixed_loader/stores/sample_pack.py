@@ -35,8 +35,9 @@ class SamplePack:
     """A `SampleStore` on disk. It is written whole at the start, unless it is up to date."""
 
     is_full = True
-    # A new cache reopens the pack, which checks it more thoroughly than reusing this object would,
-    # and costs little.
+    # When the loader builds a new `SampleCache`, that cache makes a new `SamplePack` instead of
+    # reusing this one. Opening the pack again costs little, and checks more thoroughly that the
+    # samples on disk are still up to date.
     outlives_cache = False
 
     def __init__(

@@ -38,8 +38,9 @@ class Slabs:
         twin: Tensor = values.new_empty(0).set_(self._storage, start, like.shape, like.stride())
         twin.copy_(values)
         if type(tensor) is not Tensor or tensor.requires_grad or vars(tensor):
-            # Cloning lets the tensor's class copy its own attributes, which the copy in the slab
-            # then takes over.
+            # `twin` has the values, but not yet the class, the `requires_grad` flag or the Python
+            # attributes of `tensor`. These are taken from a temporary clone, so that a Tensor
+            # subclass decides how its attributes are copied.
             original = clone(tensor)
             twin = Tensor._make_subclass(type(original), twin, original.requires_grad)  # noqa: SLF001
             vars(twin).update(vars(original))
@@ -59,8 +60,9 @@ class Slabs:
         nbytes = aligned(nbytes)
         if self._end + nbytes > self._size:
             if self._total > _SMALLEST_SLAB:
-                # Without trimming, the C heap would keep the pages that temporary batches have
-                # freed.
+                # The batches that were copied into the earlier slabs have been freed since, but the
+                # C allocator keeps their memory. `trim_heap` returns that memory to the operating
+                # system before another slab is allocated.
                 trim_heap()
             size = max(nbytes, min(max(self._total // 16, _SMALLEST_SLAB), _LARGEST_SLAB))
             try:

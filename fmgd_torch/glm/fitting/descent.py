@@ -13,13 +13,18 @@ from fmgd_torch.glm.fitting.problem import Problem, require_finite
 from fmgd_torch.glm.fitting.rows import Array, Rows
 from fmgd_torch.glm.newton import spectrum
 
-# This constant caps αM, the learning rate times the number of batches. An epoch shrinks the error
-# by exp(−αM), but a larger α also makes the iterates cycle further from the optimum.
+# This is the largest allowed value of αM, where α is the learning rate and M is the number of
+# batches. Each epoch multiplies the distance to the optimum by about exp(−αM), so a larger value
+# would gain little. It would also do harm: with fixed batches, the coefficients end up moving in a
+# cycle around the optimum, and that cycle widens with α.
 _MOST_RATE_PER_EPOCH = 6.0
-# Training stops once the epoch's mean iterate is within this many standard errors of its limit.
-# That distance is extrapolated from how far the mean moved in the last epoch.
+# An epoch's estimate is the mean of the coefficients over its steps. Training stops once that
+# estimate is within this many standard errors of the value to which it is converging. The remaining
+# distance is extrapolated from how far the estimate moved in the last epoch.
 _TOLERANCE = 0.02
-# The whitening is recomputed if the curvature in any direction changes by more than this factor.
+# The steps are taken in whitened coordinates, in which the Hessian of the loss is the identity. The
+# Hessian changes as training goes on, so `_whitening` is called again once the curvature in any
+# direction has grown or shrunk by more than this factor.
 _CURVATURE_DRIFT = 1.3
 # Training stops if the curvature in some direction falls below this fraction of its first value.
 # That suggests perfectly separated data, which the Newton steps afterwards test for.

@@ -13,9 +13,11 @@ from fmgd_torch.glm.newton import Derivatives, newton_steps, spectrum
 from fmgd_torch.utils.checks import listing
 
 _MAX_STEPS = 60
-# A step's reach δ is the most that it moves any row's linear predictor η. No row's variance changes
-# by more than the fraction δ, so the error left is at most δ/2 of the step, and the standard errors
-# are right to δ/2. These are the tolerances on δ for large and small tables.
+# The Newton steps stop once a step's reach δ, which is the most that the step changes any row's
+# linear predictor η, is small enough. The Hessian weights each row by its variance, and such a step
+# changes no variance by more than about the fraction δ. So the error that remains after the step is
+# at most δ/2 of the step's length, and the standard errors have a relative error of at most δ/2.
+# These are the largest δ that are accepted for a large and for a small table.
 _REACH_IF_LARGE, _REACH_IF_SMALL = 2e-3, 1e-5
 
 
@@ -40,8 +42,9 @@ def finish(problem: Problem, theta: Array, *, progress: bool) -> Optimum:
 
     def visit(theta: Array) -> tuple[Array, Derivatives]:
         if single:
-            # The kernel rounds the slopes to float32, so the next step must start from the rounded
-            # values.
+            # In single precision, the derivatives are computed with the slopes (all of `theta` but
+            # the intercept) rounded to float32. `theta` is rounded in the same way here, so that
+            # the Newton step starts from the very point at which they were computed.
             theta = np.append(theta[:-1].astype(np.float32), theta[-1])
         return theta, problem.passes.derivatives(rows, theta, single=single)
 
@@ -68,8 +71,11 @@ def finish(problem: Problem, theta: Array, *, progress: bool) -> Optimum:
                 converged = small and not step.singular
             if converged:
                 return Optimum(step.theta + step.move, covariance, loss, count, converged=True)
-            # If the data are separated, every step moves some η by about 1. So among the large
-            # steps, the one that harms the fit of any row least is kept as evidence.
+            # The data are separated if the coefficients can move for ever in some direction that
+            # fits some rows better and none worse. The Newton steps then never become small: each
+            # changes some row's η by about 1. So among the large steps, `runaway` keeps the one
+            # that worsens any row's fit least for its size. If that harm is almost zero, the step
+            # is such a direction, and an error is raised below.
             if step.reach > 0.1 and (harm := _harm(problem, step.move) / step.reach) < least_harm:
                 least_harm, runaway = harm, step.move
             if least_harm < 1e-9:
@@ -90,8 +96,10 @@ def _single_precision_will_do(problem: Problem, theta: Array) -> bool:
     here = problem.passes.derivatives(problem.pilot, theta, single=True)
     if not here.finite or np.diag(here.hessian).min() < 1e-20:
         return False
-    # Rounding η to float32 shifts the fit by up to 6e-8 of the slopes' joint size, measured in
-    # standard errors. Keeping that size below 3000 makes the shift negligible.
+    # float32 has a relative rounding error of 6e-8. Computing η in it therefore shifts the fit by
+    # up to 6e-8 times the length of the vector of slopes. Measured in standard errors, that length
+    # is the square root of `slopes @ information @ slopes`. If it is below 3000, the shift is below
+    # 0.0002 standard errors, which is negligible.
     information = here.hessian[:-1, :-1] * problem.rows.size / problem.pilot.size
     information /= problem.dispersion(here.loss, problem.pilot.size)
     return spectrum(here.hessian)[0][0] > 1e-3 and theta[:-1] @ information @ theta[:-1] < 3000**2

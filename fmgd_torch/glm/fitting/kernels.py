@@ -69,9 +69,10 @@ def epoch(
     for m in range(len(batches)):
         longest = max(longest, batches[m, 1] - batches[m, 0])
     residuals = np.empty(longest, x.dtype)
-    # Memory bandwidth limits this loop, so the next batch is prefetched all the time: `pace`
-    # elements at a time during the three matrix products, and in a burst before each stretch of
-    # other work between them.
+    # The loop below is limited by how fast `x` arrives from memory. So while it works on one batch,
+    # it prefetches the next one into the CPU's cache, spread over the whole step. The three matrix
+    # products prefetch as they go, in strides of `pace` elements. `_fetch` requests `burst`
+    # elements after the first product, and all that remain after the last.
     burst = longest * p // 12
     vectors = _padded(p, x) * x.itemsize // VECTOR_BYTES
     pace = (longest * p - 2 * burst) // (vectors * (longest + p // 2)) + 1
@@ -274,7 +275,9 @@ def _loss_terms(family: int, eta: Array, y: Array, weights: Array) -> float:
     elif family == _POISSON:
         for i in range(len(y)):
             weights[i] = _exp(eta[i])
-            # The loss is made infinite where `_exp` is capped, or it would seem to fall for ever.
+            # `_exp` stops growing at `_LARGEST_ETA`, while `y * eta` does not. Beyond that point
+            # the computed loss would fall as η grows, and a diverging fit would look like a good
+            # one. So the loss is infinite there.
             loss += weights[i] - y[i] * eta[i] if eta[i] < _LARGEST_ETA else math.inf
             eta[i] = weights[i] - y[i]
     else:

@@ -159,8 +159,10 @@ def _redundancy(gram: Array, centre: Array, columns: list[str]) -> str | None:
     if not collinear:
         return None
     if len(set(collinear)) < len(collinear):
-        # Several collinear terms come from one column of labels. `--exclude` removes whole columns,
-        # so the number of redundant terms does not tell how many to leave out.
+        # The message ends by saying how many columns to leave out, which is normally the number of
+        # redundant terms. But here one categorical column supplies several of the collinear terms,
+        # and `--exclude` would remove them all at once. So that number could be too high, and the
+        # message asks for one column to be left out.
         remedy = "the others determine one of them, or some of its labels. Leave one out"
     else:
         remedy = f"the others determine {null.shape[1]} of them. Leave that many out"

@@ -104,8 +104,10 @@ def schedule_bound(
     start_error = (checked_start(start, optimum) - optimum).norm()
     start_term = start_error * torch.exp(-count * lowest * rates.cumsum(0))
     earlier = torch.stack([_earlier_share(rates[: t + 1]) for t in range(len(rates))])
-    # The last term of the paper's sum, k = t, divides by zero. `count * rates**2` takes its place:
-    # it stands for the error added in epoch t, which no later epoch has damped.
+    # In the paper, the sum over k includes k = t, whose denominator α_{k+1} + … + α_t is an empty
+    # sum and so zero. `earlier` therefore sums over k < t only. `count * rates**2` replaces the
+    # missing term: it stands for the error that is added in epoch t itself, which no later epoch
+    # has reduced yet.
     batch_term = count * max_gradient * highest * (earlier / lowest + count * rates**2)
     return ErrorBound(start_term, batch_term, optimum, (lowest, highest), max_gradient)
 
