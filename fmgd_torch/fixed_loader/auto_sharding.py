@@ -44,8 +44,10 @@ def can_be_sharded(loader: DataLoader[Any]) -> bool:
 class AutoSharding:
     """Decides whether to shard a loader, from the notes that the ranks leave about their data.
 
-    This rank's note is left at once, so that the others need not wait for its first batch. Notes
-    are filed under three keys: by the data, by the line that made the loader, and by its turn.
+    A note is a digest of the rank's dataset. This rank leaves its note at once, so that the others
+    need not wait for its first batch. To find out which loaders of different ranks belong together,
+    each note is filed three times: under the digest itself, under the line of code that made the
+    loader, and under the number of loaders that this rank has made before.
     """
 
     def __init__(self, loader: DataLoader[Any]) -> None:

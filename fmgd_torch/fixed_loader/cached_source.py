@@ -38,7 +38,10 @@ _CACHES: dict[str, Callable[[Any, CachePlan, Stores], Cache]] = {
 
 
 class CachedSource:
-    """Runs each pass: look for changes, choose the plan, check and read its cache, and move.
+    """Gives the batches of each epoch, from the cache where it can.
+
+    An epoch starts by looking for changes in the data, choosing what to cache, and checking the
+    cache against the dataset. The batches are then read and moved to the device.
 
     Attributes:
         plan, cache: They are None until the first pass.
@@ -157,7 +160,10 @@ class CachedSource:
             source.context.warn_once("differs", message, StaleWarning, instead_of="uncached")
 
     def _constant_change(self) -> str:
-        """After one change the cache is filled again. After two in a row, that would be wasted."""
+        """Describe the latest change if the data changed before two epochs in a row, or return "".
+
+        After one change the cache is filled again. After two in a row, that would be wasted.
+        """
         return self._changes[-1] if len(self._changes) > 1 else ""
 
     def _look_for_changes(self) -> None:
