@@ -39,7 +39,7 @@ ROWS = {
         (dataset("dataset"), options()),
         (SourceFacts("stream", varies=True), options()),
     ],
-    "It does not matter, if you give [`cache_method=`]": [
+    "Any random step, if you give [`cache_method=`]": [
         (dataset("dataset"), options(cache_method="load")),
         (dataset(), options(cache_method="load", mode="shuffled")),
     ],
@@ -49,7 +49,7 @@ ROWS = {
         (SourceFacts("sequence", keeps_changing="x"), options()),
         (SourceFacts("stream", keeps_changing="x"), options()),
     ],
-    "It does not matter, if you give [`views=`]": [
+    "Any random step, if you give [`views=`]": [
         (dataset("dataset"), options(views=2)),
         (dataset("transform", redraws=True), options(views=1)),
         (SourceFacts("stream", varies=True), options(views=2)),
