@@ -66,8 +66,8 @@ class Classifier(nn.Module):
 
     def __init__(self, layers: int = 2, kinds: int = 77) -> None:
         super().__init__()
-        # Dropout is turned off and the embeddings are frozen. Both are slow on a CPU, and a few
-        # epochs do not need them.
+        # To save time on a CPU, dropout is turned off and the embeddings are not trained. A run of
+        # a few epochs does well enough without either.
         self.bert = AutoModel.from_pretrained(
             MODEL, hidden_dropout_prob=0.0, attention_probs_dropout_prob=0.0
         )

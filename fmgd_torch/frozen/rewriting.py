@@ -78,10 +78,9 @@ def _restore_checkpoint(module: fx.GraphModule, node: Any) -> None:
 
 
 def _checkpoint(body: fx.GraphModule, *args: Any, **options: Any) -> Any:
-    # `args` includes the module's buffers, such as BatchNorm's running mean, which `body` may
-    # change in place. `checkpoint` raises an error if one of its own arguments is changed in that
-    # way. So `body` gets `args` through the closure, and `checkpoint` gets `.data` aliases, whose
-    # version counters do not record the change. It needs them only to learn the devices whose
-    # random state it must save.
+    # `checkpoint` must see the tensors, to know on which devices it has to save the random state.
+    # But it raises an error if one of its arguments is changed in place, and `body` does change
+    # buffers such as BatchNorm's running mean. So `checkpoint` is given `.data` aliases, in which
+    # it cannot notice a change, and `body` gets the real `args` through the lambda.
     aliases = [arg.data for arg in args if isinstance(arg, Tensor)]
     return checkpoint(lambda *_: body(*args), *aliases, **options)

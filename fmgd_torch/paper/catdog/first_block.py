@@ -115,9 +115,9 @@ def _sum_patches(photo: Tensor, where: Tensor, weights: Tensor, size: int) -> Te
     # `table` has one row for each pixel. That row holds the strip whose top left corner is the
     # pixel: `_STRIP_ROWS` rows and `size` columns of the padded photo, in all channels.
     table = strips.mT.reshape(-1, _STRIP_ROWS * size * channels)
-    # `embedding_bag` makes one weighted sum, a "bag", for each filter and each row of the pooled
-    # output. The bags are ordered by row first, so that `table` is read from top to bottom, which
-    # suits the CPU's cache. The sums of all rows are then added up by `sum(0)`.
+    # `embedding_bag` makes one weighted sum of strips, a "bag", for each of the `pooled_rows` and
+    # each filter. The transpose orders the bags from the top of the photo to the bottom, so that
+    # `table` is read in order, which suits the CPU's cache. `sum(0)` adds up each filter's bags.
     bags, weights = (values.transpose(0, 1).flatten(0, 1) for values in (where, weights))
     sums = [
         F.embedding_bag(bags, table[top * width :], mode="sum", per_sample_weights=weights)
