@@ -70,4 +70,7 @@ def _tell_pair(
         return f"{name} is level with {other}: {gap}, within {margin}."
     if quality:
         return f"{name} is {quality} than {other}: {gap}, beyond {margin}."
-    return f"{name} against {other}: cannot tell, as {gap}, partly beyond {margin}."
+    return (
+        f"{name} against {other}: cannot tell, as {gap}, partly beyond {margin}. "
+        "More replications would narrow the interval."
+    )

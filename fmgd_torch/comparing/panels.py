@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from fmgd_torch.comparing.results import Comparison
 
 _X_TITLES = {"epoch": "Epoch", "step": "Step", "seconds": "Seconds of training"}
-# The y-axis limits ignore the first epoch, or this fraction of all steps if that is shorter. The
-# untrained loss is often so much larger than later ones that it would flatten the curves.
+# The untrained loss is often so much larger than later ones that it would flatten the curves. The
+# y-axis then leaves out the first epoch, or this fraction of all steps if that is shorter.
 _EARLY_SHARE = 0.2
 
 
@@ -136,8 +136,12 @@ def _draw_mean_and_range(
 
 
 def _fit_axis(panel: Axes, values: Sequence[float]) -> None:
+    """Zoom in on `values`, unless they fill half of the axis that shows the whole curves."""
+    if not values or math.isclose(min(values), max(values)):
+        return
     scale = panel.yaxis.get_transform()
-    if values and not math.isclose(min(values), max(values)):
-        low, high = scale.transform(np.array([min(values), max(values)]))
+    low, high = scale.transform(np.array([min(values), max(values)]))
+    bottom, top = scale.transform(np.array(panel.get_ylim()))
+    if high - low < (top - bottom) / 2:
         room = 0.05 * (high - low)
         panel.set_ylim(*scale.inverted().transform(np.array([low - room, high + room])))

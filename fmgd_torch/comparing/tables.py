@@ -46,7 +46,8 @@ def verdict_table(verdict: Mapping[str, Any]) -> list[str]:
     if verdict["target"] is None or len(methods) in (1, len(idle)):
         return []
     gap = "points" if measure == "val_accuracy" else "difference"
-    table = [["method", gap, "95% interval", "quality", "reaches it after", "waiting for data"]]
+    target = show_value(verdict["target"], measure)
+    table = [["method", gap, "95% interval", "quality", f"time to {target}", "waiting for data"]]
     for method, facts in methods.items():
         cells = ["-", "-", "diverged"]
         if method == baseline:
@@ -57,10 +58,9 @@ def verdict_table(verdict: Mapping[str, Any]) -> list[str]:
             quality = facts["quality"] or unknown
             cells = [show_gap(facts["difference"], measure), ends or "-", quality]
         reached, share = facts["seconds_to_target"], facts["waiting_share"]
-        missed = "not quite" if facts["quality"] == "level" else "never"
+        missed = "not quite" if facts["quality"] == "level" else "not reached"
         cells.append(missed if reached is None else f"{reached:.2f} s")
         table.append([label_of(method, names), *cells, "-" if share is None else f"{share:.0%}"])
-    target = show_value(verdict["target"], measure)
     title = f"Beside {label_of(baseline, names)}'s final {title_of(measure)} of {target}:"
     return [title, *_aligned([line if verdict["timed"] else line[:4] for line in table]), ""]
 

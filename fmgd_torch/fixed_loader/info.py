@@ -67,7 +67,8 @@ def describe(report: CacheReport, waits: Waits) -> str:
         place = report.path or "memory"
         lines += [f"Size: {report.count:,} {report.unit}, {size_text(report.nbytes)} in {place}"]
     if report.checked is not None:
-        lines += [f"Checked against the source: {report.checked:,} of those {report.unit}"]
+        later = "" if report.checked or len(waits.epochs) > 1 else " (checks start next epoch)"
+        lines += [f"Checked against the source: {report.checked:,} of those {report.unit}{later}"]
     lines += [f"Rerun in each epoch: {report.rerun}"]
     times = [
         f"{waited:.3g} s of the {name} epoch's {total:.3g} s"

@@ -64,6 +64,12 @@ def test_curves_start_at_the_untrained_model_and_the_axis_fits_the_rest():
     assert low < min(trained) < max(trained) < high < start
 
 
+def test_the_axis_shows_a_start_that_does_not_flatten_the_curves():
+    panel = run(epochs=4, lr=0.001).plot(ax=Figure().gca())
+    low, high = panel.get_ylim()
+    assert all(low < value < high for line in panel.lines for value in line.get_ydata())
+
+
 def test_the_figure_has_each_measure_its_differences_and_seconds_if_they_are_judged(result):
     panels = curves_figure(result).axes
     assert [panel.get_ylabel() for panel in panels[::3]] == [

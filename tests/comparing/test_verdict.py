@@ -131,6 +131,7 @@ def test_a_wide_interval_does_not_pay_unless_all_of_it_is_good_enough():
     facts, text = verdict_of(ending_at(0.40, 0.54, 0.69))
     assert (facts["quality"], facts["pays"]) == (None, None)
     assert "FMGD against sFMGD: cannot tell" in text
+    assert "More replications would narrow the interval" in text
     facts, _ = verdict_of(ending_at(0.48, 0.49, 0.50))
     assert (facts["quality"], facts["pays"]) == (None, True)
 
@@ -138,7 +139,7 @@ def test_a_wide_interval_does_not_pay_unless_all_of_it_is_good_enough():
 def test_sooner_but_worse_does_not_pay():
     facts, text = verdict_of(WORSE)
     assert (facts["seconds_to_target"], facts["quality"], facts["pays"]) == (None, "worse", False)
-    assert "never" in text
+    assert "not reached" in text
 
 
 def test_each_pair_has_one_sentence_and_time_has_one():

@@ -70,6 +70,8 @@ def run_catdog(
         if not overwrite:
             _refuse_other_classes(out, classes)
             refuse_other_run(out, {"epochs": config.epochs, "metadata": recorded})
+        if config.max_photos and config.max_photos < len(photos.names):
+            print(f"Using about {config.max_photos:,} photos (--max-photos).", file=sys.stderr)
         paths = pack_splits(
             photos,
             cache,
