@@ -114,7 +114,8 @@ def main(
     loader = DataLoader(training, BATCH_SIZE, shuffle=True)
 
     if not plain:
-        loader = FixedLoader(loader, seed=seed)
+        # A fixed order of batches can cost a network a little accuracy, so the order changes.
+        loader = FixedLoader(loader, mode="reordered", seed=seed)
 
     train(model, loader, epochs, device)
     print(f"Seconds to train: {time.perf_counter() - started:.1f}")

@@ -87,7 +87,8 @@ def main(path: Path, /, epochs: int = 30) -> None:
     model = Classifier().to(device)
 
     loader = DataLoader(training, BATCH_SIZE, shuffle=True)
-    train(model, FixedLoader(loader, device=device), epochs)
+    # A fixed order of batches can cost a network a little accuracy, so the order changes.
+    train(model, FixedLoader(loader, mode="reordered", device=device), epochs)
 
     print(f"Held-out accuracy: {accuracy(model, Batch.from_data_list(held_out).to(device)):.3f}")
 

@@ -105,7 +105,9 @@ def main(folder: Path, /, epochs: int = 10, photos: int = 5000, pack: Path | Non
     head = nn.Linear(FEATURES, len(training.dataset.classes)).to(device)
 
     loader = DataLoader(training, BATCH_SIZE, shuffle=True)
-    train(head, FixedLoader(loader, pack, prepare=embed, device=device), epochs)
+    # A fixed order of batches can cost a network a little accuracy, so the order changes.
+    features = FixedLoader(loader, pack, mode="reordered", prepare=embed, device=device)
+    train(head, features, epochs)
 
     print(f"Held-out accuracy: {accuracy(head, map(embed, DataLoader(held_out, BATCH_SIZE))):.3f}")
 

@@ -75,7 +75,8 @@ def main(path: Path, /, epochs: int = 20) -> None:
     model = make_model().to(device)
 
     loader = DataLoader(training, BATCH_SIZE, shuffle=True)
-    train(model, FixedLoader(loader, device=device), epochs)
+    # A fixed order of batches can cost a network a little accuracy, so the order changes.
+    train(model, FixedLoader(loader, mode="reordered", device=device), epochs)
 
     x, y = (tensor.to(device) for tensor in held_out.tensors)
     print(f"Held-out error of the log price: {error(model, x, y):.4f}")

@@ -117,7 +117,9 @@ def main(folder: Path, /, epochs: int = 3, layers: int = 2, questions: int | Non
     training, test = load(folder, tokenizer, questions)
     model = Classifier(layers).to(device)
 
-    train(model, FixedLoader(by_length(training, tokenizer), device=device), epochs)
+    # A fixed order of batches can cost a network a little accuracy, so the order changes.
+    loader = FixedLoader(by_length(training, tokenizer), mode="reordered", device=device)
+    train(model, loader, epochs)
 
     batches = (batch.to(device) for batch in by_length(test, tokenizer))
     print(f"Held-out accuracy: {accuracy(model, batches):.3f}")

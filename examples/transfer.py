@@ -115,7 +115,8 @@ def main(
     model = make_model(len(training.dataset.classes)).to(device)
 
     if not plain:
-        loader = FixedLoader(loader, views=views, seed=seed)
+        # A fixed order of batches can cost a network a little accuracy, so the order changes.
+        loader = FixedLoader(loader, mode="reordered", views=views, seed=seed)
         cache_frozen(model)
 
     train(model, loader, epochs, device)

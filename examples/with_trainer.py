@@ -10,7 +10,7 @@ from fmgd_torch import FixedLoader
 
 class FixedTrainer(Trainer):
     def get_train_dataloader(self) -> Any:
-        return FixedLoader(super().get_train_dataloader())
+        return FixedLoader(super().get_train_dataloader(), mode="reordered")
 
 
 if __name__ == "__main__":

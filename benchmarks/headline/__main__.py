@@ -9,7 +9,7 @@ turns epoch by epoch:
 stock      a shuffling DataLoader, at the best of 0, 1 and 2 persistent workers
 expert     what an expert would write by hand
 alone      FixedLoader on the stock loader, where the row's example changes more than that
-fixed      FixedLoader, as in the row's example
+fixed      FixedLoader as in the row's example, but in its default mode
 views      FixedLoader with views=4
 reordered  FixedLoader with mode="reordered"
 reused     FixedLoader on the pack of an earlier run, which is still in the page cache
