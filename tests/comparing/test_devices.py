@@ -108,6 +108,7 @@ def test_the_current_gpu_and_the_backend(
     monkeypatch.setattr(dist, "is_nccl_available", lambda: backend == "nccl")
     monkeypatch.setattr(dist, "init_process_group", join := Mock())
     monkeypatch.setattr(dist, "destroy_process_group", Mock())
+    monkeypatch.setattr(dist, "barrier", Mock())
     if local_rank is not None:
         for key, value in {"WORLD_SIZE": 2, "MASTER_ADDR": "", "LOCAL_RANK": local_rank}.items():
             monkeypatch.setenv(key, str(value))
