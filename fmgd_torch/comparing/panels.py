@@ -139,6 +139,8 @@ def _fit_axis(panel: Axes, values: Sequence[float]) -> None:
     """Zoom in on `values`, unless they fill half of the axis that shows the whole curves."""
     if not values or math.isclose(min(values), max(values)):
         return
+    # An earlier plot on the same axes may have fixed the limits, which need not show these curves.
+    panel.autoscale(axis="y")
     scale = panel.yaxis.get_transform()
     low, high = scale.transform(np.array([min(values), max(values)]))
     bottom, top = scale.transform(np.array(panel.get_ylim()))

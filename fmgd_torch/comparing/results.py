@@ -63,7 +63,7 @@ class Comparison:
     ) -> "Axes":
         """Draw each method's mean curve, with a band for its range over the replications.
 
-        The vertical axis fits the trained part of the curves; `set_ylim` shows more or less.
+        The vertical axis leaves out a start that would flatten the curves; `set_ylim` shows it.
 
         Args:
             x: By step, the points are those of `eval_every=`, or else the epochs' ends.

@@ -70,6 +70,13 @@ def test_the_axis_shows_a_start_that_does_not_flatten_the_curves():
     assert all(low < value < high for line in panel.lines for value in line.get_ydata())
 
 
+def test_a_second_result_is_in_view_on_axes_that_zoomed_in_on_the_first():
+    panel = run(epochs=6).plot(ax=Figure().gca())
+    second = run(epochs=4, lr=0.001)
+    low, high = second.plot(ax=panel).get_ylim()
+    assert all(low < row["train_loss"] < high for row in second.rows)
+
+
 def test_the_figure_has_each_measure_its_differences_and_seconds_if_they_are_judged(result):
     panels = curves_figure(result).axes
     assert [panel.get_ylabel() for panel in panels[::3]] == [
