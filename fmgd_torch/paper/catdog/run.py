@@ -70,7 +70,8 @@ def run_catdog(
         if not overwrite:
             _refuse_other_classes(out, classes)
             refuse_other_run(out, {"epochs": config.epochs, "metadata": recorded})
-        if config.max_photos and config.max_photos < len(photos.names):
+        labelled = len(photos.layout.train) + len(photos.layout.validation)
+        if config.max_photos and config.max_photos < labelled:
             print(f"Using about {config.max_photos:,} photos (--max-photos).", file=sys.stderr)
         paths = pack_splits(
             photos,
